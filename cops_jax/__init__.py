@@ -1,0 +1,28 @@
+"""Distribution-free prediction bands on JAX: Lei and Wasserman's COPS, computed exactly."""
+
+from cops_jax._band import Band, fit
+from cops_jax._bandwidths import rule_of_thumb, theorem_rates
+from cops_jax._kernels import Kernel
+from cops_jax._partitions import Partition, edge_bins, label_bins, quantile_bins, uniform_bins
+from cops_jax._predict import SmallBinWarning, p_value_grid, p_values, predict
+from cops_jax._sets import Sets
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Band",
+    "Kernel",
+    "Partition",
+    "Sets",
+    "SmallBinWarning",
+    "edge_bins",
+    "fit",
+    "label_bins",
+    "p_value_grid",
+    "p_values",
+    "predict",
+    "quantile_bins",
+    "rule_of_thumb",
+    "theorem_rates",
+    "uniform_bins",
+]

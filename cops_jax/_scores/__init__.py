@@ -1,0 +1,1 @@
+"""Conformity scores. Each is a pytree with the methods of `Score`."""

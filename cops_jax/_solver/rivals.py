@@ -1,0 +1,76 @@
+"""The rows that a candidate is ranked against, and the few of them that can decide a set."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from cops_jax._kernels import Profile
+from cops_jax._loops import fold_chunks, take
+from cops_jax._segments import group, sizes
+
+
+class Terms(NamedTuple):
+    """Rows whose augmented scores, on the scale of S, are level + weight K((y - position) / h)."""
+
+    position: Array
+    level: Array
+    weight: Array | float = 1.0
+    excess: Array | float = 0.0  # by what share `weight` exceeds the row's own weight in S
+
+    def scores(self, kernel: Profile, y: Array, h: Array) -> Array:
+        """The rows' scores (last axis) once each candidate in `y` has joined the sample."""
+        return self.level + self.weight * kernel((y[..., None] - self.position) * (1 / h))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rivals:
+    """Rows `start` to `stop` of some list, visited a chunk at a time."""
+
+    terms: Callable[[Array], Terms]
+    start: Array
+    stop: Array
+    chunk: int
+
+    def tally(self, votes: Callable[[Terms, Array], Array], shape: tuple[int, ...]) -> Array:
+        """Add up `votes(terms, index)`, which has the given shape and then one axis of rows."""
+
+        def step(offset: Array, total: Array) -> Array:
+            index = self.start + offset + jnp.arange(self.chunk, dtype=jnp.int32)
+            cast = jnp.where(index < self.stop, votes(self.terms(index), index), 0)
+            return total + cast.sum(axis=-1, dtype=jnp.int32)
+
+        return fold_chunks(step, self.stop - self.start, self.chunk, jnp.zeros(shape, jnp.int32))
+
+
+def constant_rival(level: Array) -> Rivals:
+    """One row with a fixed score. Beating it gives a level set of S."""
+    return Rivals(lambda _: Terms(level[None] * 0, level[None], 0.0), jnp.int32(0), jnp.int32(1), 1)
+
+
+class Shortlist(NamedTuple):
+    """For each bin, the rows in doubt and how many of those a member must match or beat."""
+
+    rows: Array  # [n], grouped by bin
+    start: Array  # [bins + 1]
+    needed: Array  # [bins]
+
+    def rivals(self, segment: Array, terms: Callable[[Array], Terms], chunk: int) -> Rivals:
+        """One bin's rivals, given the terms of any rows."""
+        start, stop = take(self.start, segment), take(self.start, segment + 1)
+        return Rivals(lambda index: terms(take(self.rows, index)), start, stop, chunk)
+
+
+def shortlist(low: Array, high: Array, segment: Array, k: Array, floor: Array, ceiling: Array) -> Shortlist:
+    """Drop the rows that cannot matter, and count those that always lose.
+
+    Whatever the candidate, row i's score lies in [low_i, high_i], and the k-th smallest score of
+    its bin in [floor, ceiling]. A row wholly outside that range is never the k-th.
+    """
+    n_segments = len(k)
+    beaten = high < take(floor, segment)
+    in_doubt = ~beaten & (low <= take(ceiling, segment))
+    rows, start = group(jnp.where(in_doubt, segment, n_segments), n_segments)
+    return Shortlist(rows, start, k - sizes(jnp.where(beaten, segment, n_segments), n_segments))

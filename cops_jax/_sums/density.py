@@ -1,0 +1,123 @@
+"""One bin's kernel sum as a function of y."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from cops_jax._kernels import GAUSSIAN, Profile
+from cops_jax._loops import bisect, take
+from cops_jax._ranks import tolerance
+from cops_jax._sums.sources import Sources
+
+_FAR = 40.0  # Bandwidths at which a Gaussian is zero in any precision.
+
+
+@dataclasses.dataclass(frozen=True)
+class Density:
+    """S(y), the unnormalised density of one bin. Build it inside the `vmap` over bins or queries."""
+
+    kernel: Profile
+    sources: tuple[Sources, ...]
+    segment: Array
+    h: Array
+
+    @property
+    def rows(self) -> Array:
+        """How many rows add to the sum."""
+        runs = [(part.before, *part.run(self.segment)) for part in self.sources]
+        return jnp.asarray(sum(take(before, stop) - take(before, start) for before, start, stop in runs))
+
+    def reach(self, level: Array | float) -> Array:
+        """A distance past which all rows together add at most `level`."""
+        return self.h * self.kernel.reach(level / jnp.maximum(self.rows, 1).astype(self.h.dtype))
+
+    def _sum(self, y: Array, shift: Array | float, term: Callable[[Sources, Array, Array, Array], Array]) -> Array:
+        """Add up `term(part, u, weights, rows)` at the points y + shift * h."""
+        reach = self.reach(tolerance(y.dtype) / 50) + jnp.max(jnp.abs(shift)) * self.h
+        like, shift = y + shift, jnp.asarray(shift, y.dtype)[..., None]
+
+        def over(part: Sources) -> Array:
+            def at(centre: Array, weights: Array, rows: Array) -> Array:
+                return term(part, (y[..., None] - centre) * (1 / self.h) + shift, weights, rows)
+
+            return part.accumulate(part.near(self.segment, y.min() - reach, y.max() + reach), at, like)
+
+        return jnp.asarray(sum(map(over, self.sources)))
+
+    def __call__(self, y: Array, *, lean: int, shift: Array | float = 0.0) -> Array:
+        """S(y + shift * h), for points that lie close together.
+
+        Near a zero of K, rounding is large beside the sum. `lean` is the sign of the side to err on.
+        """
+
+        def term(part: Sources, u: Array, weights: Array, rows: Array) -> Array:
+            if part.are_cells:
+                u = jnp.clip(u, -_FAR, _FAR)
+                polynomial = weights[-1]
+                for coefficient in weights[-2::-1]:
+                    polynomial = polynomial * u + coefficient
+                value = polynomial * GAUSSIAN(u)
+            else:
+                value = rows * self.kernel(u)
+            return value + lean * rows * rounding_margin(self.kernel, u)
+
+        return self._sum(y, shift, term)
+
+    def bulge(self, points: Array, values: Array) -> tuple[Array, Array]:
+        """How far S can rise above, and sag below, its chord between neighbouring `points`.
+
+        The bounds also hold for S less any one of its terms.
+        """
+        width = jnp.diff(points) / self.h
+        if self.kernel is not GAUSSIAN:
+
+            def term(_part: Sources, u: Array, _weights: Array, rows: Array) -> Array:
+                return rows * self.kernel.bulge(u, 1.001 * width[:, None])
+
+            bound = self._sum(points[:-1], width / 2, term)
+            return bound, bound
+        # log S + y^2 / 2 is convex, which proves the bound on the rise. The sag is estimated
+        # from the change of slope; an error there can only make a set larger.
+        rise = jnp.maximum(values[:-1], values[1:]) * jnp.expm1(width**2 / 8)
+        bend = jnp.abs(jnp.diff(jnp.diff(values) / jnp.maximum(width, 1e-30)))
+        bend = jnp.concatenate([2 * bend[:1], bend, 2 * bend[-1:]])
+        return rise, rise + (bend[:-1] + bend[1:]) * width / 8
+
+    def next_reaching(self, y: Array, level: Array) -> Array:
+        """A point before which S stays under `level` from `y` on, or is nil if the level is."""
+        share = level / (2 * len(self.sources))
+        reach = self.reach(jnp.maximum(level / 2, tolerance(y.dtype) / 50))
+        rows = jnp.clip(jnp.ceil(share), 1, 2**30).astype(jnp.int32)
+        found = jnp.full_like(y, jnp.inf)
+        for part in self.sources:
+            start, stop = part.run(self.segment)
+            first = bisect(part.high, start, stop, y - reach)
+            enough = bisect(part.before[1:], first, stop, take(part.before, first) + rows)
+            found = jnp.minimum(found, jnp.where(enough < stop, take(part.low, enough), jnp.inf))
+        return jnp.nextafter(found - reach, jnp.where(jnp.isinf(found), found, -jnp.inf))
+
+    def neighbours(self, y: Array, *, skip_own: bool = False) -> tuple[Array, Array]:
+        """The nearest rows at or below `y`, and at or above it. Within a cell both are `y`."""
+        below, above = jnp.full_like(y, -jnp.inf), jnp.full_like(y, jnp.inf)
+        for part in self.sources:
+            start, stop = part.run(self.segment)
+            first, last = part.near(self.segment, y, y)
+            below = jnp.maximum(below, jnp.where(first > start, take(part.high, first - 1), -jnp.inf))
+            above = jnp.minimum(above, jnp.where(last < stop, take(part.low, last), jnp.inf))
+            if not skip_own:
+                below, above = jnp.where(first < last, y, below), jnp.where(first < last, y, above)
+        return below, above
+
+    def gap(self, y: Array, *, skip_own: bool = False) -> Array:
+        """Bandwidths from `y` to the nearest row."""
+        below, above = self.neighbours(y, skip_own=skip_own)
+        return jnp.minimum(y - below, above - y) / self.h
+
+
+def rounding_margin(kernel: Profile, u: Array) -> Array | float:
+    """A bound on the rounding error of K(u), for kernels whose error is not small beside K."""
+    if kernel is GAUSSIAN:
+        return 0.0
+    return tolerance(u.dtype) / 10 * (jnp.abs(kernel(u)) + kernel.bulge(u, 0.25))

@@ -13,13 +13,15 @@ from cops_jax import _inputs as inputs
 from cops_jax._bandwidths import bin_scales, column_bandwidths, silverman
 from cops_jax._inputs import AnyArray, ArrayLike
 from cops_jax._kernels import Kernel, profile
+from cops_jax._loops import map_blocks
 from cops_jax._partitions import Boxes, Labels, Partition, Whole
 from cops_jax._pytree import pytree, static
-from cops_jax._scores.base import Sample, Score, Smoothing
+from cops_jax._scores.base import Score, Setting
 from cops_jax._scores.local import LocalScore
+from cops_jax._scores.smooth import ConditionalScore, JointScore
 from cops_jax._segments import sizes
 
-SCORES: dict[str, Any] = {"local": LocalScore}
+SCORES: dict[str, type[Score]] = {"local": LocalScore, "joint": JointScore, "conditional": ConditionalScore}
 
 
 @pytree
@@ -32,7 +34,7 @@ class Band:
         bounds: [2] the range that sets are cut to.
         invalid: whether bad input arrived under tracing, where nothing can raise. All sets are
             then the whole line and all p-values 1.
-        kernel, score: as given to `fit`.
+        score: as given to `fit`.
         columns: the names of x's columns, if it was a frame.
     """
 
@@ -40,23 +42,26 @@ class Band:
     counts: Array
     bounds: Array
     invalid: Array
-    _sample: Sample
-    _smoothing: Smoothing
+    _setting: Setting
     _fitted: Score
-    kernel: str | Kernel = static()
     score: str = static()
     columns: tuple[str, ...] | None = static()
     _float64: bool = static()
 
     @property
+    def kernel(self) -> str | Kernel:
+        """The kernel, as given to `fit`."""
+        return self._setting.given_kernel
+
+    @property
     def bandwidth(self) -> Array:
         """[n_bins] The bandwidth in y of each bin."""
-        return self._smoothing.h
+        return self._setting.h
 
     @property
     def x_bandwidth(self) -> Array | None:
         """[d] The bandwidth in each dimension of x; None for the local score."""
-        return self._smoothing.x_h
+        return self._setting.x_h
 
     def __repr__(self) -> str:
         head = f"Band(score={self.score!r}, kernel={self.kernel!r}"
@@ -171,43 +176,33 @@ def fit_checked(
     score: str,
 ) -> Band:
     """`fit`, after the checks that can raise. What is still wrong sets the band's flag."""
-    n_bins, bins = partition.n_bins, partition.assign(x)
-    used = jnp.ones(len(y), bool) if mask is None else mask
-    sound = (bins < n_bins) & jnp.isfinite(y) & (y >= bounds[0]) & (y <= bounds[1])
-    invalid = (used & ~sound).any() | ~(bounds[0] < bounds[1]) | partition._broken()
-    used &= sound
-    bins, y = jnp.where(used, bins, n_bins), jnp.where(used, y, 0)
-    rank_bins = bins if ranked is None else jnp.where(ranked, bins, n_bins)
-    sample = Sample(None if score == "local" else jnp.where(used[:, None], x, 0).astype(y.dtype), y, bins, rank_bins)
+    n_bins = partition.n_bins
 
-    if h is None and sample.x is None:
+    def clean(x: Array, y: Array, mask: Array | None, ranked: Array | None) -> tuple[Any, ...]:
+        bins, used = partition.assign(x), True if mask is None else mask
+        kept = used & (bins < n_bins) & jnp.isfinite(y) & (y >= bounds[0]) & (y <= bounds[1])
+        bins = jnp.where(kept, bins, n_bins)
+        kept_x = None if score == "local" else jnp.where(kept[:, None], x, 0).astype(y.dtype)
+        ranked_in = None if ranked is None else jnp.where(ranked, bins, n_bins)
+        return kept_x, jnp.where(kept, y, 0), bins, ranked_in, used & ~kept
+
+    kept_x, y, bins, ranked_in, faults = map_blocks(clean, x, y, mask, ranked)
+    if h is None and kept_x is None:
         h = silverman(bin_scales(y, bins, n_bins), sizes(bins, n_bins))
     elif h is None:
-        h = column_bandwidths(y[:, None], used, x.shape[1] + 1).repeat(n_bins)
-    if x_h is None and sample.x is not None:
-        x_h = column_bandwidths(sample.x, used, x.shape[1] + 1)
-    smoothing = Smoothing(h, x_h)
-    limits = jnp.finfo(y.dtype)
-    usable = jax.tree.map(lambda widths: (widths > limits.tiny * 2.0**24) & (widths < limits.max / 2.0**10), smoothing)
-    invalid |= ~jnp.concatenate(jax.tree.leaves(usable)).all()
-    smoothing = jax.tree.map(lambda good, widths: jnp.where(good, widths, 1), usable, smoothing)
-    return assemble(partition, sample, smoothing, bounds, invalid, kernel=kernel, score=score)
+        h = column_bandwidths(y[:, None], bins < n_bins, x.shape[1] + 1).repeat(n_bins)
+    if x_h is None and kept_x is not None:
+        x_h = column_bandwidths(kept_x, bins < n_bins, x.shape[1] + 1)
+    usable = jax.tree.map(inputs.is_usable_width, (h, x_h))
+    h, x_h = jax.tree.map(lambda good, widths: jnp.where(good, widths, 1), usable, (h, x_h))
+    invalid = faults.any() | ~jnp.concatenate(jax.tree.leaves(usable)).all()
+    invalid |= ~(bounds[0] < bounds[1]) | partition._broken()
+    return assemble(partition, Setting(kept_x, y, bins, ranked_in, h, x_h, kernel), bounds, invalid, score)
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "score"), inline=True)
-def assemble(
-    partition: Partition,
-    sample: Sample,
-    smoothing: Smoothing,
-    bounds: Array,
-    invalid: Array,
-    *,
-    kernel: str | Kernel,
-    score: str,
-) -> Band:
-    """Compute the scores of clean rows."""
-    # A band has no derivative, and its loops could not give one.
-    sample, smoothing = jax.lax.stop_gradient((sample, smoothing))
-    fitted = SCORES[score].fit(profile(kernel), sample, smoothing)
-    counts, float64 = sizes(sample.rank_bin, partition.n_bins), sample.y.dtype == np.float64
-    return Band(partition, counts, bounds, invalid, sample, smoothing, fitted, kernel, score, None, float64)
+@functools.partial(jax.jit, static_argnames="score", inline=True)
+def assemble(partition: Partition, setting: Setting, bounds: Array, invalid: Array, score: str) -> Band:
+    """Score clean rows."""
+    setting = jax.lax.stop_gradient(setting)  # Ranks have no derivative, and the loops could not give one.
+    counts, float64 = sizes(setting.rank_bins, partition.n_bins), setting.y.dtype == np.float64
+    return Band(partition, counts, bounds, invalid, setting, SCORES[score].fit(setting), score, None, float64)

@@ -161,6 +161,12 @@ def spread(values: AnyArray, mask: AnyArray = None) -> AnyArray:
     return np.ptp(values, axis=0) if len(values) else np.zeros(values.shape[1:])
 
 
+def is_usable_width(h: AnyArray) -> AnyArray:
+    """Whether bandwidths leave room, within the range of floats, for the search's steps and windows."""
+    limits = np.finfo(float_dtype(h))
+    return (h > limits.tiny * 2.0**24) & (h < limits.max / 2.0**10)
+
+
 def as_positive(name: str, values: Any, size: int | None = None, each: str = "") -> AnyArray:
     """A positive scalar or vector. With `size`, a vector of that length, broadcast if need be."""
     array = as_array(name, values)
@@ -168,11 +174,10 @@ def as_positive(name: str, values: Any, size: int | None = None, each: str = "")
         wanted = "a non-empty list" if size is None else f"one for each of the {size} {each}"
         raise ValueError(f"{name} has shape {array.shape}. Give one number, or {wanted}.")
     if not is_traced(array):
-        limits = np.finfo(float_dtype(array))
         if not ((array > 0) & np.isfinite(array)).all():
             raise ValueError(f"{name} must be positive and finite; got {values}.")
-        if not ((array > limits.tiny * 2.0**24) & (array < limits.max / 2.0**10)).all():
-            raise ValueError(f"{name} = {values} is beyond the range of {limits.dtype}. Rescale the data.")
+        if not is_usable_width(array).all():
+            raise ValueError(f"{name} = {values} is beyond the range of {float_dtype(array)}. Rescale the data.")
     array = array.reshape(-1)
     return array if size in (None, array.size) else array.repeat(size)
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import AnyArray, ArrayLike
 from cops_jax._loops import bisect, count, take
 from cops_jax._pytree import pytree, static
-from cops_jax._segments import from_ordered, offsets, sizes, to_ordered
+from cops_jax._segments import sort_within
 from cops_jax._sets import digits_for
 
 _MOST_BINS = 2**22
@@ -256,10 +256,8 @@ def quantile_edges(x: Array, mask: Array | None, bins: Array, shape: tuple[int, 
     used = jnp.isfinite(x).all(axis=1) & (True if mask is None else mask)
     box, boxes, tables = jnp.zeros(len(x), jnp.int32), 1, []
     for column, wanted, width in zip(x.T, bins, shape, strict=True):
-        keys, owner = to_ordered(jnp.where(used, column, jnp.inf)), jnp.where(used, box, boxes)
-        keys = lax.sort(keys, is_stable=False) if boxes == 1 else lax.sort((owner, keys), num_keys=2)[1]
-        start = offsets(sizes(owner, boxes))
-        cut = functools.partial(_cut_run, from_ordered(keys), wanted, width)
+        ascending, start = sort_within(column, jnp.where(used, box, boxes), boxes)
+        cut = functools.partial(_cut_run, ascending, wanted, width)
         edges = jax.vmap(cut)(start[:-1], start[1:])
         tables.append(edges if tables else edges[0])
         box, boxes = _descend(box, column, tables[-1]), boxes * width

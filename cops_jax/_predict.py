@@ -13,9 +13,9 @@ from jax import Array, lax
 from cops_jax import _inputs as inputs
 from cops_jax._band import Band
 from cops_jax._inputs import AnyArray, ArrayLike
-from cops_jax._kernels import profile
 from cops_jax._loops import take
 from cops_jax._ranks import p_value, required_rank
+from cops_jax._scores.base import Lane, Request
 from cops_jax._sets import Sets
 
 _NAMED_BINS = 8
@@ -139,13 +139,11 @@ def predict_checked(band: Band, x: Array, alpha: Array, method: str, max_interva
     x, bins, known = _locate(band, x)
     nothing = jnp.array([jnp.inf, -jnp.inf], band.bounds.dtype)
     line = jnp.where(band.invalid, -nothing, band.bounds)
-    whole = jnp.where(jnp.arange(max_intervals)[None] == 0, line[:, None], nothing[:, None])
+    whole = jnp.where(np.arange(max_intervals)[None] == 0, line[:, None], nothing[:, None])
 
     def at(level: Array) -> Sets:
-        k = required_rank(level, band.counts)
-        sets = band._fitted.sets(
-            profile(band.kernel), band._sample, band._smoothing, x, bins, k, band.bounds, method, max_intervals
-        )
+        request = Request(required_rank(level, band.counts), band.bounds, method, max_intervals)
+        sets = band._fitted.sets(band._setting, Lane(bins, x), request)
         lower, upper = (
             jnp.where(known[:, None], sets.lower, whole[:1]),
             jnp.where(known[:, None], sets.upper, whole[1:]),
@@ -160,9 +158,7 @@ def _p_values(band: Band, x: Array, y: Array, key: Array | None) -> Array:
     band, x, y = lax.stop_gradient((band, x, y))
     x, bins, known = _locate(band, x)
     finite = jnp.isfinite(y)
-    below, tied = band._fitted.counts(
-        profile(band.kernel), band._sample, band._smoothing, x, bins, jnp.where(finite, y, 0)
-    )
+    below, tied = band._fitted.counts(band._setting, Lane(bins, x), jnp.where(finite, y, 0))
     uniform = jnp.ones((), y.dtype) if key is None else 1 - jax.random.uniform(key, below.shape, y.dtype)
     p = jnp.where(known[:, None] & finite, p_value(below, tied, take(band.counts, bins)[:, None], uniform), 1)
     return jnp.where(((y < band.bounds[0]) | (y > band.bounds[1])) & finite & ~band.invalid, 0, p)

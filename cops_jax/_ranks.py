@@ -1,8 +1,12 @@
 """The rank rule, and the one-way rounding of comparisons between scores."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
+
+from cops_jax._loops import when
 
 
 def required_rank(alpha: Array, rows: Array) -> Array:
@@ -27,12 +31,13 @@ def slack(total: Array) -> Array:
     return tolerance(total.dtype) * (jnp.abs(total) + 0.25)
 
 
-def mark_isolated(score: Array, gap: Array) -> Array:
+def mark_isolated(score: Array, gap: Callable[[], Array]) -> Array:
     """Replace Gaussian scores that vanish in the slack by minus the gap to the nearest row.
 
     The order is kept, and the gap still says how small the score is: at least exp(-gap^2 / 2).
     """
-    return jnp.where(score < tolerance(score.dtype) / 2, -gap, score)
+    isolated = score < tolerance(score.dtype) / 2
+    return when(isolated, lambda: jnp.where(isolated, -gap(), score), score)
 
 
 def isolation_radius(score: Array, rows: Array) -> Array:

@@ -5,18 +5,23 @@ smallest L brackets the exact set between two level sets of S, which is the pape
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._kernels import GAUSSIAN, Profile
 from cops_jax._loops import take
 from cops_jax._ranks import isolation_radius, slack
+from cops_jax._scores.base import Lane, Request, Setting
 from cops_jax._segments import kth_smallest
-from cops_jax._solver.march import Contest, march
+from cops_jax._sets import Sets
 from cops_jax._solver.outline import Outline
 from cops_jax._solver.rivals import Shortlist, Terms, constant_rival, shortlist
+from cops_jax._solver.search import search
+from cops_jax._solver.verdict import Contest
 from cops_jax._sums.density import Density
 
 
@@ -25,67 +30,67 @@ def levels(kernel: Profile, scores: Array) -> Array:
     return jnp.maximum(scores, 0) if kernel is GAUSSIAN else scores
 
 
-def compare(density: Density, terms: Terms, scores: Array, y: Array, total: Array, gap: Array, same: Array) -> Array:
-    """Whether each row (last axis) scores below candidates `y`, and whether it ties: [2, ..., rows].
+def underflow_guard(density: Density, scores: Array, gap: Array) -> tuple[Array, Array]:
+    """Which rows are isolated, and which of those a candidate `gap` from its nearest row can beat.
 
-    `gap` is a candidate's distance to the nearest row, and `same` says that it equals a row.
+    Two Gaussian sums that both vanish are no tie: distances tell which can be the smaller.
     """
-    margin = total[..., None] - terms.scores(density.kernel, y, density.h)
-    below, matched = margin > slack(total)[..., None], margin >= -slack(total)[..., None]
-    if density.kernel is GAUSSIAN:
-        # Two sums that both vanish are no tie. Distances tell whether the row's can be the smaller.
-        isolated = jnp.broadcast_to((scores < 0) & (density.rows > 1), margin.shape)
-        matched &= ~isolated | (gap[..., None] <= isolation_radius(scores, density.rows).reshape(_last(margin)))
-        below |= isolated
-    below &= matched & ~same
-    return jnp.stack([below, (matched | same) & ~below])
-
-
-def _last(like: Array) -> tuple[int, ...]:
-    return (1,) * (like.ndim - 1) + (-1,)
+    return (scores < 0) & (density.rows > 1), gap <= isolation_radius(scores, density.rows)
 
 
 @dataclasses.dataclass(frozen=True)
 class SumRanking:
-    """For one alpha: each bin's k-th smallest score and, for exact sets, its rows in doubt."""
+    """For one request: each bin's k-th smallest score and, for exact sets, its rows in doubt."""
 
-    method: str
-    k: Array
+    request: Request
     kth: Array
     doubtful: Shortlist | None
 
     @classmethod
-    def build(cls, kernel: Profile, scores: Array, segment: Array, k: Array, method: str) -> "SumRanking":
+    def build(cls, setting: Setting, scores: Array, request: Request) -> "SumRanking":
+        kernel, segment, k = setting.kernel, setting.rank_bins, request.k
         kth = jnp.where(k > 0, kth_smallest(scores, segment, k), 0)
-        if method != "exact":
-            return cls(method, k, kth, None)
-        level, edge = levels(kernel, scores), levels(kernel, kth)
-        floor, ceiling = edge + kernel.lowest - slack(edge), edge + 1 + slack(edge)
-        return cls(method, k, kth, shortlist(level + kernel.lowest, level + 1, segment, k, floor, ceiling))
+        if request.method != "exact":
+            return cls(request, kth, None)
+        floor, ceiling = levels(kernel, kth) + kernel.lowest, levels(kernel, kth) + 1
+
+        def bracket(score: Array) -> tuple[Array, Array]:
+            return levels(kernel, score) + kernel.lowest, levels(kernel, score) + 1
+
+        return cls(request, kth, shortlist(bracket, (scores,), segment, k, floor, ceiling))
 
     def solve(
         self,
-        segment: Array,
-        density: Density,
-        terms: Callable[[Array], Terms],
-        around_rows: Callable[[Array, Outline, Array], Outline],
-        outline: Outline,
-    ) -> Outline:
-        """One query's set. `around_rows` adds all y within some bandwidths of a row."""
-        kernel, kth = density.kernel, take(self.kth, segment)
-        edge = levels(kernel, kth)
-        floor = edge + (1 if self.method == "inner" else kernel.lowest)
-        if self.doubtful is None:
-            rivals, needed, far = constant_rival(floor), jnp.int32(1), floor
-        else:
-            rivals, needed, far = self.doubtful.rivals(segment, terms, 16), take(self.doubtful.needed, segment), edge
+        lanes: Lane,
+        density: Callable[[Lane], Density],
+        terms: Callable[[Lane, Array], Terms],
+        around_rows: Callable[[Lane, Array, Outline, Array], Outline],
+    ) -> Sets:
+        """The sets of a batch of lanes.
 
-        whole = take(self.k, segment) == 0
-        vanished = jnp.bool_(False)
-        if kernel is GAUSSIAN and self.method != "inner":
-            radius = isolation_radius(kth, density.rows)
-            whole |= jnp.isinf(radius * density.h) & (kth < 0)
+        `terms(lane, rows)` describes rivals. `around_rows(lane, radius, outline, wanted)` adds all
+        y within `radius` bandwidths of a row; it stands in for the search where scores underflow.
+        """
+
+        outline = Outline.empty(self.request.bounds, self.request.max_intervals)
+
+        def contest(lane: Lane) -> Contest:
+            sums = density(lane)
+            edge = levels(sums.kernel, take(self.kth, lane.bin))
+            floor = edge + (1 if self.request.method == "inner" else sums.kernel.lowest)
+            nothing = slack(jnp.zeros_like(edge))
+            if self.doubtful is None:
+                return Contest(sums, constant_rival(floor), jnp.int32(1), floor, floor <= nothing)
+            rivals = self.doubtful.rivals(lane.bin, functools.partial(terms, lane))
+            return Contest(sums, rivals, take(self.doubtful.needed, lane.bin), floor, edge <= nothing)
+
+        def settle_early(lane: Lane) -> tuple[Outline, Array, Array]:
+            sums, kth, whole = density(lane), take(self.kth, lane.bin), take(self.request.k, lane.bin) == 0
+            if sums.kernel is not GAUSSIAN or self.request.method == "inner":
+                return outline, ~whole, whole
+            radius = isolation_radius(kth, sums.rows)
+            whole |= jnp.isinf(2 * radius * sums.h) & (kth < 0)
             vanished = (kth < 0) & ~whole
-            outline = around_rows(radius, outline, vanished)
-        contest = Contest(density, rivals, needed, floor, far <= slack(jnp.zeros_like(far)))
-        return march(contest, outline, ~whole & ~vanished).add(-jnp.inf, jnp.inf, whole)
+            return around_rows(lane, radius, outline, vanished), ~whole & ~vanished, whole
+
+        return search(contest, lanes, *jax.vmap(settle_early)(lanes))

@@ -1,18 +1,20 @@
 """The local score of section 3.2: the density of y within a bin of x."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from cops_jax._kernels import GAUSSIAN, Profile
-from cops_jax._loops import bisect, map_tiles, take
+from cops_jax._kernels import GAUSSIAN
+from cops_jax._loops import bisect, map_blocks, map_tiles, take
 from cops_jax._pytree import pytree
 from cops_jax._ranks import slack
-from cops_jax._scores.base import Sample, Smoothing
-from cops_jax._scores.kernel_sum import SumRanking, compare, levels
+from cops_jax._scores.base import Lane, Request, Setting, compare
+from cops_jax._scores.kernel_sum import SumRanking, levels, underflow_guard
 from cops_jax._segments import distinct
 from cops_jax._sets import Sets
-from cops_jax._solver.march import dilate
 from cops_jax._solver.outline import Outline
 from cops_jax._solver.rivals import Rivals, Terms
 from cops_jax._sums.density import Density
@@ -22,73 +24,76 @@ from cops_jax._sums.sources import Sources
 
 @pytree
 class LocalScore:
-    """The kernel sums of every bin, and each row's leave-one-out score."""
+    """The kernel sums of every bin, and each row's leave-one-out sum."""
 
     sources: tuple[Sources, ...]
     scores: Array  # [n]
 
     @classmethod
-    def fit(cls, kernel: Profile, sample: Sample, smoothing: Smoothing) -> "LocalScore":
-        return cls(*leave_one_out(kernel, sample.y, sample.bin, smoothing.h))
+    def fit(cls, setting: Setting) -> "LocalScore":
+        return cls(*leave_one_out(setting.kernel, setting.y, setting.bin, setting.h))
 
-    def counts(
-        self, kernel: Profile, sample: Sample, smoothing: Smoothing, x: Array, bins: Array, y: Array
-    ) -> tuple[Array, Array]:
-        n_bins = len(smoothing.h)
-        (scores, values), before, start = distinct(sample.rank_bin, n_bins, self.scores, sample.y)
+    def _density(self, setting: Setting, lane: Lane) -> Density:
+        return Density(setting.kernel, self.sources, lane.bin, take(setting.h, lane.bin))
+
+    def counts(self, setting: Setting, lanes: Lane, y: Array) -> tuple[Array, Array]:
+        kernel, n_bins = setting.kernel, len(setting.h)
+        (scores, values), before, start = distinct(setting.rank_bins, n_bins, self.scores, setting.y)
         level = levels(kernel, scores)
 
         def rank(segment: Array, candidate: Array) -> Array:
-            density = Density(kernel, self.sources, segment, take(smoothing.h, segment))
+            density = self._density(setting, Lane(segment))
             total = density(candidate, lean=1)
             # K lies in [lowest, 1], so only rows whose score is that near to the total are in doubt.
             first, stop = take(start, segment), take(start, segment + 1)
             beaten = bisect(level, first, stop, total - 1 - 2 * slack(total))
             last = bisect(level, first, stop, total - kernel.lowest + 2 * slack(total), right=True)
-            rivals = Rivals(lambda i: Terms(take(values, i), take(level, i)), beaten, last, 16)
-            gap = density.gap(candidate) if kernel is GAUSSIAN else total
+            gap = density.gap(candidate) if kernel is GAUSSIAN else None
 
-            def votes(terms: Terms, i: Array) -> Array:
-                same = terms.position == candidate
-                verdicts = compare(density, terms, take(scores, i), candidate, total, gap, same)
-                return verdicts * (take(before, i + 1) - take(before, i))[None]
+            def votes(rivals: Terms, i: Array, real: Array) -> Array:
+                guard = None if gap is None else underflow_guard(density, take(scores, i), gap)
+                verdicts = compare(density, rivals, candidate, total, rivals.position == candidate, guard)
+                copies = take(before, i + 1) - take(before, i)
+                return jnp.where(verdicts & real, copies, 0).sum(axis=1, dtype=jnp.int32)
 
-            return rivals.tally(votes, (2,)).at[0].add(take(before, beaten) - take(before, first))
+            in_doubt = Rivals(lambda i: Terms(take(values, i), take(level, i)), beaten, last, 16)
+            return in_doubt.fold(votes, (2,)).at[0].add(take(before, beaten) - take(before, first))
 
-        per_bin = len(y) == 1 and n_bins < len(bins)
-        segments = jnp.arange(n_bins + 1, dtype=jnp.int32) if per_bin else bins
+        per_bin = len(y) == 1 and n_bins < len(lanes.bin)
+        segments = jnp.arange(n_bins, dtype=jnp.int32) if per_bin else lanes.bin
         segments, y = jnp.broadcast_arrays(segments[:, None], y)
-        found = map_tiles(rank, segments.ravel(), y.ravel(), tile=4096).reshape(*y.shape, 2)
-        found = take(found, bins) if per_bin else found
+        found = map_tiles(rank, segments.ravel(), y.ravel(), tile=2048).reshape(*y.shape, 2)
+        found = take(found, lanes.bin) if per_bin else found
         return found[..., 0], found[..., 1]
 
-    def sets(
-        self,
-        kernel: Profile,
-        sample: Sample,
-        smoothing: Smoothing,
-        x: Array,
-        bins: Array,
-        k: Array,
-        bounds: Array,
-        method: str,
-        max_intervals: int,
-    ) -> Sets:
-        ranking = SumRanking.build(kernel, self.scores, sample.rank_bin, k, method)
+    def sets(self, setting: Setting, lanes: Lane, request: Request) -> Sets:
+        if len(lanes.bin) < len(setting.h):
+            return self.bin_sets(setting, lanes.bin, request)
+        solved = self.bin_sets(setting, np.arange(len(setting.h), dtype=np.int32), request)
+        return jax.tree.map(lambda table: take(table, lanes.bin), solved)
 
-        def terms(row: Array) -> Terms:
-            return Terms(take(sample.y, row), levels(kernel, take(self.scores, row)))
+    def bin_sets(self, setting: Setting, bins: Array | np.ndarray, request: Request, used: Array | None = None) -> Sets:
+        """The sets of these bins, or of about the first `used` of them."""
+        density = functools.partial(self._density, setting)
+        solve = functools.partial(
+            SumRanking.build(setting, self.scores, request).solve,
+            density=density,
+            terms=lambda _, rows: Terms(take(setting.y, rows), levels(setting.kernel, take(self.scores, rows))),
+            around_rows=lambda lane, *rest: _dilate(density(lane), *rest),
+        )
+        return map_blocks(solve, Lane(jnp.asarray(bins)), block=256 if used is None else 16, used=used)
 
-        def solve(segment: Array) -> Sets:
-            density = Density(kernel, self.sources, segment, take(smoothing.h, segment))
 
-            def around_rows(radius: Array, outline: Outline, wanted: Array) -> Outline:
-                return dilate(density, radius * density.h, outline, wanted)
+def _dilate(density: Density, radius: Array, outline: Outline, wanted: Array) -> Outline:
+    """Add all y within `radius` bandwidths of a row, if `wanted`."""
+    reach = radius * density.h
 
-            outline = Outline.empty(bounds, max_intervals)
-            return ranking.solve(segment, density, terms, around_rows, outline).finish()
+    def hop(state: tuple[Array, Outline]) -> tuple[Array, Outline]:
+        row, outline = state
+        # Every row up to twice the reach ahead joins this piece. The first hop only finds the first row.
+        last, following = density.neighbours(jnp.maximum(row + 2 * reach, jnp.nextafter(row, jnp.inf)))
+        low, high = jnp.nextafter(row - reach, -jnp.inf), jnp.nextafter(last + reach, jnp.inf)
+        return jnp.where(last > row, last, following), outline.add(low, high, row > -jnp.inf)
 
-        if len(bins) < len(k):
-            return map_tiles(solve, bins, tile=128)
-        solved = map_tiles(solve, jnp.arange(len(k), dtype=jnp.int32), tile=128)
-        return jax.tree.map(lambda table: take(table, bins), solved)
+    start = jnp.full_like(reach, -jnp.inf), outline
+    return lax.while_loop(lambda state: wanted & (state[0] < jnp.inf), hop, start)[1]

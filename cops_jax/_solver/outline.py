@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cops_jax._sets import Sets
@@ -32,7 +33,7 @@ class Outline(NamedTuple):
             widths = jnp.where(jnp.isinf(gaps[0]), -1, gaps[1] - gaps[0])
             narrowest = widths.min()
             full = narrowest >= 0
-            replace = opens_gap & (low - self.last > narrowest) & (jnp.arange(len(widths)) == widths.argmin())
+            replace = opens_gap & (low - self.last > narrowest) & (np.arange(len(widths)) == widths.argmin())
             gaps = jnp.where(replace, jnp.stack([self.last, low])[:, None], gaps)
         first = jnp.where(wanted, jnp.minimum(self.first, low), self.first)
         last = jnp.where(wanted, jnp.maximum(self.last, high), self.last)

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cops_jax._kernels import Profile
-from cops_jax._loops import fold_chunks, take
-from cops_jax._segments import group, sizes
+from cops_jax._loops import fold_chunks, map_blocks, take
+from cops_jax._segments import group, histogram, offsets
 
 
 class Terms(NamedTuple):
@@ -34,13 +35,12 @@ class Rivals:
     stop: Array
     chunk: int
 
-    def tally(self, votes: Callable[[Terms, Array], Array], shape: tuple[int, ...]) -> Array:
-        """Add up `votes(terms, index)`, which has the given shape and then one axis of rows."""
+    def fold(self, votes: Callable[[Terms, Array, Array], Array], shape: tuple[int, ...]) -> Array:
+        """Add up the counts `votes(terms, index, real)` of all chunks; `real` is false for padding."""
 
         def step(offset: Array, total: Array) -> Array:
-            index = self.start + offset + jnp.arange(self.chunk, dtype=jnp.int32)
-            cast = jnp.where(index < self.stop, votes(self.terms(index), index), 0)
-            return total + cast.sum(axis=-1, dtype=jnp.int32)
+            index = self.start + offset + np.arange(self.chunk, dtype=np.int32)
+            return total + votes(self.terms(index), index, index < self.stop)
 
         return fold_chunks(step, self.stop - self.start, self.chunk, jnp.zeros(shape, jnp.int32))
 
@@ -57,20 +57,33 @@ class Shortlist(NamedTuple):
     start: Array  # [bins + 1]
     needed: Array  # [bins]
 
-    def rivals(self, segment: Array, terms: Callable[[Array], Terms], chunk: int) -> Rivals:
+    def rivals(self, segment: Array, terms: Callable[[Array], Terms]) -> Rivals:
         """One bin's rivals, given the terms of any rows."""
         start, stop = take(self.start, segment), take(self.start, segment + 1)
-        return Rivals(lambda index: terms(take(self.rows, index)), start, stop, chunk)
+        return Rivals(lambda index: terms(take(self.rows, index)), start, stop, 16)  # 16 votes fill one word
 
 
-def shortlist(low: Array, high: Array, segment: Array, k: Array, floor: Array, ceiling: Array) -> Shortlist:
+def shortlist(
+    bracket: Callable[..., tuple[Array, Array]],
+    columns: tuple[Array, ...],
+    segment: Array,
+    k: Array,
+    floor: Array,
+    ceiling: Array,
+) -> Shortlist:
     """Drop the rows that cannot matter, and count those that always lose.
 
-    Whatever the candidate, row i's score lies in [low_i, high_i], and the k-th smallest score of
-    its bin in [floor, ceiling]. A row wholly outside that range is never the k-th.
+    Whatever the candidate, a row's score lies in `bracket(*columns)`, and the k-th smallest score
+    of its bin in [floor, ceiling]. A row wholly outside that range is never the k-th.
     """
     n_segments = len(k)
-    beaten = high < take(floor, segment)
-    in_doubt = ~beaten & (low <= take(ceiling, segment))
-    rows, start = group(jnp.where(in_doubt, segment, n_segments), n_segments)
-    return Shortlist(rows, start, k - sizes(jnp.where(beaten, segment, n_segments), n_segments))
+
+    def side(owner: Array, *block: Array) -> Array:
+        low, high = bracket(*block)
+        place = jnp.where(high < take(floor, owner), 0, jnp.where(low <= take(ceiling, owner), 1, 2))
+        return jnp.where(owner < n_segments, place, 2).astype(jnp.int8)
+
+    sides = map_blocks(side, segment, *columns)
+    beaten, in_doubt, _ = histogram(3 * n_segments, lambda s, own: 3 * own + s, sides, segment).reshape(-1, 3).T
+    start = offsets(in_doubt)
+    return Shortlist(group(segment, sides == 1, start), start, k - beaten)

@@ -9,12 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cops_jax._loops import count, padded, take, when
-from cops_jax._segments import offsets, scatter, sizes
+from cops_jax._loops import count, map_blocks, padded, take, when
+from cops_jax._segments import offsets, reduce_rows, scatter, sizes
 
 CELL_WIDTH = 0.5
-_ROWS_PER_CELL = 8
-_SMALL_TABLE = 2**15
 
 
 class Cells(NamedTuple):
@@ -29,7 +27,7 @@ class Cells(NamedTuple):
 
 def capacity(n: int, n_segments: int) -> int:
     """The length of the table of cells. If it is under n, some rows may be left without a cell."""
-    return min(n, max(n // _ROWS_PER_CELL, _SMALL_TABLE) + n_segments)
+    return min(n, 2**16 + n // 32 + n_segments)
 
 
 def find_cells(y: Array, segment: Array, h: Array) -> Cells:
@@ -45,7 +43,7 @@ def find_cells(y: Array, segment: Array, h: Array) -> Cells:
     def finish() -> Cells:
         groups = Cells(jnp.where(cells.of_row < size, cells.of_row, n), *(padded(a, n - size) for a in cells[1:]))
         groups = lax.while_loop(unfinished, lambda state: _cut(y, state, h, n), groups)
-        fewest = jnp.where(count(groups.rows > 0) > size, _ROWS_PER_CELL, 1)
+        fewest = jnp.where(count(groups.rows > 0) > size, -(-n // size), 1)
         return _keep(groups, groups.rows >= fewest, size)
 
     return when(unfinished(cells), finish, cells)
@@ -53,8 +51,9 @@ def find_cells(y: Array, segment: Array, h: Array) -> Cells:
 
 def _measure(y: Array, of_row: Array, segment: Array) -> Cells:
     size = len(segment)
-    low, high = scatter("min", jnp.inf, of_row, y, size), scatter("max", -jnp.inf, of_row, y, size)
-    return Cells(of_row, low, high, sizes(of_row, size), segment)
+    ends = jnp.full((size, 2), jnp.inf, y.dtype)
+    ends = reduce_rows("min", ends, lambda y, cell: (cell, y[:, None] * jnp.array([1, -1], y.dtype)), y, of_row)
+    return Cells(of_row, ends[:, 0], -ends[:, 1], sizes(of_row, size), segment)
 
 
 def _too_wide(groups: Cells, h: Array) -> Array:
@@ -73,12 +72,14 @@ def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
     slots = jnp.minimum((extent / width).astype(jnp.int32) + 1, allowed)
     first = offsets(slots)
 
-    group = groups.of_row
-    step = ((y / 2 - take(groups.low / 2, group)) / take(width, group)).astype(jnp.int32)
-    slot = take(first, group) + jnp.minimum(step, take(slots, group) - 1)
-    slot = jnp.where(group < n_groups, slot, size)
+    def slot(y: Array, group: Array) -> Array:
+        step = ((y / 2 - take(groups.low, group) / 2) / take(width, group)).astype(jnp.int32)
+        return jnp.where(
+            group < n_groups, jnp.minimum(take(first, group) + jnp.minimum(step, n), take(first, group + 1) - 1), size
+        )
+
     owner = scatter("max", 0, jnp.where(slots > 0, first[:-1], size), groups.segment, size)
-    cut = _measure(y, slot, lax.cummax(owner))
+    cut = _measure(y, map_blocks(slot, y, groups.of_row), lax.cummax(owner))
     return _keep(cut, cut.rows > 0, size)
 
 

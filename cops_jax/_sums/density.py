@@ -1,7 +1,7 @@
 """One bin's kernel sum as a function of y."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from cops_jax._kernels import GAUSSIAN, Profile
 from cops_jax._loops import bisect, take
 from cops_jax._ranks import tolerance
-from cops_jax._sums.sources import Sources
+from cops_jax._sums.sources import Sources, Term
 
 _FAR = 40.0  # Bandwidths at which a Gaussian is zero in any precision.
 
@@ -26,25 +26,24 @@ class Density:
     @property
     def rows(self) -> Array:
         """How many rows add to the sum."""
-        runs = [(part.before, *part.run(self.segment)) for part in self.sources]
-        return jnp.asarray(sum(take(before, stop) - take(before, start) for before, start, stop in runs))
+        return jnp.asarray(sum(part.rows(*part.run(self.segment)) for part in self.sources))
 
     def reach(self, level: Array | float) -> Array:
         """A distance past which all rows together add at most `level`."""
         return self.h * self.kernel.reach(level / jnp.maximum(self.rows, 1).astype(self.h.dtype))
 
-    def _sum(self, y: Array, shift: Array | float, term: Callable[[Sources, Array, Array, Array], Array]) -> Array:
-        """Add up `term(part, u, weights, rows)` at the points y + shift * h."""
+    def _sum(self, y: Array, shift: Array | float, term: Term) -> Array:
+        """Add up rows * `term(u, series)` over the sources, at the points y + shift * h."""
         reach = self.reach(tolerance(y.dtype) / 50) + jnp.max(jnp.abs(shift)) * self.h
         like, shift = y + shift, jnp.asarray(shift, y.dtype)[..., None]
 
-        def over(part: Sources) -> Array:
-            def at(centre: Array, weights: Array, rows: Array) -> Array:
-                return term(part, (y[..., None] - centre) * (1 / self.h) + shift, weights, rows)
+        def at(centre: Array, series: Array | None) -> Array:
+            return term((y[..., None] - centre) * (1 / self.h) + shift, series)
 
-            return part.accumulate(part.near(self.segment, y.min() - reach, y.max() + reach), at, like)
-
-        return jnp.asarray(sum(map(over, self.sources)))
+        spans = [part.in_reach(self.segment, y.min() - reach, y.max() + reach) for part in self.sources]
+        return jnp.asarray(
+            sum(part.accumulate(*span, at, like) for part, span in zip(self.sources, spans, strict=True))
+        )
 
     def __call__(self, y: Array, *, lean: int, shift: Array | float = 0.0) -> Array:
         """S(y + shift * h), for points that lie close together.
@@ -52,16 +51,13 @@ class Density:
         Near a zero of K, rounding is large beside the sum. `lean` is the sign of the side to err on.
         """
 
-        def term(part: Sources, u: Array, weights: Array, rows: Array) -> Array:
-            if part.are_cells:
-                u = jnp.clip(u, -_FAR, _FAR)
-                polynomial = weights[-1]
-                for coefficient in weights[-2::-1]:
-                    polynomial = polynomial * u + coefficient
-                value = polynomial * GAUSSIAN(u)
+        def term(u: Array, series: Array | None) -> Array:
+            if series is None:
+                value = self.kernel(u)
             else:
-                value = rows * self.kernel(u)
-            return value + lean * rows * rounding_margin(self.kernel, u)
+                u = jnp.clip(u, -_FAR, _FAR)
+                value = functools.reduce(lambda total, c: total * u + c, series[::-1]) * GAUSSIAN(u)
+            return value + lean * rounding_margin(self.kernel, u)
 
         return self._sum(y, shift, term)
 
@@ -72,11 +68,7 @@ class Density:
         """
         width = jnp.diff(points) / self.h
         if self.kernel is not GAUSSIAN:
-
-            def term(_part: Sources, u: Array, _weights: Array, rows: Array) -> Array:
-                return rows * self.kernel.bulge(u, 1.001 * width[:, None])
-
-            bound = self._sum(points[:-1], width / 2, term)
+            bound = self._sum(points[:-1], width / 2, lambda u, _: self.kernel.bulge(u, 1.001 * width[:, None]))
             return bound, bound
         # log S + y^2 / 2 is convex, which proves the bound on the rise. The sag is estimated
         # from the change of slope; an error there can only make a set larger.
@@ -94,7 +86,7 @@ class Density:
         for part in self.sources:
             start, stop = part.run(self.segment)
             first = bisect(part.high, start, stop, y - reach)
-            enough = bisect(part.before[1:], first, stop, take(part.before, first) + rows)
+            enough = part.reaching(first, stop, rows)
             found = jnp.minimum(found, jnp.where(enough < stop, take(part.low, enough), jnp.inf))
         return jnp.nextafter(found - reach, jnp.where(jnp.isinf(found), found, -jnp.inf))
 

@@ -13,17 +13,16 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 from numpy.polynomial import Polynomial, chebyshev
 
-from cops_jax._loops import padded, take
-from cops_jax._segments import offsets, scatter, sizes
+from cops_jax._loops import dot, map_blocks, take
+from cops_jax._segments import offsets, reduce_rows, sizes
 from cops_jax._sums.cells import CELL_WIDTH, Cells
-from cops_jax._sums.sources import Sources
+from cops_jax._sums.sources import CellSources
 
 _RADIUS = CELL_WIDTH / 2
-_CHUNK = 32
 # By bytes per float: moments of a cell, terms of its series, and samples of S across it (odd).
 _ORDERS = {4: (8, 11, 9), 8: (14, 18, 15)}
 
@@ -33,39 +32,46 @@ def centres(cells: Cells) -> Array:
     return cells.low + (cells.high - cells.low) / 2
 
 
-def positions(y: Array, cells: Cells, h: Array) -> Array:
+def _positions(y: Array, of_row: Array, centre: Array, stretch: Array) -> Array:
     """Each row's place in its cell, in [-1, 1]."""
-    scale = 1 / (_RADIUS * take(h, cells.segment))
-    return jnp.clip((y - take(centres(cells), cells.of_row)) * take(scale, cells.of_row), -1.01, 1.01)
+    return jnp.clip((y - take(centre, of_row)) * take(stretch, of_row), -1.01, 1.01)
 
 
-def cell_sources(position: Array, cells: Cells, n_segments: int, polynomial: tuple[float, ...]) -> Sources:
+def _geometry(cells: Cells, h: Array) -> tuple[Array, Array]:
+    return centres(cells), 1 / (_RADIUS * take(h, cells.segment))
+
+
+def cell_sources(y: Array, cells: Cells, h: Array, polynomial: tuple[float, ...]) -> CellSources:
     """Summarise each cell for the kernel `polynomial`(u) exp(-u^2 / 2)."""
-    dtype = position.dtype
-    table = jnp.asarray(_series_table(polynomial, dtype.itemsize), dtype)
-    series = jnp.matmul(table, _moments(position, cells, table.shape[1]), precision=lax.Precision.HIGHEST)
-    start = offsets(sizes(jnp.where(cells.rows > 0, cells.segment, n_segments), n_segments))
-    terms = padded(jnp.vstack([centres(cells), series]), _CHUNK)
-    return Sources(cells.low, cells.high, terms, offsets(cells.rows), start, _CHUNK)
+    table = jnp.asarray(_series_table(polynomial, y.dtype.itemsize), y.dtype)
+    series = dot(table.T, _moments(y, cells, h, len(table)).T)
+    start = offsets(sizes(jnp.where(cells.rows > 0, cells.segment, len(h)), len(h)))
+    return CellSources(start, cells.low, cells.high, centres(cells), series, offsets(cells.rows))
 
 
-def _moments(position: Array, cells: Cells, order: int) -> Array:
-    """Sums of powers of `position` by cell, [order, c].
+def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
+    """The mean of each power of the rows' positions, by cell: [c, order].
 
     Adding a million tied floats drifts by one part in a hundred, and in an order that varies on a
     GPU. So the sums are in fixed point, as fine as each cell's count allows, with dithered rounding.
     """
-    dtype, bits = position.dtype, 8 * position.dtype.itemsize
-    rows = cells.rows.astype(dtype)
-    scale = 0.8 * 2.0 ** (bits - 1) / (rows + 1)
-    golden = jnp.arange(len(position), dtype=jnp.uint32) * jnp.uint32(2654435769)
-    dither = (golden >> 8).astype(dtype) * 2.0**-24
-    row_scale = take(scale, cells.of_row)
-    moments = [rows]
-    for power in range(1, order):
-        fixed = jnp.floor(row_scale * position**power + dither).astype(f"int{bits}")
-        moments.append(scatter("add", 0, cells.of_row, fixed, len(rows)).astype(dtype) / scale)
-    return jnp.stack(moments)
+    bits, geometry = 8 * y.dtype.itemsize, _geometry(cells, h)
+    rows = jnp.maximum(cells.rows, 1).astype(y.dtype)
+    scale = 0.8 * 2.0 ** (bits - 1) / rows
+
+    def powers(y: Array, of_row: Array) -> tuple[Array, Array]:
+        position, unit = _positions(y, of_row, *geometry)[:, None], take(scale, of_row)[:, None]
+        dither = (jnp.arange(len(y), dtype=jnp.uint32) * jnp.uint32(2654435769) >> 8).astype(y.dtype)[
+            :, None
+        ] * 2.0**-24
+        power = np.arange(order)
+        for bit in range((order - 1).bit_length()):
+            unit, position = unit * jnp.where(power >> bit & 1, position, 1), position * position
+        return of_row, jnp.floor(unit + dither).astype(f"int{bits}")
+
+    empty = jnp.zeros((len(rows), order), f"int{bits}")
+    sums = reduce_rows("add", empty, powers, y, cells.of_row)
+    return sums.astype(y.dtype) / (scale * rows)[:, None]
 
 
 @functools.cache
@@ -77,7 +83,7 @@ def _series_table(polynomial: tuple[float, ...], itemsize: int) -> np.ndarray:
     for row, d in zip(series, nodes * _RADIUS, strict=True):
         exponential = [math.exp(-d * d / 2) * d**k / math.factorial(k) for k in range(terms)]
         row[:] = np.convolve(Polynomial(polynomial)(Polynomial([-d, 1])).coef, exponential)
-    return np.linalg.solve(np.vander(nodes, increasing=True), series).T
+    return np.linalg.solve(np.vander(nodes, increasing=True), series)
 
 
 def sample_shifts(dtype: DTypeLike) -> Array:
@@ -89,13 +95,18 @@ def fit_samples(samples: Array) -> Array:
     """Chebyshev coefficients through values at `sample_shifts`."""
     nodes = chebyshev.chebpts1(len(samples))
     inverse = np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
-    return jnp.matmul(jnp.asarray(inverse, samples.dtype), samples, precision=lax.Precision.HIGHEST)
+    return dot(jnp.asarray(inverse, samples.dtype), samples)
 
 
-def interpolate(coefficients: Array, of_row: Array, position: Array) -> Array:
-    """Evaluate each row's Chebyshev series, [c, order], by Clenshaw's recurrence."""
-    order, flat = coefficients.shape[1], coefficients.ravel()
-    current = previous = jnp.zeros_like(position)
-    for k in range(order - 1, 0, -1):
-        current, previous = take(flat, of_row * order + k) + 2 * position * current - previous, current
-    return take(flat, of_row * order) + position * current - previous
+def interpolate(coefficients: Array, y: Array, cells: Cells, h: Array) -> Array:
+    """Evaluate each cell's Chebyshev series, [c, order], at its rows by Clenshaw's recurrence."""
+    geometry = _geometry(cells, h)
+
+    def evaluate(y: Array, of_row: Array) -> Array:
+        position, series = _positions(y, of_row, *geometry), take(coefficients, of_row).T
+        current = previous = jnp.zeros_like(y)
+        for coefficient in series[:0:-1]:
+            current, previous = coefficient + 2 * position * current - previous, current
+        return series[0] + position * current - previous
+
+    return map_blocks(evaluate, y, cells.of_row)

@@ -20,17 +20,15 @@ def leave_one_out(kernel: Profile, y: Array, segment: Array, h: Array) -> tuple[
     """The sources, and L_i = S(Y_i) - K(0) for each row, with isolated rows marked."""
     n, n_segments = len(y), len(h)
     if kernel.polynomial is None or n <= DIRECT_ROWS:
-        sources = (point_sources(y, segment, n_segments, chunk=64 if n <= 256 * n_segments else 256),)
+        sources = (point_sources(y, segment, n_segments),)
         return sources, _direct_scores(kernel, sources, y, segment, h)
 
     cells = find_cells(y, segment, h)
-    position = expansion.positions(y, cells, h)
-    parts = [expansion.cell_sources(position, cells, n_segments, kernel.polynomial)]
+    parts: list[Sources] = [expansion.cell_sources(y, cells, h, kernel.polynomial)]
     loose = (cells.of_row >= len(cells.rows)) & (segment < n_segments)
-    loose_segment = jnp.where(loose, segment, n_segments)
     can_overflow = capacity(n, n_segments) < n
     if can_overflow:
-        build = jax.jit(lambda: point_sources(y, loose_segment, n_segments, chunk=64))
+        build = jax.jit(lambda: point_sources(y, jnp.where(loose, segment, n_segments), n_segments))
         nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(build))
         parts.append(when(loose.any(), build, nothing))
 
@@ -44,11 +42,13 @@ def leave_one_out(kernel: Profile, y: Array, segment: Array, h: Array) -> tuple[
     owners = jnp.where(cells.rows > 0, cells.segment, n_segments)
     columns = expansion.centres(cells), owners, cells.low == cells.high
     table = map_tiles(series, *columns, tile=512, used=parts[0].start[-1])
-    scores = expansion.interpolate(table, cells.of_row, position)
+    scores = expansion.interpolate(table, y, cells, h)
     if can_overflow:
 
         def with_loose_rows() -> Array:
-            return jnp.where(loose, _direct_scores(kernel, tuple(parts), y, loose_segment, h), scores)
+            return jnp.where(
+                loose, _direct_scores(kernel, tuple(parts), y, jnp.where(loose, segment, n_segments), h), scores
+            )
 
         return tuple(parts), when(loose.any(), with_loose_rows, scores)
     return tuple(parts), scores
@@ -63,7 +63,4 @@ def _direct_scores(kernel: Profile, sources: tuple[Sources, ...], y: Array, segm
 
 
 def _marked(density: Density, y: Array, score: Array) -> Array:
-    if density.kernel is not GAUSSIAN:
-        return score
-    isolated = mark_isolated(score, jnp.ones_like(score)) < 0
-    return when(isolated, lambda: mark_isolated(score, density.gap(y, skip_own=True)), score)
+    return mark_isolated(score, lambda: density.gap(y, skip_own=True)) if density.kernel is GAUSSIAN else score

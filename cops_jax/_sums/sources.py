@@ -1,33 +1,45 @@
 """The terms of a kernel sum, sorted so that an evaluation visits only those in reach."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cops_jax._loops import bisect, fold_chunks, padded, take, window
-from cops_jax._pytree import pytree, static
-from cops_jax._segments import distinct
+from cops_jax._loops import bisect, dot, fold_chunks, take, window
+from cops_jax._pytree import pytree
+from cops_jax._segments import sort_within
+
+Term: TypeAlias = Callable[[Array, Array | None], Array]
+"""What one row of each source (last axis) adds, from the source's place and, for a cell, its series."""
 
 
-@pytree
 class Sources:
-    """Points, or narrow cells of points, in order of bin and position.
+    """Points, or narrow cells of points, in order of bin and position."""
 
-    A point at u = (y - centre) / h adds weight * K(u). A cell adds P(u) exp(-u^2 / 2), where the
-    polynomial P stands for all of its rows.
-    """
-
+    start: Array  # [bins + 1]: where each bin's sources begin
     low: Array  # [c]: a source's smallest row
     high: Array  # [c]: its largest
-    terms: Array  # [2 + degree, c + chunk]: the centre, then the weight or P's coefficients
-    before: Array  # [c + 1]: rows in all earlier sources
-    start: Array  # [bins + 1]: where each bin's sources begin
-    chunk: int = static()  # sources summed in one step
 
-    @property
-    def are_cells(self) -> bool:
-        return len(self.terms) > 2
+    def rows(self, start: Array, stop: Array) -> Array:
+        """How many rows a range of sources stands for."""
+        raise NotImplementedError
+
+    def reaching(self, start: Array, stop: Array, rows: Array) -> Array:
+        """The source at which those from `start` on first add up to `rows`; `stop` or more if none."""
+        raise NotImplementedError
+
+    def in_reach(self, segment: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """A range of a bin's sources that holds all those in [low, high]."""
+        return self.near(segment, low, high)
+
+    def _chunk(self) -> int:
+        raise NotImplementedError
+
+    def _read(self, offset: Array) -> tuple[Array, Array | None, Array]:
+        """The centres, series and weights of a chunk of sources."""
+        raise NotImplementedError
 
     def run(self, segment: Array) -> tuple[Array, Array]:
         """The range of one bin's sources."""
@@ -38,29 +50,82 @@ class Sources:
         start, stop = self.run(segment)
         return bisect(self.high, start, stop, low), bisect(self.low, start, stop, high, right=True)
 
-    def accumulate(self, span: tuple[Array, Array], term: Callable[[Array, Array, Array], Array], like: Array) -> Array:
-        """Sum `term(centre, weights, rows)` over a range of sources, which lie along its last axis."""
-        start, stop = span
+    def accumulate(self, start: Array, stop: Array, term: Term, like: Array) -> Array:
+        """The weighted sum of `term` over a range of sources."""
+        chunk = self._chunk()
 
-        def step(offset: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             total, lost = state
-            index = start + offset + jnp.arange(self.chunk, dtype=jnp.int32)
-            terms = window(self.terms, start + offset, self.chunk)
-            weights = jnp.where(index < stop, terms[1:], 0)
-            rows = weights[0]
-            if self.are_cells:
-                rows = take(self.before, index + 1) - take(self.before, index)
-                rows = jnp.where(index < stop, rows, 0).astype(terms.dtype)
+            offset = jnp.minimum(start + done, len(self.low) - chunk)
+            index = offset + np.arange(chunk, dtype=np.int32)
+            centre, series, weight = self._read(offset)
+            weight = jnp.where((index >= start + done) & (index < stop), weight, 0)
             # Kahan summation: over tied rows, plain rounding errors would all point one way.
-            addend = term(terms[0], weights, rows).sum(axis=-1) - lost
+            terms = term(centre, series)
+            addend = (dot(terms, weight) if like.ndim else jnp.where(weight != 0, terms * weight, 0).sum()) - lost
             return total + addend, ((total + addend) - total) - addend
 
         zero = jnp.zeros_like(like)
-        return fold_chunks(step, stop - start, self.chunk, (zero, zero))[0]
+        return fold_chunks(step, stop - start, chunk, (zero, zero))[0]
 
 
-def point_sources(y: Array, segment: Array, n_segments: int, chunk: int) -> Sources:
-    """One source for each distinct y of each bin, weighted by its multiplicity."""
-    (centre,), before, start = distinct(segment, n_segments, y)
-    terms = jnp.stack([centre, jnp.diff(before).astype(y.dtype)])
-    return Sources(centre, centre, padded(terms, chunk), before, start, chunk)
+@pytree
+class PointSources(Sources):
+    """Single rows. One at u = (y - Y_i) / h adds K(u)."""
+
+    start: Array
+    low: Array
+
+    @property
+    def high(self) -> Array:  # type: ignore[override]
+        return self.low
+
+    def rows(self, start: Array, stop: Array) -> Array:
+        return stop - start
+
+    def reaching(self, start: Array, stop: Array, rows: Array) -> Array:
+        return start + rows - 1
+
+    def in_reach(self, segment: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        # Summing all of a small bin is quicker than searching it.
+        return self.run(segment) if self._chunk() < 256 else self.near(segment, low, high)
+
+    def _chunk(self) -> int:
+        typical = len(self.low) // (len(self.start) - 1)
+        return min(len(self.low), 32 * (typical * 5 // 128 + 1), 256)
+
+    def _read(self, offset: Array) -> tuple[Array, None, Array]:
+        centre = window(self.low, offset, self._chunk())
+        return centre, None, jnp.ones_like(centre)
+
+
+@pytree
+class CellSources(Sources):
+    """Cells. One at u = (y - centre) / h adds P(u) exp(-u^2 / 2) for each of its rows."""
+
+    start: Array
+    low: Array
+    high: Array
+    centre: Array  # [c]
+    series: Array  # [terms, c]: the coefficients of P
+    before: Array  # [c + 1]: rows in all earlier cells
+
+    def rows(self, start: Array, stop: Array) -> Array:
+        return take(self.before, stop) - take(self.before, start)
+
+    def reaching(self, start: Array, stop: Array, rows: Array) -> Array:
+        return bisect(self.before, start + 1, stop + 1, take(self.before, start) + rows) - 1
+
+    def _chunk(self) -> int:
+        return min(len(self.low), 16)
+
+    def _read(self, offset: Array) -> tuple[Array, Array, Array]:
+        size = self._chunk()
+        rows = jnp.diff(window(self.before, offset, size + 1)).astype(self.low.dtype)
+        return window(self.centre, offset, size), window(self.series, offset, size), rows
+
+
+def point_sources(y: Array, segment: Array, n_segments: int) -> PointSources:
+    """One source for each row that has a segment."""
+    ascending, start = sort_within(y, segment, n_segments)
+    return PointSources(start, ascending)

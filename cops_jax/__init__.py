@@ -6,8 +6,10 @@ from cops_jax._kernels import Kernel
 from cops_jax._partitions import Partition, edge_bins, label_bins, quantile_bins, uniform_bins
 from cops_jax._predict import SmallBinWarning, p_value_grid, p_values, predict
 from cops_jax._sets import Sets
-
-__version__ = "0.1.0"
+from cops_jax._storage import load, save
+from cops_jax._sweep.run import sweep
+from cops_jax._tuning.tune import Tuned, tune
+from cops_jax._version import __version__
 
 __all__ = [
     "Band",
@@ -15,14 +17,20 @@ __all__ = [
     "Partition",
     "Sets",
     "SmallBinWarning",
+    "Tuned",
+    "__version__",
     "edge_bins",
     "fit",
     "label_bins",
+    "load",
     "p_value_grid",
     "p_values",
     "predict",
     "quantile_bins",
     "rule_of_thumb",
+    "save",
+    "sweep",
     "theorem_rates",
+    "tune",
     "uniform_bins",
 ]

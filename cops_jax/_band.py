@@ -127,7 +127,7 @@ def fit(
         raise TypeError(f"partition must come from a function such as quantile_bins(x, 10); got {partition!r}.")
     if score == "local" and x_bandwidth is not None:
         raise ValueError("The local score has no x_bandwidth. Leave it out, or use score='conditional' or 'joint'.")
-    columns = (partition.columns if isinstance(partition, Boxes) else None) or inputs.column_names(x)
+    columns = fitted_columns(x, partition)
     x, y, mask = inputs.as_sample(inputs.match_columns(x, columns), y, mask)
     x, ranked = partition._prepare(x), inputs.as_mask("ranked", ranked, len(y))
     bounds = inputs.as_bounds(bounds, y, mask)
@@ -135,7 +135,7 @@ def fit(
         bandwidth = inputs.as_positive("bandwidth", bandwidth, partition.n_bins, "bins")
     if x_bandwidth is not None:
         x_bandwidth = inputs.as_positive("x_bandwidth", x_bandwidth, x.shape[1], "columns of x")
-    _check_rows(x, y, mask, partition, bandwidth, x_bandwidth, score)
+    check_rows(x, y, mask, partition, bandwidth, x_bandwidth, score)
 
     dtype = inputs.float_dtype(y)
     y, bounds, bandwidth, x_bandwidth = (
@@ -146,9 +146,15 @@ def fit(
     return dataclasses.replace(band, columns=columns)
 
 
-def _check_rows(
+def fitted_columns(x: Any, partition: Partition | None) -> tuple[str, ...] | None:
+    """The order of a frame's columns in a band: the partition's, if it has names."""
+    return (partition.columns if isinstance(partition, Boxes) else None) or inputs.column_names(x)
+
+
+def check_rows(
     x: AnyArray, y: AnyArray, mask: AnyArray, partition: Partition, h: AnyArray, x_h: AnyArray, score: str
 ) -> None:
+    """Refuse unknown labels, and values that the working precision would blur."""
     dtype = inputs.float_dtype(y)
     inputs.check_precision("y", y, dtype, inputs.spread(y, mask) / 10 if h is None else h.min(), mask)
     if isinstance(partition, Labels):

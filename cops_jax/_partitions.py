@@ -1,6 +1,7 @@
 """Partitions of x into the bins within which coverage is guaranteed."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -144,7 +145,7 @@ class Boxes(Partition):
                 box * (table.shape[1] + 1) + j: [*sides, f"{'[' if j else '('}{low:.{shown}g}, {high:.{shown}g})"]
                 for box, sides in boxes.items()
                 for ends in [[-np.inf, *table[box % len(table)], np.inf]]
-                for j, (low, high) in enumerate(zip(ends, ends[1:], strict=False))
+                for j, (low, high) in enumerate(itertools.pairwise(ends))
                 if low < high
             }
         return {box: " x ".join(sides) for box, sides in boxes.items()}

@@ -1,0 +1,1 @@
+"""Many replications of one experiment, across devices and hosts, with optional checkpoints."""

@@ -1,0 +1,46 @@
+"""Gradient descent on the bandwidths that a grid cannot reach: one for each x dimension, and y's."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ROWS = 1024
+_RATE = 0.15
+_LARGEST_CHANGE = math.log(300)
+
+
+def refine(x: Array, y: Array, used: Array, h: Array, x_h: Array, floor: Array, steps: int) -> tuple[Array, Array]:
+    """Bandwidths that raise the leave-one-out conditional likelihood, starting from (h, x_h).
+
+    A set's length moves in jumps, so this smooth stand-in finds the proportions, and the grid then
+    settles the overall sizes by length. The estimate is shrunk by one row's worth toward a
+    heavy-tailed density, so that no outlier in x or y can take over.
+    """
+    import optax  # Imported late: it is slow to load, and nothing else needs it.
+
+    x, y, used = x[:_ROWS] / x_h, y[:_ROWS] / h, used[:_ROWS]
+    others = used & ~jnp.eye(len(y), dtype=bool)
+    squares = [jnp.minimum((column[:, None] - column) ** 2, 1e12) for column in (y, *x.T)]
+    centre = jnp.nan_to_num(jnp.nanmedian(jnp.where(used, y, jnp.nan)))
+    fallback = 1 / (5 * math.pi * (1 + jnp.minimum(((y - centre) / 5) ** 2, 1e12)))
+    lowest = jnp.full(len(squares), -_LARGEST_CHANGE, y.dtype).at[0].max(jnp.log(floor / h))
+
+    def loss(logs: Array) -> Array:
+        y_term, *x_terms = (-0.5 * square * scale for square, scale in zip(squares, jnp.exp(-2 * logs), strict=True))
+        weights = jnp.where(others, jnp.exp(sum(x_terms)), 0)
+        joint = (weights * jnp.exp(y_term - logs[0])).sum(axis=1) / math.sqrt(2 * math.pi)
+        likelihood = jnp.log((joint + fallback) / (weights.sum(axis=1) + 1))
+        return -jnp.where(used, likelihood, 0).sum() / jnp.maximum(used.sum(), 1)
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, steps, alpha=0.1), b2=0.9)
+
+    def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple[Array, optax.OptState], None]:
+        logs, memory = state
+        change, memory = optimiser.update(jax.grad(loss)(logs), memory)
+        return ((logs + change).astype(logs.dtype).clip(lowest, _LARGEST_CHANGE), memory), None
+
+    start = jnp.zeros_like(lowest)
+    factors = jnp.exp(lax.scan(step, (start, optimiser.init(start)), length=steps)[0][0])
+    return h * factors[0], x_h * factors[1:]

@@ -1,0 +1,111 @@
+"""A ready coverage study on top of `sweep`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cops_jax import _inputs as inputs
+from cops_jax._band import Band, fit
+from cops_jax._inputs import ArrayLike
+from cops_jax._partitions import Partition, uniform_bins
+from cops_jax._predict import predict
+from cops_jax._segments import scatter
+from cops_jax._sweep.run import sweep
+from cops_jax.simulation._models import MODELS, Model
+from cops_jax.simulation._truth import conditional_coverage, oracle, symmetric_difference
+
+
+@dataclasses.dataclass(frozen=True)
+class CoverageStudy:
+    """Means over replications. Each `*_error` is a Monte Carlo standard error.
+
+    Attributes:
+        coverage, coverage_error: [n_bins] the true coverage within each bin; NaN if no x fell in it.
+        length, length_error: the mean length of a set.
+        distance, distance_error: the mean length of its symmetric difference from the oracle's.
+        oracle_length: the mean length of the oracle's sets.
+    """
+
+    partition: Partition
+    coverage: np.ndarray
+    coverage_error: np.ndarray
+    length: float
+    length_error: float
+    distance: float
+    distance_error: float
+    oracle_length: float
+
+    def __repr__(self) -> str:
+        names = self.partition._names()
+        width = max(map(len, names.values()))
+        lines = [f"{name:{width}}  {self.coverage[b]:.4f} +- {self.coverage_error[b]:.4f}" for b, name in names.items()]
+        return "\n".join(
+            [
+                f"{'bin':{width}}  coverage",
+                *lines,
+                f"length {self.length:.3f} +- {self.length_error:.3f} (oracle {self.oracle_length:.3f})",
+                f"distance to the oracle {self.distance:.3f} +- {self.distance_error:.3f}",
+            ]
+        )
+
+
+def coverage_study(
+    model: Model | str,
+    key: Array,
+    n: int,
+    replications: int,
+    *,
+    partition: Partition | None = None,
+    bandwidth: ArrayLike | None = None,
+    alpha: float = 0.1,
+    fitter: Callable[[Array, Array, Array], Band] | None = None,
+    queries: int = 64,
+    **sweep_options: Any,
+) -> CoverageStudy:
+    """Fit a band to many samples from a model, and measure each against the true distribution.
+
+    Args:
+        model: a `Model`, or its name in `MODELS`.
+        key, replications, sweep_options: as for `sweep`.
+        n: rows in each sample.
+        partition: the bins in which coverage is reported. By default 10 along the first covariate.
+        bandwidth: for the default band, which is the local score on `partition`.
+        alpha: the chance of a miss.
+        fitter: (key, x, y) -> band, for any other band, such as a tuned one.
+        queries: fresh x at which each band is measured.
+    """
+    if not isinstance(model, Model):
+        inputs.check_choice("model", model, MODELS)
+    truth = model if isinstance(model, Model) else MODELS[model]
+    if fitter is not None and bandwidth is not None:
+        raise ValueError("bandwidth is for the default band. Pass it to fit inside your fitter.")
+    if "settings" in sweep_options:
+        raise ValueError("coverage_study takes one setting. Call it for each, or write an experiment for sweep.")
+    if inputs.as_count("replications", replications) < 2:
+        raise ValueError("A Monte Carlo error needs at least 2 replications.")
+    columns = jax.eval_shape(lambda: truth.covariates(key, 1)).size
+    bins = partition or uniform_bins(*truth.support, [10] + [1] * (columns - 1))
+
+    def experiment(key: Array) -> dict[str, Array]:
+        sample_key, fit_key, query_key = jax.random.split(key, 3)
+        x, y = truth.sample(sample_key, n)
+        new = truth.covariates(query_key, inputs.as_count("queries", queries))
+        sets = predict(fitter(fit_key, x, y) if fitter else fit(x, y, bins, bandwidth), new, alpha)
+        best, covered = oracle(truth, new, alpha), conditional_coverage(truth, sets, new)
+        return {
+            "by_bin": scatter("add", 0, bins.assign(new), jnp.stack([covered, jnp.ones_like(covered)], 1), bins.n_bins),
+            "means": jnp.stack([sets.length, symmetric_difference(sets, best), best.length]).mean(axis=1),
+        }
+
+    results = jax.tree.map(np.float64, sweep(experiment, key, replications, **sweep_options))
+    covered, asked = results["by_bin"].transpose(2, 0, 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        coverage = covered.sum(axis=0) / asked.sum(axis=0)
+        error = (covered - coverage * asked).std(axis=0, ddof=1) / asked.mean(axis=0) / np.sqrt(replications)
+        means, errors = results["means"].mean(axis=0), results["means"].std(axis=0, ddof=1) / np.sqrt(replications)
+    return CoverageStudy(bins, coverage, error, means[0], errors[0], means[1], errors[1], means[2])

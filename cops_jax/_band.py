@@ -138,8 +138,8 @@ def fit(
     check_rows(x, y, mask, partition, bandwidth, x_bandwidth, score)
 
     dtype = inputs.float_dtype(y)
-    y, bounds, bandwidth, x_bandwidth = (
-        None if array is None else array.astype(dtype, copy=False) for array in (y, bounds, bandwidth, x_bandwidth)
+    y, bounds, bandwidth, x_bandwidth = jax.tree.map(
+        lambda array: array.astype(dtype, copy=False), (y, bounds, bandwidth, x_bandwidth)
     )
     x = x.astype(inputs.float_dtype(x), copy=False)
     band = fit_checked(x, y, partition, bandwidth, x_bandwidth, bounds, mask, ranked, kernel=kernel, score=score)

@@ -55,7 +55,7 @@ class DamagedArchiveError(ValueError):
     """The file is cut short, altered, or was never one of our archives."""
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     """The manifest and arrays of an archive, checked against their checksums. Nothing is unpickled."""
     with Path(path).open("rb") as file:
         try:

@@ -28,7 +28,7 @@ def as_array(name: str, values: Any) -> AnyArray:
     if isinstance(values, list | tuple) and is_traced(values):
         return jnp.asarray(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype == object and hasattr(values, "to_numpy"):

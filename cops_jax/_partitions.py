@@ -217,8 +217,8 @@ def edge_bins(edges: ArrayLike | Sequence[ArrayLike]) -> Partition:
     >>> edge_bins([0, 10]).assign([-1, 0, 10]).tolist()
     [0, 1, 2]
     """
-    entries = edges if isinstance(edges, list | tuple) else inputs.as_array("edges", edges)
-    nested = np.iterable(entries) and len(entries) and inputs.as_array("edges", entries[0]).ndim > 0
+    entries: Any = edges if isinstance(edges, list | tuple) else inputs.as_array("edges", edges)
+    nested = getattr(entries, "ndim", 1) and len(entries) and inputs.as_array("edges", entries[0]).ndim > 0
     rows = [inputs.as_vector("edges", row) for row in (entries if nested else [entries])]
     box_shape([len(row) + 1 for row in rows])
     for row in rows:
@@ -255,7 +255,8 @@ def quantile_bins(x: ArrayLike, bins: int | Sequence[int], *, mask: ArrayLike | 
 def quantile_edges(x: Array, mask: Array | None, bins: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
     """Edges for traced counts `bins` [d], padded with +inf to the static `shape`."""
     used = jnp.isfinite(x).all(axis=1) & (True if mask is None else mask)
-    box, boxes, tables = jnp.zeros(len(x), jnp.int32), 1, []
+    box, boxes = jnp.zeros(len(x), jnp.int32), 1
+    tables: list[Array] = []
     for column, wanted, width in zip(x.T, bins, shape, strict=True):
         ascending, start = sort_within(column, jnp.where(used, box, boxes), boxes)
         cut = functools.partial(_cut_run, ascending, wanted, width)

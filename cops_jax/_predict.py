@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -52,7 +53,12 @@ def predict(band: Band, x: ArrayLike, alpha: ArrayLike = 0.1, method: str = "exa
             "densities. Use method='exact'."
         )
     max_intervals = inputs.as_count("max_intervals", max_intervals)
-    _warn_of_whole_lines(band, alpha)
+    if not inputs.is_traced(band, alpha):
+        if np.asarray(band.invalid):
+            message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
+            warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=2)
+        else:
+            warn_of_small_bins(np.asarray(band.counts), alpha, band.partition._names)
     return predict_checked(band, x, alpha, method, max_intervals)
 
 
@@ -66,7 +72,7 @@ def p_values(band: Band, x: ArrayLike, y: ArrayLike, key: Array | None = None) -
     x, y = inputs.as_pairs(x, y)
     if key is not None:
         inputs.check_key(key)
-    return _p_values(band, x, _as_candidates(band, "y", y)[:, None], key)[:, 0]
+    return p_values_checked(band, x, _as_candidates(band, "y", y)[:, None], key)[:, 0]
 
 
 def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike) -> Array:
@@ -75,7 +81,7 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike) -> Array:
     This is for plots. Use `predict` for sets: a grid misses narrow pieces.
     """
     x = _as_queries(band, x)
-    return _p_values(band, x, _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid))[None], None)
+    return p_values_checked(band, x, _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid))[None], None)
 
 
 def check_band(band: Any) -> None:
@@ -102,19 +108,13 @@ def _as_candidates(band: Band, name: str, y: AnyArray) -> AnyArray:
     return y.astype(band.bounds.dtype, copy=False)
 
 
-def _warn_of_whole_lines(band: Band, alpha: AnyArray) -> None:
-    if inputs.is_traced(band, alpha):
-        return
-    if np.asarray(band.invalid):
-        message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
-        warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=3)
-        return
-    counts, smallest = np.asarray(band.counts), float(alpha.min())
+def warn_of_small_bins(counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]]) -> None:
+    """One warning for all bins whose set is the whole line. `describe` names the bins that x can reach."""
+    smallest = float(alpha.min())
     needed = math.floor(1 / smallest * (1 + 4 * np.finfo(alpha.dtype).eps))
     if counts.min() >= needed:
         return
-    names = band.partition._names()
-    small = [f"bin {b} ({name}) has {counts[b]}" for b, name in names.items() if counts[b] < needed]
+    small = [f"bin {b} ({name}) has {counts[b]}" for b, name in describe().items() if counts[b] < needed]
     if small:
         more = f"; and {len(small) - _NAMED_BINS} more" if len(small) > _NAMED_BINS else ""
         warnings.warn(
@@ -154,7 +154,8 @@ def predict_checked(band: Band, x: Array, alpha: Array, method: str, max_interva
 
 
 @jax.jit
-def _p_values(band: Band, x: Array, y: Array, key: Array | None) -> Array:
+def p_values_checked(band: Band, x: Array, y: Array, key: Array | None) -> Array:
+    """[q, G] p-values of candidates y [q, G] or [1, G], after the checks that can raise."""
     band, x, y = lax.stop_gradient((band, x, y))
     x, bins, known = _locate(band, x)
     finite = jnp.isfinite(y)

@@ -95,11 +95,9 @@ def read_band(path: PathLike, kernel: Kernel | None = None) -> tuple[Band, dict[
         raise ValueError(f"{path} holds a float64 band, and float64 is off here. First {inputs.X64_CURE}.")
     try:
         partition = _read_partition(manifest["partition"], arrays)
-        setting = Setting(
-            *(arrays.get("x"), arrays["y"], arrays["bin"], arrays.get("ranked_in")),
-            *(arrays["bandwidth"], arrays.get("x_bandwidth")),
-            _read_kernel(path, manifest["kernel"], arrays, kernel),
-        )
+        rows = arrays.get("x"), arrays["y"], arrays["bin"], arrays.get("ranked_in")
+        given = _read_kernel(path, manifest["kernel"], arrays, kernel)
+        setting = Setting(*rows, arrays["bandwidth"], arrays.get("x_bandwidth"), given)
         score, bounds, invalid = manifest["score"], arrays["bounds"], np.bool_(manifest["invalid"])
         if score not in SCORES or bounds.shape != (2,) or not _is_consistent(setting, partition, score):
             raise KeyError("arrays")

@@ -1,10 +1,10 @@
 """Assertions that hold the library to its contract, and the data to try them on."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import cops_jax as cops
+from cops_jax._host import float64
 from tests import reference
 
 OWN_KERNELS = {
@@ -25,8 +25,7 @@ SHAPES = {
 
 def precision(dtype):
     """A context in which JAX computes in `dtype`."""
-    switch = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
-    return switch(dtype == "float64")
+    return float64(dtype == "float64")
 
 
 def fit_one_bin(y, h, size=None, kernel="gaussian", **options):

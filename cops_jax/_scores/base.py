@@ -1,6 +1,6 @@
 """What all scores share."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,8 +38,8 @@ class Lane(NamedTuple):
     """A query, or a batch of them."""
 
     bin: Array
-    x: Array | None = None
-    mass: Array | None = None  # for the conditional score: D + 1
+    x: Any = None
+    mass: Any = None  # for the conditional score: D + 1
 
 
 class Request(NamedTuple):

@@ -33,8 +33,7 @@ def _tile(setting: Setting, most: int) -> int:
     return min(max(2**24 // len(setting.y), 8), most)
 
 
-def _view(setting: Setting, cloud: Cloud, x: Array | None) -> View:
-    assert x is not None
+def _view(setting: Setting, cloud: Cloud, x: Array) -> View:
     assert setting.x_h is not None
     return View.of(cloud, x, setting.x_h, setting.kernel)
 

@@ -124,7 +124,7 @@ def _refine(
 
         # Only active frames are judged, packed together whichever lane they come from.
         place = jnp.where(active.ravel(), jnp.cumsum(active.ravel(), dtype=jnp.int32) - 1, slots)
-        queue = scatter("set", 0, place, np.arange(slots, dtype=np.int32), slots)
+        queue = scatter("set", 0, place, jnp.arange(slots, dtype=jnp.int32), slots)
         judged = map_tiles(judge, queue, tile=32 if slots <= 512 else 256, used=count(active))
         keep, drop = (take(words, place).reshape(active.shape) for words in judged)
         undecided = bits.from_place(~(keep | drop), (windows.done[:, None] - start) >> shift) & bits.fill(active)
@@ -142,9 +142,9 @@ def _refine(
     return jax.tree.map(lambda table: table.swapaxes(0, 1), verdicts), limit
 
 
-def _shifts(dtype: Any) -> np.ndarray:
+def _shifts(dtype: Any) -> Array:
     """For each level, log2 of the ticks in a cell."""
-    return _ZOOM * np.arange(_levels(dtype) - 1, -1, -1, dtype=np.int32)
+    return jnp.asarray(_ZOOM * np.arange(_levels(dtype))[::-1], jnp.int32)
 
 
 def _collect(window: _Window, verdicts: _Verdicts, limit: Array, open_ended: Array, outline: Outline) -> Outline:

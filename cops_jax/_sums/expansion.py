@@ -82,7 +82,7 @@ def _series_table(polynomial: tuple[float, ...], itemsize: int) -> np.ndarray:
     series = np.zeros((moments, terms + len(polynomial) - 1))
     for row, d in zip(series, nodes * _RADIUS, strict=True):
         exponential = [math.exp(-d * d / 2) * d**k / math.factorial(k) for k in range(terms)]
-        row[:] = np.convolve(Polynomial(polynomial)(Polynomial([-d, 1])).coef, exponential)
+        row[:] = np.convolve(Polynomial(polynomial)(Polynomial([-d, 1])).coef.astype(float), exponential)
     return np.linalg.solve(np.vander(nodes, increasing=True), series)
 
 

@@ -61,7 +61,7 @@ class View(PointSources):
 
     def mass(self) -> Array:
         """The sum of the weights."""
-        return self.accumulate(*self.start, lambda centre, _: jnp.ones_like(centre), self.query[0])
+        return self.accumulate(self.start[0], self.start[1], lambda centre, _: jnp.ones_like(centre), self.query[0])
 
     def square_distances(self) -> Array:
         """[n] To each row's x, in bandwidths; infinite for rows not in use."""

@@ -64,7 +64,7 @@ def run_batch(
 def _compiled_step(experiment: Callable[..., Any], mesh: Mesh, generator: Hashable) -> Callable[..., list[Array]]:
     def on_device(key_data: Array, grid: dict[str, Array], indices: Array) -> list[Array]:
         def replicate(index: Array) -> Any:
-            key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)  # type: ignore[arg-type]
+            key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)
             once = jax.jit(experiment)
             return lax.map(lambda setting: once(key, **setting), grid) if grid else once(key)
 

@@ -61,7 +61,7 @@ def try_local(
         )
 
     lengths = lax.map(measure, widths)
-    weighted = jnp.where(counts > 0, shares * lengths, 0)
+    weighted = jnp.where(shares > 0, shares * lengths, 0)
     # The best shared bandwidth also serves bins that are too thin to choose their own.
     shared = _shortest(jnp.where(request.k > 0, weighted, 0).sum(axis=1))
     best = jnp.full(n_bins, shared) if grid.relative else jnp.where(request.k > 0, _shortest(lengths), shared)

@@ -16,7 +16,7 @@ from cops_jax._bandwidths import column_bandwidths
 from cops_jax._inputs import ArrayLike
 from cops_jax._kernels import Kernel, profile
 from cops_jax._partitions import Partition, Whole
-from cops_jax._pytree import pytree
+from cops_jax._pytree import pytree, static
 from cops_jax._segments import sizes
 from cops_jax._tuning import candidates
 from cops_jax._tuning.refine import refine as refine_bandwidths
@@ -50,6 +50,8 @@ class Tuned:
     lengths: Array
     grid: Array
     ranked: Array
+    _shares: Array  # [W, n_bins]: the weights of the bins in Q
+    _relative: bool = static()
 
     @property
     def bandwidth(self) -> Array:
@@ -136,7 +138,7 @@ def tune(
     x_grid = None if x_bandwidths is None else _as_x_grid(x_bandwidths, x.shape[1])
     check_rows(x, y, mask, fixed or Whole(), None if relative else grid, None, score)
     dtype = inputs.float_dtype(y)
-    tuned = _tune(
+    tuned = tune_checked(
         key,
         x.astype(inputs.float_dtype(x)),
         y.astype(dtype),
@@ -147,7 +149,7 @@ def tune(
         grid.astype(dtype),
         None if x_grid is None else x_grid.astype(dtype),
         fixed,
-        _Plan(None if fixed else str(partition), shape, score, kernel, relative, bool(refine), bool(pool)),
+        Plan(None if fixed else str(partition), shape, score, kernel, relative, bool(refine), bool(pool)),
     )
     return dataclasses.replace(tuned, band=dataclasses.replace(tuned.band, columns=columns))
 
@@ -160,9 +162,11 @@ def _as_x_grid(x_bandwidths: ArrayLike, dimensions: int) -> inputs.AnyArray:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Plan:
-    kind: str | None
-    shape: tuple[int, ...]
+class Plan:
+    """The static choices of a search."""
+
+    kind: str | None  # None for a fixed partition
+    shape: tuple[int, ...]  # the most bins in each dimension
     score: str
     kernel: str | Kernel
     relative: bool
@@ -171,8 +175,8 @@ class _Plan:
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def _tune(
-    key: Array,
+def tune_checked(
+    key: Array | None,
     x: Array,
     y: Array,
     mask: Array | None,
@@ -182,12 +186,16 @@ def _tune(
     values: Array,
     x_grid: Array | None,
     fixed: Partition | None,
-    plan: _Plan,
+    plan: Plan,
 ) -> Tuned:
+    """`tune`, after the checks that can raise. With no key, the first half of the rows is the tuning half."""
     x, y, alpha, values, x_grid = lax.stop_gradient((x, y, alpha, values, x_grid))
     present = jnp.ones(len(y), bool) if mask is None else mask
     # Folding keeps the split independent of data that was drawn from this same key.
-    rows = jax.random.permutation(jax.random.fold_in(key, _SPLIT_STREAM), len(y))[: len(y) // 2]
+    order = (
+        jnp.arange(len(y)) if key is None else jax.random.permutation(jax.random.fold_in(key, _SPLIT_STREAM), len(y))
+    )
+    rows = order[: len(y) // 2]
     ranked = present.at[rows].set(False)
     used = (present & jnp.isfinite(y) & jnp.isfinite(x).all(axis=1))[rows]
     half_x, half_y = jnp.where(used[:, None], x[rows], 0), jnp.where(used, y[rows], 0)
@@ -201,20 +209,20 @@ def _tune(
         widths, x_widths = _smooth_grids(few_x, few_y, used[:most], grid, x_grid, plan.refine)
         sound &= inputs.is_usable_width(x_widths).all()
 
-    def attempt(bins: Array) -> tuple[Partition, Trial, Array]:
+    def attempt(bins: Array) -> tuple[Partition, Trial, Array, Array]:
         bins = jnp.broadcast_to(bins, len(plan.shape))
         partition = fixed or candidates.build_partition(str(plan.kind), half_x, used, bins, plan.shape)
         segment = jnp.where(used, partition.assign(half_x), n_bins)
         counts = sizes(segment, n_bins)
+        shares = (counts / jnp.maximum(counts.sum(), 1)).astype(y.dtype)
         if plan.score == "local":
-            shares = (counts / jnp.maximum(counts.sum(), 1)).astype(y.dtype)
             trial = try_local(half_y, segment, shares, grid, alpha, bounds, plan.kernel)
         else:
             options = widths, x_widths, alpha, bounds, plan.kernel, plan.score
             trial = try_smooth(few_x, few_y, segment[:most], n_bins, *options)
-        return partition, trial, candidates.is_roomy(counts, bins.prod() * (plan.kind == "uniform"), alpha)
+        return partition, trial, shares, candidates.is_roomy(counts, bins.prod() * (plan.kind == "uniform"), alpha)
 
-    partitions, trials, roomy = lax.map(attempt, table)
+    partitions, trials, shares, roomy = lax.map(attempt, table)
     best = candidates.choose(trials.objective, roomy, table.reshape(len(table), -1).prod(axis=1))
     partition, h, x_h = jax.tree.map(lambda leaf: leaf[best], (partitions, trials.h, trials.x_h))
     if x_h is not None:
@@ -226,7 +234,7 @@ def _tune(
     rows_used = (mask, ranked) if plan.pool else (ranked, None)
     band = fit_checked(x, y, partition, h, x_h, bounds, *rows_used, kernel=plan.kernel, score=plan.score)
     band = dataclasses.replace(band, invalid=band.invalid | ~sound.all() | (present[rows] & ~used).any())
-    return Tuned(band, table[best], table, trials.objective, trials.lengths, values, ranked)
+    return Tuned(band, table[best], table, trials.objective, trials.lengths, values, ranked, shares, plan.relative)
 
 
 def _smooth_grids(

@@ -1,0 +1,46 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+NEWEST_PYTHON ?= python3.12
+
+.PHONY: demo test lint bench paper test-oldest test-newest test-versions clean
+
+demo: .venv/plot.installed
+	.venv/bin/cops-jax demo
+
+test: .venv/test.installed
+	.venv/bin/python -m pytest -q -n 2 --dist loadfile
+
+lint: .venv/test.installed .venv/lint.installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+bench: .venv/bench.installed
+	.venv/bin/python -m benchmarks
+
+paper: .venv/plot.installed
+	.venv/bin/python -m benchmarks.paper
+
+test-versions: test-oldest test-newest
+
+# The versions that Colab ships.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install -q -e ".[test]" "jax==0.7.2" "numpy==2.1.*"
+	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+
+# The newest JAX needs Python 3.12 or later.
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install -q --upgrade -e ".[test]" jax
+	.venv-newest/bin/python -m pytest -q -n 2 --dist loadfile
+
+clean:
+	rm -rf .venv .venv-oldest .venv-newest build dist cars.png
+
+.venv/bin/python:
+	$(PYTHON) -m venv .venv
+
+.venv/%.installed: pyproject.toml | .venv/bin/python
+	.venv/bin/python -m pip install -q -e ".[$*]"
+	touch $@

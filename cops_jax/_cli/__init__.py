@@ -1,0 +1,1 @@
+"""The `cops-jax` command: a thin layer over the library."""

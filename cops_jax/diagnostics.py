@@ -1,0 +1,168 @@
+"""Checks of prediction sets on held-out rows. They know that a set can have several pieces.
+
+All take sets for one alpha and run in NumPy, so they cannot be traced.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from cops_jax import _inputs as inputs
+from cops_jax._inputs import ArrayLike
+from cops_jax._sets import Sets
+
+__all__ = [
+    "Coverage",
+    "Summary",
+    "Uniformity",
+    "coverage",
+    "coverage_by",
+    "coverage_by_size",
+    "summary",
+    "uniformity",
+    "worst_slab_coverage",
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Coverage:
+    """The share of rows covered in each group, with exact binomial (Clopper-Pearson) intervals.
+
+    The intervals are for the coverage of this one band. Its own coverage varies from sample to
+    sample around the guarantee, by about sqrt(alpha (1 - alpha) / m) in a bin of m ranked rows.
+    """
+
+    groups: np.ndarray
+    rows: np.ndarray
+    coverage: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def __repr__(self) -> str:
+        width = max(5, *(len(str(group)) for group in self.groups))
+        lines = [
+            f"{group!s:{width}} {rows:8d}  {share:8.3f}  [{low:.3f}, {high:.3f}]"
+            for group, rows, share, low, high in zip(*dataclasses.astuple(self), strict=True)
+        ]
+        return "\n".join([f"{'group':{width}}     rows  coverage  interval", *lines])
+
+
+class Summary(NamedTuple):
+    """Sets in a few numbers. Lengths are infinite if any set is unbounded."""
+
+    coverage: float
+    mean_length: float
+    median_length: float
+    mean_hull_length: float
+    mean_pieces: float
+    share_unbounded: float
+    share_empty: float
+    share_merged: float
+
+
+class Uniformity(NamedTuple):
+    """A Kolmogorov-Smirnov test against the uniform distribution."""
+
+    distance: float
+    p_value: float
+
+
+def _covered(sets: Sets, y: ArrayLike) -> np.ndarray:
+    y = inputs.as_vector("y", y)
+    if sets.merged.shape != y.shape or not len(y):
+        raise ValueError(
+            f"The sets have shape {sets.merged.shape} and y has shape {y.shape}. "
+            "Give one y for each set, at least one, and pick one alpha with sets[i]."
+        )
+    inputs.check_finite("y", y)
+    return np.asarray(sets.contains(y))
+
+
+def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confidence: float) -> Coverage:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie strictly between 0 and 1; got {confidence}.")
+    rows, hits, tail = np.bincount(member), np.bincount(member, covered), (1 - confidence) / 2
+    lower = np.where(hits > 0, stats.beta.ppf(tail, np.maximum(hits, 1), rows - hits + 1), 0)
+    upper = np.where(hits < rows, stats.beta.ppf(1 - tail, hits + 1, np.maximum(rows - hits, 1)), 1)
+    return Coverage(groups, rows, hits / rows, lower, upper)
+
+
+def coverage(sets: Sets, y: ArrayLike) -> float:
+    """The share of sets that hold their y."""
+    return float(_covered(sets, y).mean())
+
+
+def coverage_by(sets: Sets, y: ArrayLike, groups: Any = None, *, confidence: float = 0.95) -> Coverage:
+    """Coverage for each label in `groups`, such as `band.partition.assign(x)`; by default, overall."""
+    covered = _covered(sets, y)
+    labels = np.full(len(covered), "all") if groups is None else np.asarray(groups)
+    if labels.shape != covered.shape:
+        raise ValueError(f"groups has shape {labels.shape}. Give one label for each of the {len(covered)} sets.")
+    names, member = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)
+    return _tabulate(covered, names, member, confidence)
+
+
+def coverage_by_size(sets: Sets, y: ArrayLike, bins: int = 5, *, confidence: float = 0.95) -> Coverage:
+    """Coverage among sets of like length, in up to `bins` groups of about equal count."""
+    covered, length = _covered(sets, y), np.asarray(sets.length)
+    bins = inputs.as_count("bins", bins)
+    edges = np.sort(length)[np.arange(1, bins) * len(length) // bins]
+    _, member = np.unique(np.searchsorted(edges, length, side="right"), return_inverse=True)
+    names = [f"{length[member == g].min():.4g} to {length[member == g].max():.4g}" for g in range(member.max() + 1)]
+    return _tabulate(covered, np.array(names), member, confidence)
+
+
+def summary(sets: Sets, y: ArrayLike) -> Summary:
+    """Coverage, length and number of pieces."""
+    share, length, pieces = coverage(sets, y), np.asarray(sets.length, np.float64), np.asarray(sets.count)
+    hull = np.maximum(np.diff(np.asarray(sets.hull, np.float64)), 0)
+    means = (hull, pieces, np.isinf(length), pieces == 0, np.asarray(sets.merged))
+    return Summary(share, float(length.mean()), float(np.median(length)), *(float(a.mean()) for a in means))
+
+
+def worst_slab_coverage(
+    sets: Sets, x: ArrayLike, y: ArrayLike, *, share: float = 0.1, directions: int = 200, seed: int = 0
+) -> float:
+    """Coverage in the worst slab {a <= v . x <= b} that holds at least `share` of the rows.
+
+    The slab is found on a random half of the rows, among the axes and random directions, and is
+    measured on the other half. Measured on the same rows it would look bad by chance alone.
+    """
+    covered, (x, _, _) = _covered(sets, y), inputs.as_sample(x, y)
+    if not 0 < share <= 1 or share * len(x) < 10:
+        raise ValueError(f"share must be in (0, 1] and cover at least 10 of the {len(x)} rows; got {share}.")
+    rng, deviation = np.random.default_rng(seed), x.std(axis=0, dtype=np.float64)
+    x = (x - x.mean(axis=0, dtype=np.float64)) / np.where(deviation > 0, deviation, 1)
+    search, check = np.array_split(rng.permutation(len(x)), 2)
+    random = rng.normal(size=(inputs.as_count("directions", directions) * (x.shape[1] > 1), x.shape[1]))
+    slabs = [(*_worst_run(x[search] @ v, covered[search], share), v) for v in np.vstack([np.eye(x.shape[1]), random])]
+    _, low, high, direction = min(slabs, key=lambda slab: slab[0])
+    inside = (x[check] @ direction >= low) & (x[check] @ direction < high)
+    return float(covered[check][inside].mean()) if inside.any() else float("nan")
+
+
+def _worst_run(position: np.ndarray, covered: np.ndarray, share: float) -> tuple[float, float, float]:
+    """The lowest coverage between two percentiles of `position`, and those two."""
+    order = np.argsort(position)
+    position, hits = position[order], np.append(0, np.cumsum(covered[order]))
+    edges = np.concatenate([[-np.inf], position[np.arange(1, 100) * len(order) // 100], [np.inf]])
+    before = np.searchsorted(position, edges)
+    rows = before - before[:, None]
+    rates = np.where(rows >= share * len(order), (hits[before] - hits[before][:, None]) / np.maximum(rows, 1), np.inf)
+    first, last = np.unravel_index(rates.argmin(), rates.shape)
+    return rates[first, last], edges[first], edges[last]
+
+
+def uniformity(p_values: ArrayLike) -> Uniformity:
+    """Test smoothed p-values (`p_values` with a key) for uniformity.
+
+    The test assumes independent values, such as one per replication. Values from a single band
+    share its sampling error, and fail the test once they far outnumber its rows.
+    """
+    values = inputs.as_array("p_values", p_values).ravel()
+    if not len(values) or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError("p_values must hold at least one number, and all must lie in [0, 1].")
+    result = stats.kstest(values.astype(np.float64), "uniform")
+    return Uniformity(float(result.statistic), float(result.pvalue))

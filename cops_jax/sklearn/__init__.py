@@ -1,0 +1,9 @@
+"""COPS as a scikit-learn regressor, around any model. Needs the 'sklearn' extra."""
+
+from cops_jax._host import require as _require
+
+_require("sklearn", "sklearn")
+
+from cops_jax.sklearn._estimator import COPSRegressor  # noqa: E402
+
+__all__ = ["COPSRegressor"]

@@ -1,0 +1,288 @@
+"""The scikit-learn regressor."""
+
+import warnings
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, column_or_1d
+
+from cops_jax import _inputs as inputs
+from cops_jax._band import SCORES
+from cops_jax._host import float64
+from cops_jax._inputs import ArrayLike
+from cops_jax._predict import SmallBinWarning, p_values_checked, predict_checked, warn_of_small_bins
+from cops_jax._sets import Sets
+from cops_jax.sklearn import _routes as routes
+from cops_jax.sklearn._guide import Committee, Forecast, Guide, built_in_model, cross_fit
+from cops_jax.sklearn._table import Columns, Rows, as_labels, check_finite, is_frame
+
+_FEW_COVARIATES = 3
+_CONDITIONAL_ROWS = range(200, 30_001)  # Below this it is often unbounded, and above it slow.
+
+
+class COPSRegressor(RegressorMixin, BaseEstimator):
+    """Prediction sets around any regressor, with coverage of at least 1 - alpha in every bin.
+
+    A random half of the rows trains the model and makes every choice. The other half is only
+    ranked, so the guarantee is exact. It holds within each bin of `assign_bins`, and so within each
+    named group and overall. All arithmetic is in float64, and results are NumPy arrays.
+
+    Args:
+        estimator: any regressor. With None, up to three numeric covariates use the paper's own
+            scores, and any other table a built-in model.
+        alpha: the chance of a miss. Sets are tuned for it, but any other needs no refit.
+        prefit: use `estimator` as it is. It must not have been trained on the rows given to `fit`.
+        bins: how many bins, in each group or for each of the few covariates. By default it grows with n.
+        group_by: a column of X, or a list of them, whose values name groups that must each be covered.
+        density: with no estimator and few covariates, "local", "joint" or "conditional" in place of "auto".
+        adjust_centre: let held-out residuals move the centre of the sets off the model's prediction.
+        bounds: (low, high) that y cannot leave.
+        random_state: decides the split, and seeds any part of the model that has no seed.
+
+    Attributes:
+        estimators_: the fitted models, one per fold. `predict` is their mean.
+        response_: what is ranked: "raw" y, the "centred" residual, the residual "scaled" by the
+            spread, or "tempered" by its power 0.75.
+        bin_by_: "centre", "spread" or "covariates".
+        bandwidth_: [bins] in the units of that response.
+        candidates_: what was compared, with mean lengths on the tuning half; one dict each.
+        groups_: the group labels as text, or None.
+        ranked_: [n] bool, the rows that were ranked.
+        band_: the underlying float64 `Band`, over the bins' labels or the covariates' ranks.
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        alpha: float = 0.1,
+        random_state: Any = 0,
+        *,
+        prefit: bool = False,
+        bins: int | None = None,
+        group_by: Any = None,
+        density: str = "auto",
+        adjust_centre: bool = True,
+        bounds: tuple[float | None, float | None] | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.alpha = alpha
+        self.random_state = random_state
+        self.prefit = prefit
+        self.bins = bins
+        self.group_by = group_by
+        self.density = density
+        self.adjust_centre = adjust_centre
+        self.bounds = bounds
+
+    def fit(self, X: Any, y: ArrayLike, groups: Any = None, **unsupported: Any) -> Self:
+        """Split, train, tune and rank. `groups` [n] is an alternative to `group_by`."""
+        if unsupported.pop("sample_weight", None) is not None:
+            raise ValueError(
+                "sample_weight is refused: the guarantee needs rows that count alike. Leave it out, or train "
+                "a weighted model on other rows and pass it with prefit=True."
+            )
+        if unsupported:
+            raise TypeError(f"fit got unexpected arguments {list(unsupported)}. Set them on the estimator instead.")
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)  # A fit that fails must not leave half of an old one.
+        inputs.check_choice("density", self.density, ("auto", *SCORES))
+        bins = None if self.bins is None else inputs.as_count("bins", self.bins)
+        with float64():
+            alpha = float(inputs.as_alpha(self.alpha, scalar=True))
+            columns = Columns.learn(X)
+            n = len(columns.read(X).numbers)
+            y = _as_response(y, n, columns.width)
+            self._bounds = inputs.as_bounds(self.bounds, y, None).astype(np.float64)
+        if n < 2:
+            raise ValueError("X has 1 sample, but it takes at least 2 to split. Give more rows.")
+
+        labels = self._labels(X, groups, n)
+        self._groups = None if labels is None else np.unique(labels)
+        members = self._members(labels, n)
+        random = check_random_state(self.random_state)
+        tuning, ranked = _split(members, random)
+        seed = int(random.randint(2**30))
+        self._columns = columns.with_categories(X, tuning)
+        rows = self._columns.read(X)
+        self._committee, held_out = self._train(rows.take(tuning), y[tuning], seed)
+        is_ranked = np.isin(np.arange(n), ranked)
+
+        few = self.estimator is None and labels is None and not columns.categories and columns.width <= _FEW_COVARIATES
+        if self.density != "auto" and not few:
+            raise ValueError(
+                f"density={self.density!r} needs no estimator, no groups and at most {_FEW_COVARIATES} numeric "
+                "covariates. Leave it at 'auto'."
+            )
+        self._route: routes.PaperRoute | routes.ModelRoute
+        if few:
+            auto = "conditional" if n in _CONDITIONAL_ROWS else "local"
+            self._route = routes.PaperRoute.learn(rows.numbers[tuning])
+            x, score = self._route(rows.numbers).x, auto if self.density == "auto" else self.density
+            with float64():
+                band, tried = routes.tune_paper_band(x, y, tuning, ranked, alpha, bins, score)
+            self.response_, self.bin_by_ = "raw", "covariates"
+        else:
+            self._guide, seen = Guide.learn(rows.numbers[tuning], held_out, y[tuning], seed, adjust=self.adjust_centre)
+            forecast = np.empty((2, n))
+            forecast[:, tuning], forecast[:, ranked] = seen, self._forecast(rows.take(ranked))
+            with float64():
+                route, h, tried = routes.choose_model_route(
+                    seen, members[tuning], members.max() + 1, y[tuning], alpha, bins
+                )
+                band = routes.fit_model_band(route, h, route(Forecast(*forecast), members), y, is_ranked)
+            self._route, self.response_, self.bin_by_ = route, route.response, route.bin_by
+
+        if columns.names is not None and all(isinstance(name, str) for name in columns.names):
+            self.feature_names_in_ = np.array(columns.names, dtype=object)
+        self.n_features_in_, self.ranked_, self.candidates_ = columns.width, is_ranked, tried
+        self.estimators_, self.groups_ = self._committee.models, self._groups
+        # NumPy leaves keep their precision through pickle, whatever JAX's setting.
+        self.band_ = jax.tree.map(np.array, band)
+        self.bandwidth_ = self.band_.bandwidth
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "band_")
+
+    def _train(self, rows: Rows, y: np.ndarray, seed: int) -> tuple[Committee, np.ndarray]:
+        """The model, and its predictions for rows that it has not seen."""
+        if self.prefit:
+            if not hasattr(self.estimator, "predict"):
+                raise ValueError("prefit=True needs a fitted estimator. Pass one, or leave out prefit.")
+            if isinstance(self.estimator, BaseEstimator):
+                advice = "prefit=True needs a fitted %(name)s. Cloning unfits it: wrap it in sklearn's FrozenEstimator."
+                check_is_fitted(self.estimator, msg=advice)
+            committee = Committee([self.estimator], encoded=False)
+            return committee, committee(rows)
+        if self.estimator is None:
+            return cross_fit(built_in_model(len(y)), rows, y, seed, encoded=True)
+        try:
+            return cross_fit(self.estimator, rows, y, seed, encoded=False)
+        except (ValueError, TypeError):
+            if not is_frame(rows.given):
+                raise
+        # The estimator cannot take the frame as it is, so it gets numbers and one-hot columns.
+        return cross_fit(self.estimator, rows, y, seed, encoded=True)
+
+    def _forecast(self, rows: Rows) -> Forecast:
+        return self._guide(rows.numbers, self._committee(rows))
+
+    def _labels(self, X: Any, groups: Any, n: int) -> np.ndarray | None:
+        """Each row's group as text, or None if there are no groups."""
+        if self.group_by is not None:
+            names = list(self.group_by) if isinstance(self.group_by, list | tuple) else [self.group_by]
+            known = list(X.columns) if is_frame(X) else list(range(np.shape(X)[1]))
+            if groups is not None or not names or not set(names) <= set(known):
+                raise ValueError(
+                    f"group_by={self.group_by!r} must name columns among {known}, with no groups= besides."
+                )
+            parts = [as_labels(X[name] if is_frame(X) else np.asarray(X)[:, name]) for name in names]
+            return parts[0] if len(parts) == 1 else np.array([str(row) for row in zip(*parts, strict=True)], object)
+        if groups is not None and np.shape(groups) != (n,):
+            raise ValueError(f"groups has shape {np.shape(groups)}. Give one label for each of the {n} rows.")
+        return None if groups is None else as_labels(groups)
+
+    def _members(self, labels: np.ndarray | None, n: int) -> np.ndarray:
+        """Each row's group as a number; -1 for one that was not fitted."""
+        if (labels is None) != (self._groups is None):
+            raise ValueError("Pass groups= both to fit and when asking for sets, or to neither.")
+        if labels is None or self._groups is None:
+            return np.zeros(n, int)
+        place = np.searchsorted(self._groups, labels).clip(max=len(self._groups) - 1)
+        known = self._groups[place] == labels
+        if not known.all():
+            unseen = np.unique(labels[~known])[:8].tolist()
+            warnings.warn(f"The groups {unseen} were not fitted, so their sets are the whole line.", SmallBinWarning, 4)
+        return np.where(known, place, -1)
+
+    def _queries(self, X: Any, groups: Any) -> routes.Queries:
+        check_is_fitted(self)
+        rows = self._columns.read(X)
+        members = self._members(self._labels(rows.given, groups, len(rows.numbers)), len(rows.numbers))
+        if isinstance(self._route, routes.PaperRoute):
+            return self._route(rows.numbers)
+        return self._route(self._forecast(rows), members)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """[q] The model's point prediction."""
+        check_is_fitted(self)
+        return self._committee(self._columns.read(X))
+
+    def predict_set(
+        self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None, max_intervals: int = 8
+    ) -> Sets:
+        """Each row's set, in y's units. A vector of alphas adds a leading axis."""
+        x, shift, scale = self._queries(X, groups)
+        with float64():
+            level = inputs.as_alpha(self.alpha if alpha is None else alpha)
+            warn_of_small_bins(self.band_.counts, level, self._bin_names)
+            room = inputs.as_count("max_intervals", max_intervals)
+            found = _in_blocks(lambda block: predict_checked(self.band_, block, level, "exact", room), level.ndim, x)
+        lower = np.maximum(np.nextafter(shift[:, None] + scale[:, None] * found.lower, -np.inf), self._bounds[0])
+        upper = np.minimum(np.nextafter(shift[:, None] + scale[:, None] * found.upper, np.inf), self._bounds[1])
+        real = (found.lower <= found.upper) & (lower <= upper)
+        # The bounds can remove a first piece, so the rest are moved up.
+        ends: Any = np.sort([np.where(real, lower, np.inf), np.where(real, upper, np.inf)])
+        return Sets(ends[0], np.where(ends[0] < np.inf, ends[1], -np.inf), found.merged)  # type: ignore[arg-type]
+
+    def predict_interval(self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None) -> np.ndarray:
+        """[q, 2] The smallest interval around each set. It covers at least as often as the set."""
+        return np.asarray(self.predict_set(X, alpha, groups=groups).hull)
+
+    def p_values(self, X: Any, y: ArrayLike, *, groups: Any = None, key: jax.Array | None = None) -> np.ndarray:
+        """[q] The conformal p-value of each pair. A JAX `key` gives smoothed ones."""
+        x, shift, scale = self._queries(X, groups)
+        y = _as_response(y, len(x), self.n_features_in_)
+        if key is not None:
+            inputs.check_key(key)
+        with float64():
+            rows = (routes.pad(a, routes.padded_size(len(x))) for a in (x, ((y - shift) / scale)[:, None]))
+            found = np.asarray(p_values_checked(self.band_, *rows, key))[: len(x), 0]
+        return np.where((y < self._bounds[0]) | (y > self._bounds[1]), 0, found)
+
+    def assign_bins(self, X: Any, *, groups: Any = None) -> np.ndarray:
+        """[q] The bin of each row. The guarantee holds within each of these."""
+        x = self._queries(X, groups).x
+        with float64():
+            return np.array(self.band_.partition.assign(x))
+
+    def _bin_names(self) -> dict[int, str]:
+        if isinstance(self._route, routes.PaperRoute):
+            return dict.fromkeys(self.band_.partition._names(), "of the covariates")
+        each = self._route.edges.shape[1] + 1
+        return {
+            group * each + j: f"of the {self.bin_by_}" if self._groups is None else f"group {self._groups[group]}"
+            for group, edges in enumerate(self._route.edges)
+            for j in range(np.isfinite(edges).sum() + 1)
+        }
+
+
+def _in_blocks(solve: Any, axis: int, x: np.ndarray) -> Sets:
+    """Solve padded blocks of queries, so that few shapes are ever compiled."""
+    size = min(routes.padded_size(len(x)), 2**16)
+    parts = [solve(routes.pad(x[start : start + size], size)) for start in range(0, len(x), size)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis).take(np.arange(len(x)), axis), *parts)
+
+
+def _as_response(y: Any, rows: int, width: int) -> np.ndarray:
+    if y is None:
+        raise ValueError("COPSRegressor requires y to be passed, but the target y is None.")
+    if np.iscomplexobj(y):
+        raise ValueError("Complex data not supported: y must hold real numbers.")
+    values = inputs.as_array("y", y)
+    if values.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"X has shape {(rows, width)} but y has shape {values.shape}. Give one y for each row of X.")
+    values = column_or_1d(values, dtype=np.float64, warn=True)
+    check_finite("y", values)
+    return values
+
+
+def _split(groups: np.ndarray, random: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    """Tuning rows and ranked rows, in random order, with each group divided evenly."""
+    order = random.permutation(len(groups))
+    ranked = np.zeros(len(groups), bool)
+    ranked[np.argsort(groups[order], kind="stable")[::2]] = True
+    return order[~ranked], order[ranked]

@@ -17,13 +17,13 @@ _SEARCH_FAN = 8
 
 @custom_vmap
 def _batch_max(value: Array) -> Array:
-    """The largest value over every enclosing `vmap`, as an unbatched scalar."""
+    """The largest of a count over every enclosing `vmap`, as an unbatched scalar."""
     return value
 
 
 @_batch_max.def_vmap
 def _batch_max_rule(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
-    return _batch_max(value.max(axis=0)), False
+    return _batch_max(value.max(axis=0, initial=0)), False
 
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -136,6 +136,9 @@ def _locate(band: Band, x: Array) -> tuple[Array, Array, Array]:
 def predict_checked(band: Band, x: Array, alpha: Array, method: str, max_intervals: int) -> Sets:
     """`predict`, after the checks that can raise."""
     band, x, alpha = lax.stop_gradient((band, x, alpha))
+    if not len(x):
+        ends = jnp.zeros((*alpha.shape, 0, max_intervals), band.bounds.dtype)
+        return Sets(ends, ends, jnp.zeros(ends.shape[:-1], bool))
     x, bins, known = _locate(band, x)
     nothing = jnp.array([jnp.inf, -jnp.inf], band.bounds.dtype)
     line = jnp.where(band.invalid, -nothing, band.bounds)
@@ -157,6 +160,8 @@ def predict_checked(band: Band, x: Array, alpha: Array, method: str, max_interva
 def p_values_checked(band: Band, x: Array, y: Array, key: Array | None) -> Array:
     """[q, G] p-values of candidates y [q, G] or [1, G], after the checks that can raise."""
     band, x, y = lax.stop_gradient((band, x, y))
+    if not len(x) or not y.size:
+        return jnp.zeros((len(x), y.shape[1]), y.dtype)
     x, bins, known = _locate(band, x)
     finite = jnp.isfinite(y)
     below, tied = band._fitted.counts(band._setting, Lane(bins, x), jnp.where(finite, y, 0))

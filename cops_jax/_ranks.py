@@ -16,7 +16,9 @@ def required_rank(alpha: Array, rows: Array) -> Array:
     An alpha outside (0, 1) gives 0, which is the whole line.
     """
     eps = float(jnp.finfo(alpha.dtype).eps)
-    lowered = alpha * (1 - 2 * eps) - eps / 4
+    # An alpha computed as 1 - level lies on the coarser lattice of floats near 1, and errs by more.
+    subtracted = alpha * (2 / eps) % 1 == 0
+    lowered = alpha * (1 - 2 * eps) - jnp.where(subtracted, eps / 4, 0)
     rank = jnp.ceil(lowered * (rows + 1).astype(alpha.dtype)).astype(jnp.int32) - 1
     return jnp.where((alpha > 0) & (alpha < 1), jnp.clip(rank, 0, rows), 0)
 

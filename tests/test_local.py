@@ -9,7 +9,8 @@ import cops_jax as cops
 from tests import reference
 from tests.checks import SHAPES, assert_exact_local, fit_one_bin, inside, pieces, precision, probes
 
-SMALL, LARGE = 200, 2**17
+# Direct sums; cells; and cells in several blocks of rows, with a table that can overflow.
+SMALL, LARGE, HUGE = 200, 2500, 300_001
 
 
 @pytest.mark.parametrize("kernel", reference.KERNELS)
@@ -37,24 +38,19 @@ def test_cells_are_exact(kernel, dtype, rng):
 
 def test_heavy_ties_at_the_edges_of_a_cell_stay_exact(dtype, rng):
     """The worst case for the moments, and for adding up floats."""
-    y = np.concatenate([np.full(LARGE - 1600, 0.1), np.full(1000, 0.58), rng.uniform(-7, 7, 600)]).astype(dtype)
-    assert_exact_local(fit_one_bin(y, 1.0, LARGE), y, 1.0, 0.001)
+    y = np.concatenate([np.full(HUGE - 1600, 0.1), np.full(1000, 0.58), rng.uniform(-7, 7, 600)]).astype(dtype)
+    assert_exact_local(fit_one_bin(y, 1.0), y, 1.0, 0.001)
 
 
 def test_more_cells_than_the_table_holds(rng):
-    """40,000 lone rows overflow the table. Each bin must come out as it does alone."""
-    lone = np.arange(40_000) * 2.0 + rng.uniform(0, 0.5, 40_000)
+    """100,000 lone rows overflow the table. They are unranked and far off, so they must change nothing."""
     dense = np.append(rng.normal(size=2400), rng.standard_cauchy(100) * 5).astype("float32")
-    y = np.concatenate([lone, dense]).astype("float32")
-    x = (np.arange(len(y)) >= len(lone)).astype(int)
-    band = cops.fit(x, y, cops.label_bins(2), 0.3)
-    counts, points = reference.LocalCounts(dense, np.float32(0.3)), probes(dense, 0.3)
-    found = np.rint(np.asarray(cops.p_value_grid(band, [1], points)[0]) * 2501) - 1
-    assert (counts(points, -1e-13) <= found).all()
-    assert (found <= counts(points, 1e-4)).all()
-    sets = cops.predict(band, [1], 0.05, max_intervals=64)
-    alone = cops.predict(fit_one_bin(dense, 0.3, LARGE), [0.0], 0.05, max_intervals=256)
-    np.testing.assert_allclose(pieces(sets), pieces(alone), atol=0.003)
+    y = np.append(dense, 1e4 + np.arange(100_000) * 0.5).astype("float32")
+    band = cops.fit(np.zeros(len(y)), y, bandwidth=0.3, ranked=np.arange(len(y)) < len(dense))
+    cells, loose = band._fitted.sources
+    assert cells.start[-1] > 0
+    assert loose.start[-1] > 100_000
+    assert_exact_local(band, dense, 0.3, 0.05)
 
 
 @pytest.mark.filterwarnings("ignore::cops_jax.SmallBinWarning")

@@ -126,7 +126,8 @@ def _records(path: str, text: str, separator: str, *, strict: bool) -> Iterator[
 def _read_text(path: str, text: str, wanted: Sequence[str]) -> Table:
     def fit(separator: str) -> tuple[int, int]:
         head = list(itertools.islice(_records(path, text[: 2**20], separator, strict=False), 4 * _HEADER_SEARCH))
-        return _find_header(head, wanted)[0] if head else (0, 0)
+        found, cells = _find_header(head, wanted)[0] if head else (0, 0)
+        return found, cells if found else sum(len(record) > 1 for _, record in head)
 
     declared = re.match(r'"?sep=(.)"?\s*$', text.splitlines()[0]) if text else None
     separator = declared[1] if declared else max(_SEPARATORS, key=fit)

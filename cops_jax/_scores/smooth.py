@@ -148,6 +148,11 @@ class ConditionalScore:
     def fit(cls, setting: Setting) -> "ConditionalScore":
         return cls(*_each_row(setting, lambda view, h, y: jnp.stack([view.density(h)(y, lean=-1), view.mass()])))
 
+    def crowding(self, setting: Setting, k: Array) -> Array:
+        """[n] At each row's x, the k-th score over that of a y far from all rows. Under 1, the set is unbounded."""
+        joint, marginal = self.sums.T
+        return take(kth_smallest(joint / marginal, setting.rank_bins, k), setting.rank_bins) * marginal
+
     def _weigh(self, setting: Setting, lanes: Lane) -> Lane:
         return lanes._replace(mass=map_tiles(lambda x: _view(setting, self.cloud, x).mass() + 1, lanes.x, tile=256))
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "replications"
@@ -49,26 +49,26 @@ def _largest_array(program: Jaxpr) -> int:
 
 
 def run_batch(
-    experiment: Callable[..., Any], key: Array, grid: dict[str, np.ndarray], indices: np.ndarray, layout: Layout
+    program: Any, key: Array, grid: dict[str, np.ndarray], indices: np.ndarray, layout: Layout
 ) -> list[np.ndarray]:
-    """The leaves of these replications' results, on every host."""
+    """The leaves of these replications' results, on every host. `program` is the traced experiment."""
     mesh = Mesh(np.array(layout.devices), (_AXIS,))
     padded = np.resize(indices, (len(layout.devices) * layout.rounds, layout.width)).astype(np.uint32)
     placed = jax.make_array_from_callback(padded.shape, NamedSharding(mesh, PartitionSpec(_AXIS)), padded.__getitem__)
-    step = _compiled_step(experiment, mesh, jax.random.key_impl(key))
+    step = _compiled_step(program, mesh, jax.random.key_impl(key))
     leaves = step(np.asarray(jax.random.key_data(key)), grid, placed)
     return [np.asarray(leaf.addressable_data(0))[: len(indices)] for leaf in leaves]
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled_step(experiment: Callable[..., Any], mesh: Mesh, generator: Hashable) -> Callable[..., list[Array]]:
+def _compiled_step(program: Any, mesh: Mesh, generator: Hashable) -> Callable[..., list[Array]]:
     def on_device(key_data: Array, grid: dict[str, Array], indices: Array) -> list[Array]:
         def replicate(index: Array) -> Any:
             key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)
-            once = jax.jit(experiment)
-            return lax.map(lambda setting: once(key, **setting), grid) if grid else once(key)
+            once = jaxpr_as_fun(program)
+            return lax.map(lambda setting: once(key, *jax.tree.leaves(setting)), grid) if grid else once(key)
 
-        leaves = jax.tree.leaves(lax.map(jax.vmap(replicate), indices))
+        leaves = lax.map(jax.vmap(replicate), indices)
         return [leaf.reshape(indices.size, *leaf.shape[2:]) for leaf in leaves]
 
     shared, split = PartitionSpec(), PartitionSpec(_AXIS)

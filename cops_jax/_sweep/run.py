@@ -72,7 +72,7 @@ def sweep(
     if not shapes or any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in shapes):
         raise ValueError("experiment must return arrays of numbers. For a key, return jax.random.key_data(key).")
     layout = Layout.choose(devices, replications, batch_size, traced.jaxpr.jaxpr)
-    run = functools.partial(run_batch, experiment, key, grid, layout=layout)
+    run = functools.partial(run_batch, traced.jaxpr, key, grid, layout=layout)
     flat = (math.prod(grid_shape),) if grid else ()
     results = [np.zeros((replications, *flat, *leaf.shape), leaf.dtype) for leaf in shapes]
     done = np.zeros(replications, bool)

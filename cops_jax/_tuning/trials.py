@@ -10,13 +10,16 @@ from cops_jax._band import SCORES
 from cops_jax._bandwidths import bin_scales, silverman
 from cops_jax._inputs import is_usable_width
 from cops_jax._kernels import Kernel
+from cops_jax._loops import count
 from cops_jax._ranks import required_rank
 from cops_jax._scores.base import Lane, Request, Setting
 from cops_jax._scores.local import LocalScore
+from cops_jax._scores.smooth import ConditionalScore
 from cops_jax._segments import sizes
 
 _PIECES = 8
 _HELD_OUT = 128
+_SAFE_CROWDING = 1.5
 
 
 class Grid(NamedTuple):
@@ -95,15 +98,18 @@ def try_smooth(
     request = Request(required_rank(alpha, sizes(ranked, n_bins)), bounds, "exact", _PIECES)
     lanes = Lane(jnp.where(asked, bins[:held], 0), x[:held])
 
-    def measure(pair: tuple[Array, Array]) -> Array:
+    def measure(pair: tuple[Array, Array]) -> tuple[Array, Array]:
         setting = Setting(x, y, ranked, None, jnp.full(n_bins, pair[0]), pair[1], kernel)
-        return jnp.where(asked, SCORES[score].fit(setting).sets(setting, lanes, request).length, jnp.nan)
+        fitted, risky = SCORES[score].fit(setting), jnp.int32(0)
+        if isinstance(fitted, ConditionalScore):
+            risky = count((fitted.crowding(setting, request.k) < _SAFE_CROWDING) & (ranked < n_bins))
+        return jnp.where(asked, fitted.sets(setting, lanes, request).length, jnp.nan), risky
 
     pairs = widths.repeat(len(x_widths)), jnp.tile(x_widths, (len(widths), 1))
-    found = lax.map(measure, pairs)
+    found, risky = lax.map(measure, pairs)
     lengths = jnp.nan_to_num(jnp.nanmean(found, axis=1), nan=jnp.inf, posinf=jnp.inf)
-    # If every candidate leaves some set unbounded, compare those that leave the fewest.
-    unbounded = jnp.isinf(found).sum(axis=1)
+    # Compare only the candidates that leave the fewest sets unbounded, or close to it.
+    unbounded = count(jnp.isinf(found), axis=1) + risky
     bounded = jnp.where(jnp.isfinite(found), found, 0).sum(axis=1)
     best = _shortest(jnp.where(unbounded == unbounded.min(), bounded, jnp.inf))
     return Trial(lengths[best], lengths.reshape(len(widths), -1), jnp.full(n_bins, pairs[0][best]), pairs[1][best])

@@ -130,7 +130,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             forecast[:, tuning], forecast[:, ranked] = seen, self._forecast(rows.take(ranked))
             with float64():
                 route, h, tried = routes.choose_model_route(
-                    seen, members[tuning], members.max() + 1, y[tuning], alpha, bins
+                    seen, members[tuning], int(members.max()) + 1, y[tuning], alpha, bins
                 )
                 band = routes.fit_model_band(route, h, route(Forecast(*forecast), members), y, is_ranked)
             self._route, self.response_, self.bin_by_ = route, route.response, route.bin_by
@@ -270,8 +270,6 @@ def _in_blocks(solve: Any, axis: int, x: np.ndarray) -> Sets:
 def _as_response(y: Any, rows: int, width: int) -> np.ndarray:
     if y is None:
         raise ValueError("COPSRegressor requires y to be passed, but the target y is None.")
-    if np.iscomplexobj(y):
-        raise ValueError("Complex data not supported: y must hold real numbers.")
     values = inputs.as_array("y", y)
     if values.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"X has shape {(rows, width)} but y has shape {values.shape}. Give one y for each row of X.")

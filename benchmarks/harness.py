@@ -1,0 +1,73 @@
+"""Timing, and the tables and pictures that the docs show."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+def race(contenders, rounds):
+    """Median seconds of each function, and the seconds of its first call, which compiles.
+
+    The functions take turns, so that a busy moment on the machine slows all of them alike.
+    """
+
+    def once(function):
+        started = time.perf_counter()
+        jax.block_until_ready(function())
+        return time.perf_counter() - started
+
+    first = {name: once(function) for name, function in contenders.items()}
+    times = np.median([[once(function) for function in contenders.values()] for _ in range(rounds)], axis=0)
+    return dict(zip(contenders, times, strict=True)), first
+
+
+def in_new_process(code):
+    """What the code prints last, and the seconds that the whole process takes."""
+    started = time.perf_counter()
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True)
+    return done.stdout.strip().rpartition("\n")[2], time.perf_counter() - started
+
+
+def peak_gigabytes(code):
+    """The peak resident memory of a new process that runs the code."""
+    status = "print(next(line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')))"
+    usage = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
+    # On Linux, ru_maxrss would include this process's own peak.
+    return float(in_new_process(f"{code}\n{status if sys.platform == 'linux' else usage}")[0]) * 1024 / 1e9
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def table(header, lines):
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in [header, ["---"] * len(header), *lines])
+
+
+def machine(*packages):
+    cpu = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    versions = ", ".join(f"{package} {version(package)}" for package in ("jax", "numpy", *packages))
+    return (
+        f"Device: {jax.device_count()} x {jax.devices()[0].device_kind}. Host: {os.cpu_count()} cores of "
+        f"{name[1] if name else platform.machine()}. Python {platform.python_version()}, {versions}."
+    )
+
+
+def publish(sections, page):
+    """Print each (name, text). With a `page`, also put it between that page's markers of the same name."""
+    for name, text in sections:
+        print(f"\n## {name}\n\n{text}", flush=True)
+        if page:
+            before, start, rest = page.read_text().partition(f"<!-- {name} -->\n")
+            page.write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")

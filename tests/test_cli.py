@@ -1,0 +1,147 @@
+import csv
+import io
+import subprocess
+import sys
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from cops_jax._cli.main import main
+from cops_jax._cli.reading import read_table
+
+CLEAN = 'name,größe,price\nAnn,1.5,1200.25\nBob,,3\n"C, D",-2,4.5\n'
+VALUES = [[1.5, 1200.25], [np.nan, 3], [-2, 4.5]]
+GERMAN = "name;größe;price\r\nAnn;1,5;1.200,25\r\nBob;;3\r\nC, D;-2;4,5\r\n"
+
+
+def numbers(path, decimal=None, sheet=None):
+    table = read_table(str(path), ["größe", "price"], None, sheet)
+    return table.numbers([table.find("größe"), table.find("price")], decimal)
+
+
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+@pytest.mark.parametrize(
+    "data",
+    [
+        *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        GERMAN.encode("cp1252"),
+        ("sep=;\n" + GERMAN).encode(),
+        GERMAN.replace(";", "\t").encode("utf-16"),
+        ("Prices, by size\nexported 2024\n\n" + CLEAN.replace("\nBob", "\n,,\n\nBob") + "\n\n").encode(),
+        CLEAN.replace("größe,price", " GRÖSSE , Price\u00a0").replace("-2", " \u22122 ").replace(",,", ",NA,").encode(),
+        CLEAN.replace("\n", ",\r").replace("1200.25", '"1,200.25"').encode(),
+    ],
+)
+def test_files_as_people_save_them(data, tmp_path):
+    (tmp_path / "t.csv").write_bytes(data)
+    np.testing.assert_array_equal(numbers(tmp_path / "t.csv"), VALUES)
+
+
+def test_workbooks_and_parquet(tmp_path):
+    frame = pd.read_csv(io.StringIO(CLEAN))
+    frame.to_parquet(tmp_path / "t.parquet")
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as writer:
+        frame[["name"]].to_excel(writer, sheet_name="notes")
+        frame.to_excel(writer, sheet_name="data", startrow=2, startcol=1, index=False)
+    for name in ("t.parquet", "t.xlsx"):
+        np.testing.assert_array_equal(numbers(tmp_path / name), VALUES)
+    with pd.ExcelWriter(tmp_path / "t.xlsx", mode="a") as writer:
+        frame.assign(price="=1+1").to_excel(writer, sheet_name="formulas")
+    with pytest.raises(ValueError, match="--sheet"):
+        numbers(tmp_path / "t.xlsx")
+    with pytest.raises(ValueError, match=r"'=1\+1'"):
+        numbers(tmp_path / "t.xlsx", sheet="formulas")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("größe;price\n1;1.200\n", r"line 2, column 'price' holds '1.200', which may be 1.2 or 1200. Give --decimal"),
+        ("größe;price\n1;1.5\n2;2,5\n", "mixed"),
+        ("größe,price\n1,5,2,5\n", "line 2 has 4 fields"),
+        ("größe,price\n1,2\n3\n", "line 3 has 1 fields"),
+        ('größe,price\n1,"2\n3,4\n', "quotation marks"),
+        ("größe,price\n1,12 kg\n", "'12 kg', which is not a finite number"),
+        ("größe,price\n1,1e999\n", "not a finite number"),
+        (CLEAN + "Total,9,9\n", "line 5 looks like a total"),
+        ("größe,price,PRICE,price\n1,2,3,4\n", "2 columns named 'price'"),
+        ("Report\nsize;cost\n1,5;2,5\n", "no column 'größe'. Its columns are: 'size', 'cost'"),
+        ("größe,price\n", "no rows"),
+        ("", "is empty"),
+    ],
+)
+def test_nothing_is_silently_misread(text, message, tmp_path):
+    (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(ValueError, match=message):
+        numbers(tmp_path / "t.csv")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    x = rng.random(300)
+    frame = pd.DataFrame({"x": x, "y": 1e9 + 10 * x + rng.normal(size=300), "a": x, "b": x})
+    frame.loc[4, "y"] = np.nan
+    frame.to_csv("train.csv", index=False)
+    (tmp_path / "new.csv").write_text("note,X\n=1+1,0.1\n007,\n-3,0.9\n")
+    return tmp_path
+
+
+FIT = ["fit", "train.csv", "--x", "x", "--y", "y"]
+
+
+def test_fit_then_predict(folder, capsys):
+    assert main([*FIT, "--save", "band", "--plot", "band.png"]) == 0
+    first = capsys.readouterr()
+    assert "1 of 300 rows have missing values (y: 1)" in first.err
+    assert (folder / "band.png").read_bytes().startswith(b"\x89PNG")
+    assert main(FIT) == 0
+    assert capsys.readouterr().out == first.out
+
+    assert main(["predict", "band", "new.csv"]) == 0
+    rows = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
+    assert [row["note"] for row in rows] == ["'=1+1", "007", "-3"]
+    assert rows[1]["lower_1"] == ""
+    for row, centre in ((rows[0], 1), (rows[2], 9)):
+        assert centre - 4 < float(row["lower_1"]) - 1e9 < centre
+        assert 2.5 < float(row["length"]) < 7
+
+    assert main(["predict", "band", "new.csv", "--out", "sets.xlsx"]) == 0
+    cells = openpyxl.load_workbook("sets.xlsx").active["A"][1:]
+    assert [(cell.value, cell.data_type) for cell in cells] == [("=1+1", "s"), ("007", "s"), ("-3", "s")]
+    assert main(["predict", "band", "new.csv", "--out", "sets.parquet"]) == 0
+    assert pd.read_parquet("sets.parquet")["length"].isna().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv", "--x", "x", "--y", "y", "--save", "old"], "none.csv: No such file"),
+        ([*FIT, "--x", "z", "--save", "old"], "Its columns are: 'x', 'y', 'a', 'b'"),
+        ([*FIT, "--x", "a", "--x", "b", "--save", "old"], "COPSRegressor"),
+        ([*FIT, "--x", "X"], "more than once"),
+        ([*FIT, "--alpha", "90"], "strictly between"),
+        ([*FIT, "--save", "old", "--plot", "nowhere/band.png"], "folder does not exist"),
+        ([*FIT, "--save", "old", "--plot", "band.doc"], "picture format"),
+        ([*FIT, "--save", "train.csv"], "would overwrite"),
+        (["predict", "train.csv", "new.csv", "--out", "old"], "not a cops_jax band"),
+    ],
+)
+def test_user_errors_are_messages_and_touch_no_file(arguments, message, folder, capsys):
+    (folder / "old").write_text("as it was")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert main(arguments) == 2
+    assert message in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_the_demo(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "cops_jax", "demo"], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    lines = [line.split() for line in done.stdout.splitlines() if line.startswith(("(", "["))]
+    assert len(lines) == 8
+    assert sum(int(line[2]) for line in lines) == 392
+    assert (tmp_path / "cars.png").exists()

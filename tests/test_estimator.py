@@ -1,0 +1,140 @@
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import cops_jax as cops
+from cops_jax.frames import to_frame
+from cops_jax.simulation import MODELS, conditional_coverage
+from cops_jax.sklearn import COPSRegressor
+from cops_jax.sklearn import _guide as guide
+
+
+@pytest.fixture(autouse=True)
+def small_forests(monkeypatch):
+    monkeypatch.setattr(guide, "_TREES", 28)
+
+
+@parametrize_with_checks([COPSRegressor()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def table(rng, n=250):
+    frame = pd.DataFrame({"dose": rng.random(n), "age": rng.normal(size=n), "site": rng.choice(["north", "south"], n)})
+    noise = rng.normal(size=n) * np.where(frame["site"] == "north", 0.1, 1)
+    return frame, (4 * frame["dose"] + noise).to_numpy()
+
+
+def test_each_named_group_is_covered_even_around_a_model_that_overfits(rng):
+    shares = []
+    for seed in range(30):
+        (x, y), (new, truth) = table(rng), table(rng, 128)
+        model = COPSRegressor(DecisionTreeRegressor(), random_state=seed, group_by="site", adjust_centre=False).fit(
+            x, y
+        )
+        shares.append(pd.Series(model.predict_set(new).contains(truth)).groupby(new["site"]).mean())
+    assert (np.abs(np.mean(shares, axis=0) - 0.908) < 4 * np.std(shares, axis=0) / np.sqrt(30)).all()
+
+
+def test_the_ranked_rows_take_no_part_in_any_choice(rng):
+    x, y = table(rng)
+    first = COPSRegressor().fit(x, y)
+    second = COPSRegressor().fit(x, np.where(first.ranked_, y * 9, y))
+    assert first.candidates_ == second.candidates_
+    np.testing.assert_array_equal(first.bandwidth_, second.bandwidth_)
+    np.testing.assert_array_equal(first.predict(x), second.predict(x))
+
+
+def test_pandas_and_polars_are_matched_by_name(rng):
+    x, y = table(rng)
+    model = COPSRegressor(LinearRegression()).fit(x.astype({"site": "category"}).set_axis(rng.permutation(250)), y)
+    expected, polars = model.predict_interval(x), pl.from_pandas(x).with_columns(pl.col("site").cast(pl.Categorical))
+    np.testing.assert_array_equal(model.predict_interval(x[["site", "age", "dose"]]), expected)
+    np.testing.assert_allclose(
+        COPSRegressor(LinearRegression()).fit(polars, pl.Series(y)).predict_interval(polars), expected
+    )
+    width = np.diff(expected)[:, 0]
+    assert width[x["site"] == "north"].mean() < 0.4 * width[x["site"] == "south"].mean()
+    with pytest.raises(ValueError, match=r"lacks \['age'\]"):
+        model.predict(x.drop(columns="age"))
+    with pytest.raises(ValueError, match="'age' of X has NaN or inf at row 3"):
+        model.predict(x.assign(age=x["age"].where(x.index != 3)))
+
+
+def test_float64_pickling_and_other_alphas(rng):
+    x, y = table(rng)
+    x = x[["dose", "age"]].to_numpy()
+    plain, shifted = (COPSRegressor(LinearRegression()).fit(x, y + offset) for offset in (0, 1e9))
+    sets = pickle.loads(pickle.dumps(shifted)).predict_set(x, [0.2, 0.05])
+    assert not jax.config.jax_enable_x64
+    assert isinstance(sets.length, np.ndarray)
+    np.testing.assert_allclose(sets.hull - 1e9, plain.predict_interval(x, [0.2, 0.05]), atol=0.1)
+    np.testing.assert_array_equal(sets.hull, shifted.predict_interval(x, [0.2, 0.05]))
+    assert (sets.length[0] < sets.length[1]).all()
+    assert (sets.contains(y + 1e9)[0] >= (shifted.p_values(x, y + 1e9) >= 0.2)).all()
+    frame = to_frame(sets, alpha=[0.2, 0.05])
+    np.testing.assert_allclose(
+        (frame["upper"] - frame["lower"]).groupby(frame["alpha"]).sum(), sets.length.sum(1)[::-1]
+    )
+    assert to_frame(sets[0], library="polars").height == sets.count[0].sum()
+
+
+def test_a_pipeline_and_a_prefit_model(rng):
+    x, y = rng.normal(size=(250, 2)), rng.normal(size=250) * 0.2 + rng.choice([-5, 5], 250)
+    fitted = DummyRegressor(strategy="constant", constant=0).fit(x, y)
+    pipeline = make_pipeline(StandardScaler(), COPSRegressor(fitted, prefit=True, bounds=(-9, 5.7))).fit(x, y)
+    assert pipeline[-1].estimators_ == [fitted]
+    assert (pipeline.predict(x) == 0).all()
+    sets = pipeline[-1].predict_set(pipeline[:-1].transform(x))
+    assert (sets.count == 2).all()
+    assert sets.length.mean() < 2.5
+    assert sets.hull.max() <= 5.7
+
+
+def test_an_unseen_group_gets_the_line(rng):
+    x, y = table(rng)
+    model = COPSRegressor(LinearRegression()).fit(x, y, groups=(x["site"] == "north").astype(int))
+    with pytest.warns(cops.SmallBinWarning, match=r"\['7'\] were not fitted"):
+        assert np.isinf(model.predict_set(x[:2], groups=[1.0, 7.0]).length).tolist() == [False, True]
+    with pytest.raises(ValueError, match="groups= both"):
+        model.predict_set(x)
+
+
+def test_with_no_estimator_the_papers_score_finds_both_branches():
+    truth = MODELS["paper"]
+    x, y = map(np.asarray, truth.sample(jax.random.key(0), 1000))
+    model, new = COPSRegressor().fit(x[:, None], y), np.linspace(-1.5, 1.5, 100)
+    sets = model.predict_set(new[:, None])
+    assert model.band_.score == "conditional"
+    assert len(set(model.assign_bins(new[:, None]))) == 10
+    assert sets.count.max() >= 2
+    assert sets.length.mean() < 6.2
+    assert conditional_coverage(truth, sets, new).mean() > 0.86
+    assert np.isfinite(model.predict_interval([[1e6]])).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments", "message"),
+    [
+        ({}, {"sample_weight": np.ones(250)}, "sample_weight is refused"),
+        ({"alpha": 90}, {}, "strictly between"),
+        ({"prefit": True}, {}, "needs a fitted estimator"),
+        ({"prefit": True, "estimator": LinearRegression()}, {}, "needs a fitted LinearRegression"),
+        ({"group_by": "region"}, {}, "must name columns among"),
+        ({"density": "joint"}, {}, "Leave it at 'auto'"),
+        ({"bounds": (0, None)}, {}, "outside bounds"),
+    ],
+)
+def test_bad_arguments(options, arguments, message, rng):
+    with pytest.raises(ValueError, match=message):
+        COPSRegressor(**options).fit(*table(rng), **arguments)

@@ -66,8 +66,6 @@ class Profile:
 
 
 class _Gaussian(Profile):
-    """Needs no `bulge`: the curvature of a sum of Gaussians is bounded by the sum itself."""
-
     polynomial = (1.0,)
 
     def __call__(self, u: Array) -> Array:
@@ -75,6 +73,9 @@ class _Gaussian(Profile):
 
     def reach(self, level: Array) -> Array:
         return jnp.sqrt(-2 * jnp.log(jnp.minimum(level, 1)))
+
+    def bulge(self, u: Array, width: Array | float) -> Array:
+        return jnp.full_like(u, width**2 / 8)  # |K''| <= 1
 
     def product(self, offsets: Sequence[Array]) -> Array:
         return jnp.exp(-0.5 * sum(u * u for u in offsets))

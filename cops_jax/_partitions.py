@@ -104,10 +104,12 @@ class Boxes(Partition):
         edges: the interior edges of each dimension: a vector, or else one row for each box of the
             earlier dimensions. An edge that repeats or is +inf makes a bin that no x falls into.
         columns: the names of the dimensions, if the partition was made from a frame.
+        even: whether the edges are evenly spaced, so that a bin can be found without a search.
     """
 
     edges: tuple[Array, ...]
-    columns: tuple[str, ...] | None = static()
+    columns: tuple[str, ...] | None = static(default=None)
+    even: bool = static(default=False)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -129,7 +131,7 @@ class Boxes(Partition):
     def _locate(self, x: Array) -> Array:
         box = jnp.zeros(len(x), jnp.int32)
         for column, edges in zip(x.T, self.edges, strict=True):
-            box = _descend(box, column, edges)
+            box = _descend(box, column, edges, self.even)
         return box
 
     def _broken(self) -> Array:
@@ -151,7 +153,7 @@ class Boxes(Partition):
         return {box: " x ".join(sides) for box, sides in boxes.items()}
 
 
-def _descend(box: Array, column: Array, edges: Array) -> Array:
+def _descend(box: Array, column: Array, edges: Array, even: bool = False) -> Array:
     """Refine box numbers by one more dimension."""
     cuts = edges.shape[-1]
     # Compare in the coarser float, so that an x and an edge that were equal still are.
@@ -159,6 +161,11 @@ def _descend(box: Array, column: Array, edges: Array) -> Array:
     column, edges = column.astype(dtype), edges.astype(dtype)
     if edges.ndim == 1 and cuts <= _FEW_EDGES:
         return box * (cuts + 1) + count(edges[:, None] <= column[None, :], axis=0)
+    if even:
+        # The nearest edge is found by arithmetic, and then decides the side itself.
+        nearest = jnp.round((column - edges[0]) * ((cuts - 1) / (edges[-1] - edges[0])))
+        nearest = jnp.nan_to_num(nearest).clip(0, cuts - 1).astype(jnp.int32)
+        return box * (cuts + 1) + nearest + (take(edges, nearest) <= column)
     base, flat = box * cuts if edges.ndim == 2 else 0, edges.ravel()
     passed = jnp.zeros_like(box)
     for bit in reversed(range(cuts.bit_length())):
@@ -181,13 +188,13 @@ def box_shape(bins: Any, dimensions: int | None = None) -> tuple[int, ...]:
     return shape
 
 
-def _to_boxes(edges: Sequence[AnyArray]) -> Boxes:
+def _to_boxes(edges: Sequence[AnyArray], even: bool = False) -> Boxes:
     for cuts in edges:
         if not inputs.is_traced(cuts):
             finite = cuts[np.isfinite(cuts)]
             if len(finite) > 1:
                 inputs.check_precision("the bin edges", finite, inputs.float_dtype(cuts), np.median(np.diff(finite)))
-    return Boxes(tuple(jax.device_put(cuts.astype(inputs.float_dtype(cuts))) for cuts in edges), None)
+    return Boxes(tuple(jax.device_put(cuts.astype(inputs.float_dtype(cuts))) for cuts in edges), even=even)
 
 
 def uniform_bins(low: ArrayLike, high: ArrayLike, bins: int | Sequence[int]) -> Partition:
@@ -208,7 +215,7 @@ def uniform_bins(low: ArrayLike, high: ArrayLike, bins: int | Sequence[int]) -> 
         if not (np.isfinite(high - low) & (low < high)).all():
             raise ValueError(f"low and high must be finite, with low < high; got {low} and {high}.")
     ends = [(low[j % len(low)], high[j % len(high)], b, np.arange(1.0, b)) for j, b in enumerate(shape)]
-    return _to_boxes([(left * (b - step) + right * step) / b for left, right, b, step in ends])
+    return _to_boxes([(left * (b - step) + right * step) / b for left, right, b, step in ends], even=True)
 
 
 def edge_bins(edges: ArrayLike | Sequence[ArrayLike]) -> Partition:

@@ -8,9 +8,9 @@ import jax
 T = TypeVar("T")
 
 
-def static() -> Any:
+def static(**options: Any) -> Any:
     """Mark a field as part of the tree's structure, not one of its leaves."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

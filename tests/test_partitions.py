@@ -15,6 +15,9 @@ def test_many_edges_agree_with_numpy(rng):
     edges, x = np.sort(rng.normal(size=77)).astype("float32"), rng.normal(size=500).astype("float32")
     x[:77] = edges
     np.testing.assert_array_equal(cops.edge_bins(edges).assign(x), np.searchsorted(edges, x, side="right"))
+    even = cops.uniform_bins(-2, 1.7, 77)
+    x[:152] = np.append(even.edges[0], np.nextafter(even.edges[0], np.float32(-9)))
+    np.testing.assert_array_equal(even.assign(x), np.searchsorted(even.edges[0], x, side="right"))
 
 
 def test_boxes_in_two_dimensions():

@@ -160,7 +160,7 @@ class ConditionalScore:
         joint, marginal = take(self.sums, rows).T
         weight = _view(setting, self.cloud, lane.x).weights(_rows_x(setting, rows))
         ratio = lane.mass / (marginal + weight)
-        return Terms(take(setting.y, rows), ratio * joint - 1, ratio * weight, jnp.maximum(ratio - 1, 0))
+        return Terms(take(setting.y, rows), ratio * joint - 1, ratio * weight, jnp.maximum(ratio - 1, 0) * weight)
 
     def counts(self, setting: Setting, lanes: Lane, y: Array) -> tuple[Array, Array]:
         return _counts(

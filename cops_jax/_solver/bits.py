@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._loops import count, take
+from cops_jax._loops import count, dot, take
 
 WIDTH = 8
 _PLACES = np.arange(WIDTH, dtype=np.uint32)
@@ -39,8 +39,8 @@ def lowest(words: Array) -> Array:
 def first_flags(words: Array, number: int) -> tuple[Array, Array, Array]:
     """The word and place of the first `number` set flags of a row of words, and whether each exists."""
     wanted, ones = np.arange(number, dtype=np.int32)[:, None], _ones(words)
-    index = np.arange(len(words))
-    passed = jnp.sum(jnp.where(index <= index[:, None], ones, 0), axis=1, dtype=jnp.int32) <= wanted
+    running = dot(ones.astype(jnp.float32), jnp.asarray(np.tri(len(words), dtype=np.float32).T))
+    passed = running.astype(jnp.int32) <= wanted
     word = count(passed, axis=1)
     rank = wanted - jnp.sum(jnp.where(passed, ones, 0), axis=1, keepdims=True, dtype=jnp.int32)
     place = count(_ones(take(words, word)[:, None] << (31 - _PLACES)) <= rank, axis=1)

@@ -19,7 +19,7 @@ class Terms(NamedTuple):
     position: Array
     level: Array
     weight: Array | float = 1.0
-    excess: Array | float = 0.0  # by what share `weight` exceeds the row's own weight in S
+    excess: Array | None = None  # by how much `weight` exceeds the row's own weight in S
 
     def scores(self, kernel: Profile, y: Array, h: Array) -> Array:
         """The rows' scores (last axis) once each candidate in `y` has joined the sample."""

@@ -38,15 +38,16 @@ class Contest:
         density, gaps = self.density, jnp.diff(points)
         total = density(points, lean=1)
         spacing = jnp.nextafter(points[:-1], jnp.inf) - points[:-1]
-        # Each point takes the larger bound of the two cells that it ends.
-        bounds = jnp.where(gaps > _WIDEST * density.h, 1e30, jnp.stack(density.bulge(points, total)))
-        bounds = jnp.pad(bounds, ((0, 0), (1, 1)))
-        rise, sag = jnp.maximum(bounds[:, :-1], bounds[:, 1:])[..., None]
+        width = 1.001 * gaps.max() / density.h
+        rise, sag = (jnp.where(width > _WIDEST, 1e30, bound)[:, None] for bound in density.bulge(points, total, width))
         total += slack(total)
 
         def votes(terms: Terms, _index: Array, real: Array) -> Array:
             margin = total[:, None] - terms.scores(density.kernel, points, density.h)
-            up, down = rise + terms.excess * sag, sag + terms.excess * rise
+            up, down = rise, sag
+            if terms.excess is not None:
+                extra = terms.excess * density.kernel.bulge((points[:, None] - terms.position) / density.h, 2 * width)
+                up, down = up + extra, down + extra
             # Two bits per rival and point: 1 if beaten nearby, 2 if at the point, 3 if all around it.
             grade = (margin >= -up).astype(jnp.uint32) + (margin >= 0) + (margin >= down)
             words = jnp.sum(jnp.where(real, grade, 0) << 2 * np.arange(len(real), dtype=np.uint32), 1, jnp.uint32)

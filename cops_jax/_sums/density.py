@@ -4,10 +4,11 @@ import dataclasses
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cops_jax._kernels import GAUSSIAN, Profile
-from cops_jax._loops import bisect, take
+from cops_jax._loops import bisect, dot, take
 from cops_jax._ranks import tolerance
 from cops_jax._sums.sources import Sources, Term
 
@@ -61,21 +62,21 @@ class Density:
 
         return self._sum(y, shift, term)
 
-    def bulge(self, points: Array, values: Array) -> tuple[Array, Array]:
-        """How far S can rise above, and sag below, its chord between neighbouring `points`.
+    def bulge(self, points: Array, values: Array, width: Array) -> tuple[Array, Array]:
+        """Amounts to add to, and take from, S at each point, so that chords bound it from above and below.
 
-        The bounds also hold for S less any one of its terms.
+        The points are at most `width` bandwidths apart. The bounds also hold for S less any one term.
         """
-        width = jnp.diff(points) / self.h
         if self.kernel is not GAUSSIAN:
-            bound = self._sum(points[:-1], width / 2, lambda u, _: self.kernel.bulge(u, 1.001 * width[:, None]))
+            cells = self._sum(points[:-1], jnp.diff(points) / (2 * self.h), lambda u, _: self.kernel.bulge(u, width))
+            bound = jnp.maximum(jnp.append(cells, cells[-1]), jnp.append(cells[0], cells))
             return bound, bound
-        # log S + y^2 / 2 is convex, which proves the bound on the rise. The sag is estimated
-        # from the change of slope; an error there can only make a set larger.
-        rise = jnp.maximum(values[:-1], values[1:]) * jnp.expm1(width**2 / 8)
-        bend = jnp.abs(jnp.diff(jnp.diff(values) / jnp.maximum(width, 1e-30)))
-        bend = jnp.concatenate([2 * bend[:1], bend, 2 * bend[-1:]])
-        return rise, rise + (bend[:-1] + bend[1:]) * width / 8
+        # log S + y^2 / 2 is convex, which proves the bound from above. The one from below is twice
+        # what second differences suggest; an error there can only make a set larger.
+        second = np.diff(np.eye(len(points)), 2, axis=0) / 4
+        second = np.vstack([2 * second[0], second, 2 * second[-1]]).astype(values.dtype)
+        rise = values * jnp.expm1(width**2 / 8)
+        return rise, rise + jnp.abs(dot(values, jnp.asarray(second.T)))
 
     def next_reaching(self, y: Array, level: Array) -> Array:
         """A point before which S stays under `level` from `y` on, or is nil if the level is."""
@@ -95,7 +96,8 @@ class Density:
         below, above = jnp.full_like(y, -jnp.inf), jnp.full_like(y, jnp.inf)
         for part in self.sources:
             start, stop = part.run(self.segment)
-            first, last = part.near(self.segment, y, y)
+            first = bisect(part.high, start, stop, y)
+            last = first + ((first < stop) & (take(part.low, first) <= y))
             below = jnp.maximum(below, jnp.where(first > start, take(part.high, first - 1), -jnp.inf))
             above = jnp.minimum(above, jnp.where(last < stop, take(part.low, last), jnp.inf))
             if not skip_own:

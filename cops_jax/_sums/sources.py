@@ -32,7 +32,8 @@ class Sources:
 
     def in_reach(self, segment: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """A range of a bin's sources that holds all those in [low, high]."""
-        return self.near(segment, low, high)
+        start, stop = self.run(segment)
+        return bisect(self.high, start, stop, low), bisect(self.low, start, stop, high, right=True)
 
     def _chunk(self) -> int:
         raise NotImplementedError
@@ -44,11 +45,6 @@ class Sources:
     def run(self, segment: Array) -> tuple[Array, Array]:
         """The range of one bin's sources."""
         return take(self.start, segment), take(self.start, segment + 1)
-
-    def near(self, segment: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """The range of a bin's sources that overlap [low, high]."""
-        start, stop = self.run(segment)
-        return bisect(self.high, start, stop, low), bisect(self.low, start, stop, high, right=True)
 
     def accumulate(self, start: Array, stop: Array, term: Term, like: Array) -> Array:
         """The weighted sum of `term` over a range of sources."""
@@ -88,7 +84,7 @@ class PointSources(Sources):
 
     def in_reach(self, segment: Array, low: Array, high: Array) -> tuple[Array, Array]:
         # Summing all of a small bin is quicker than searching it.
-        return self.run(segment) if self._chunk() < 256 else self.near(segment, low, high)
+        return self.run(segment) if self._chunk() < 256 else Sources.in_reach(self, segment, low, high)
 
     def _chunk(self) -> int:
         typical = len(self.low) // (len(self.start) - 1)

@@ -49,14 +49,14 @@ def as_bins(bins: Any, dimensions: int) -> np.ndarray:
 def build_partition(kind: str, x: Array, used: Array, bins: Array, shape: tuple[int, ...]) -> Partition:
     """Boxes for traced counts `bins` [d], padded to the static `shape` so that all candidates are alike."""
     if kind == "quantile":
-        return Boxes(quantile_edges(x, used, bins, shape), None)
+        return Boxes(quantile_edges(x, used, bins, shape))
     low, high = x.min(0, where=used[:, None], initial=jnp.inf), x.max(0, where=used[:, None], initial=-jnp.inf)
     edges = []
     for j, width in enumerate(shape):
         step = jnp.arange(1, width, dtype=x.dtype)
         cuts = low[j] + (high[j] - low[j]) * step / bins[j].astype(x.dtype)
         edges.append(jnp.where((step < bins[j]) & (low[j] < high[j]), cuts, jnp.inf))
-    return Boxes(tuple(edges), None)
+    return Boxes(tuple(edges))
 
 
 def resolution(y: Array, used: Array) -> Array:

@@ -191,10 +191,11 @@ def tune_checked(
     """`tune`, after the checks that can raise. With no key, the first half of the rows is the tuning half."""
     x, y, alpha, values, x_grid = lax.stop_gradient((x, y, alpha, values, x_grid))
     present = jnp.ones(len(y), bool) if mask is None else mask
-    # Folding keeps the split independent of data that was drawn from this same key.
-    order = (
-        jnp.arange(len(y)) if key is None else jax.random.permutation(jax.random.fold_in(key, _SPLIT_STREAM), len(y))
-    )
+    order = jnp.arange(len(y), dtype=jnp.int32)
+    if key is not None:
+        # Folding keeps the split independent of data that was drawn from this same key.
+        tickets = jax.random.bits(jax.random.fold_in(key, _SPLIT_STREAM), (len(y),), jnp.uint32)
+        order = lax.sort((tickets, order), num_keys=1)[1]
     rows = order[: len(y) // 2]
     ranked = present.at[rows].set(False)
     used = (present & jnp.isfinite(y) & jnp.isfinite(x).all(axis=1))[rows]

@@ -1,14 +1,18 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
+TESTS = -m pytest -q -n 2 --dist loadfile -m "not examples"
 
-.PHONY: demo test lint bench paper test-oldest test-newest test-versions clean
+.PHONY: demo test examples lint bench paper test-oldest test-newest test-versions clean
 
 demo: .venv/plot.installed
 	.venv/bin/cops-jax demo
 
 test: .venv/test.installed
-	.venv/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv/bin/python $(TESTS)
+
+examples: .venv/test.installed
+	.venv/bin/python -m pytest -q -n 2 -m examples
 
 lint: .venv/test.installed .venv/lint.installed
 	.venv/bin/ruff check .
@@ -27,13 +31,13 @@ test-versions: test-oldest test-newest
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install -q -e ".[test]" "jax==0.7.2" "numpy==2.1.*"
-	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv-oldest/bin/python $(TESTS)
 
 # The newest JAX needs Python 3.12 or later.
 test-newest:
 	$(NEWEST_PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install -q --upgrade -e ".[test]" jax
-	.venv-newest/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv-newest/bin/python $(TESTS)
 
 clean:
 	rm -rf .venv .venv-oldest .venv-newest build dist cars.png

@@ -64,6 +64,17 @@ def machine(*packages):
     )
 
 
+def parse(parser, argv, page):
+    """The shared options, the folder for plots, and the docs page to update, if any."""
+    parser.add_argument("--tiny", action="store_true", help="a size at which the figures mean nothing, for CI")
+    parser.add_argument("--out", type=Path, default=ROOT / "build", help="the folder for plots (default: build)")
+    parser.add_argument("--write", action="store_true", help="put the tables and plots into the docs")
+    options = parser.parse_args(argv)
+    folder = ROOT / "docs/images" if options.write else options.out
+    folder.mkdir(parents=True, exist_ok=True)
+    return options, folder, ROOT / "docs" / page if options.write else None
+
+
 def publish(sections, page):
     """Print each (name, text). With a `page`, also put it between that page's markers of the same name."""
     for name, text in sections:

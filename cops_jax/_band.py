@@ -138,9 +138,7 @@ def fit(
     check_rows(x, y, mask, partition, bandwidth, x_bandwidth, score)
 
     dtype = inputs.float_dtype(y)
-    y, bounds, bandwidth, x_bandwidth = jax.tree.map(
-        lambda array: array.astype(dtype, copy=False), (y, bounds, bandwidth, x_bandwidth)
-    )
+    y, bandwidth, x_bandwidth = jax.tree.map(lambda a: a.astype(dtype, copy=False), (y, bandwidth, x_bandwidth))
     x = x.astype(inputs.float_dtype(x), copy=False)
     band = fit_checked(x, y, partition, bandwidth, x_bandwidth, bounds, mask, ranked, kernel=kernel, score=score)
     return dataclasses.replace(band, columns=columns)

@@ -136,29 +136,37 @@ def check_finite(name: str, values: AnyArray, mask: AnyArray = None) -> None:
 
 
 def check_precision(name: str, values: AnyArray, dtype: np.dtype, scale: AnyArray, mask: AnyArray = None) -> None:
-    """Refuse a cast to float32 that moves over a tenth of the rows by more than 0.5% of `scale`.
+    """Refuse a cast to float32 that blurs the values on the size of `scale`.
 
-    The allowance is for outliers, whose rounding does no harm.
+    Rounding a few lone outliers does no harm, so they pass unless they melt into one another.
     """
     if is_traced(values, scale, mask) or dtype == np.float64 or values.dtype == dtype:
         return
+    sample = _some_rows(values, mask)
+    for column, size in zip(sample.T, np.broadcast_to(scale, sample.shape[1]), strict=True):
+        error = np.abs(column - column.astype(dtype))
+        blurred = column[error > 0.005 * size]
+        melted = len(np.unique(blurred)) - len(np.unique(blurred.astype(dtype)))
+        if size > 0 and (len(blurred) > len(column) / 10 or melted >= 5):
+            raise ValueError(
+                f"float32 would move {name} by up to {error.max():.3g}, which is too coarse for detail of size "
+                f"{size:.3g}. Subtract a constant from {name}, or {X64_CURE} and fit in float64."
+            )
+
+
+def _some_rows(values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    """A few thousand of the rows in use, as a float64 matrix."""
     values = values if mask is None else values[mask]
     values = values[:: len(values) // 4096 + 1].astype(np.float64)
-    error = np.abs(values - values.astype(dtype))
-    if len(values) and ((error > 0.005 * scale) & (scale > 0)).mean(axis=0).max() > 0.1:
-        raise ValueError(
-            f"float32 would move {name} by up to {error.max():.3g}, which is too coarse for detail of size "
-            f"{np.min(scale):.3g}. Subtract a constant from {name}, or {X64_CURE} and fit in float64."
-        )
+    return values if values.ndim == 2 else values[:, None]
 
 
 def spread(values: AnyArray, mask: AnyArray = None) -> AnyArray:
-    """The range of each column of concrete values, as a scale for `check_precision`."""
-    if is_traced(values, mask):
-        return jnp.zeros(values.shape[1:])
-    values = values if mask is None else values[mask]
-    values = values[:: len(values) // 4096 + 1].astype(np.float64)
-    return np.ptp(values, axis=0) if len(values) else np.zeros(values.shape[1:])
+    """The range of the bulk of each column, as a scale for `check_precision`; 0 if it is not known."""
+    if is_traced(values, mask) or not len(sample := _some_rows(values, mask)):
+        return np.zeros(1)
+    bulk = np.ptp(np.quantile(sample, [0.1, 0.9], axis=0), axis=0)
+    return np.where(bulk > 0, bulk, np.ptp(sample, axis=0))
 
 
 def is_usable_width(h: AnyArray) -> AnyArray:
@@ -189,24 +197,30 @@ def as_alpha(alpha: Any, *, scalar: bool = False) -> AnyArray:
         raise ValueError(f"alpha has shape {array.shape}. Give one number{'' if scalar else ' or a list of them'}.")
     if not is_traced(array) and not ((array > 0) & (array < 1)).all():
         raise ValueError(f"alpha must lie strictly between 0 and 1; got {alpha}. For 90% coverage use alpha=0.1.")
-    return array.astype(float_dtype(array))
+    array = array.astype(float_dtype(array))
+    return array if is_traced(array) else np.maximum(array, np.finfo(array.dtype).tiny)
 
 
 def as_bounds(bounds: Any, y: AnyArray, mask: AnyArray) -> AnyArray:
-    """The pair (low, high), which y must respect. None is no bound."""
+    """The pair (low, high), which y must respect, rounded outward to y's precision. None is no bound."""
+    dtype, line = float_dtype(y), np.array([-np.inf, np.inf])
     if bounds is None:
-        return np.array([-np.inf, np.inf])
+        return line.astype(dtype)
     if isinstance(bounds, list | tuple) and len(bounds) == 2:
         bounds = [end if end is not None else limit for end, limit in zip(bounds, (-np.inf, np.inf), strict=True)]
     array = as_array("bounds", bounds)
     if array.shape != (2,) or not (is_traced(array) or array[0] < array[1]):
         raise ValueError(f"bounds must be a pair (low, high) with low < high; got {bounds}.")
-    if not is_traced(array, y):
-        low, high = array.astype(float_dtype(y))
-        rounded = y.astype(low.dtype)
+    if is_traced(array):
+        return array.astype(dtype)
+    with np.errstate(over="ignore"):
+        cast = array.astype(dtype)
+    cast = np.where([cast[0] > array[0], cast[1] < array[1]], np.nextafter(cast, line.astype(dtype)), cast)
+    if not is_traced(y):
+        rounded, (low, high) = y.astype(dtype), array
         message = f"y is {{value}} at row {{row}}, outside bounds=({low:g}, {high:g}). Widen them or correct the row."
-        reject_rows((rounded < low) | (rounded > high), mask, y, message)
-    return array
+        reject_rows((rounded < cast[0]) | (rounded > cast[1]), mask, y, message)
+    return cast
 
 
 def as_count(name: str, value: Any) -> int:

@@ -123,12 +123,12 @@ class _Tabulated(Profile):
             raise ValueError(f"A kernel's radius must be positive and finite; got {kernel.radius}.")
         self.step = self.radius / _TABLE_STEPS
         values = self._sample(np.arange(-_TABLE_STEPS, _TABLE_STEPS + 1) * self.step)
-        self.peak = float(values[_TABLE_STEPS])
-        if not np.isfinite(values).all() or self.peak <= 0 or values.max() > self.peak * (1 + 1e-6):
+        peak = float(values[_TABLE_STEPS])
+        if not np.isfinite(values).all() or peak <= 0 or values.max() > peak * (1 + 1e-6):
             raise ValueError("A kernel must be finite, and positive and largest at 0. Change its function.")
-        if not np.allclose(values, values[::-1], rtol=0, atol=1e-5 * self.peak):
+        if not np.allclose(values, values[::-1], rtol=0, atol=1e-5 * peak):
             raise ValueError("A kernel must be symmetric: K(-u) = K(u). Write it in terms of |u|.")
-        values = np.pad(values / self.peak, 3)
+        values = np.pad(values / peak, 3)
         changes = [np.abs(np.diff(values, order)) for order in (1, 2)]
         # Between samples K can dip below the lowest of them by about one step's change.
         dip = changes[0][np.argmin(values) + np.array([-1, 0])].min()
@@ -153,8 +153,8 @@ class _Tabulated(Profile):
         return float(u[alive[-1] + 1])
 
     def __call__(self, u: Array) -> Array:
-        values = jnp.asarray(self.function(jnp.abs(u)), u.dtype) / self.peak
-        return jnp.where(jnp.abs(u) <= self.radius, values, 0)
+        values, peak = (jnp.asarray(self.function(at), u.dtype) for at in (jnp.abs(u), jnp.zeros((), u.dtype)))
+        return jnp.where(jnp.abs(u) <= self.radius, values / peak, 0)
 
     def reach(self, level: Array) -> Array:
         return jnp.full_like(level, self.radius * 1.001)

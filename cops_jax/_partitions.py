@@ -32,7 +32,8 @@ class Partition:
 
     def assign(self, x: ArrayLike) -> Array:
         """[n] The bin of each row of x, or `n_bins` for a row that has none."""
-        return _assign(self, self._prepare(x))
+        x = self._prepare(x)
+        return _assign(self, x.astype(inputs.float_dtype(x), copy=False))
 
     def _prepare(self, x: Any) -> AnyArray:
         """x as a matrix that this partition can take."""
@@ -84,11 +85,10 @@ class Labels(Partition):
         x = inputs.as_matrix("x", x)
         if x.shape[1] != 1:
             raise ValueError(f"label_bins needs one label per row, but x has shape {x.shape}. Combine its columns.")
-        # Narrowing a huge label to 32 bits must not turn it into a valid one.
-        return x if inputs.is_traced(x) or x.dtype.kind not in "iu" else np.minimum(x, np.float64(self.n_labels))
+        return x
 
     def _locate(self, x: Array) -> Array:
-        label = x[:, 0] * jnp.int32(1)
+        label = x[:, 0]
         known = (label >= 0) & (label < self.n_labels) & (label == jnp.floor(label))
         return jnp.where(known, label.astype(jnp.int32), self.n_labels)
 

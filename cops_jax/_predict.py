@@ -30,7 +30,8 @@ def predict(band: Band, x: ArrayLike, alpha: ArrayLike = 0.1, method: str = "exa
     """The set {y : p(x, y) >= alpha} for each row of x, as a union of intervals.
 
     Ends are rounded outward, by under 0.01 bandwidths. The local score solves each bin once, at a
-    cost of O(n) in all; the other scores cost O(n) for each query.
+    cost of O(n) in all; the other scores cost O(n) for each query. A bandwidth so small that most
+    rows stand alone makes either quadratic.
 
     Args:
         band: from `fit`.
@@ -111,10 +112,10 @@ def _as_candidates(band: Band, name: str, y: AnyArray) -> AnyArray:
 def warn_of_small_bins(counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]]) -> None:
     """One warning for all bins whose set is the whole line. `describe` names the bins that x can reach."""
     smallest = float(alpha.min())
-    needed = math.floor(1 / smallest * (1 + 4 * np.finfo(alpha.dtype).eps))
-    if counts.min() >= needed:
+    needed = math.floor(1 / smallest * (1 + 4 * float(np.finfo(alpha.dtype).eps)))
+    if int(counts.min()) >= needed:
         return
-    small = [f"bin {b} ({name}) has {counts[b]}" for b, name in describe().items() if counts[b] < needed]
+    small = [f"bin {b} ({name}) has {counts[b]}" for b, name in describe().items() if int(counts[b]) < needed]
     if small:
         more = f"; and {len(small) - _NAMED_BINS} more" if len(small) > _NAMED_BINS else ""
         warnings.warn(

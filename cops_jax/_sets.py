@@ -54,6 +54,7 @@ class Sets:
             values = values[..., 0]
         if values.shape[-1:] not in ((), (1,), queries) and queries not in ((), (1,)):
             raise ValueError(f"y has shape {values.shape} but there are {queries[0]} sets. Give one y for each.")
+        values = values if values.dtype.kind == "f" else values.astype(self.lower.dtype)  # int64 must not wrap
         values = (jnp if is_traced(values) else self._numpy).asarray(values)[..., None]
         inside = self._numpy.broadcast_arrays(self.lower, values, self.upper)
         return ((inside[0] <= inside[1]) & (inside[1] <= inside[2])).any(axis=-1)

@@ -8,7 +8,7 @@ from cops_jax._host import float64
 from tests import reference
 
 OWN_KERNELS = {
-    "triangle": cops.Kernel(lambda u: 3 * jnp.maximum(1 - jnp.abs(u), 0)),
+    "triangle": cops.Kernel(lambda u: 0.7 * jnp.maximum(1 - jnp.abs(u), 0)),
     "box": cops.Kernel(jnp.ones_like, radius=1),
 }
 

@@ -23,6 +23,8 @@ def test_nine_rows_give_the_line_and_ten_do_not(rng):
     with pytest.warns(cops.SmallBinWarning, match="needs 10 rows"):
         assert one_set(rng.normal(size=9), 0.5).tolist() == LINE
     assert np.isfinite(one_set(rng.normal(size=10), 0.5)).all()
+    with pytest.warns(cops.SmallBinWarning):
+        assert one_set(rng.normal(size=10), 0.5, alpha=1e-50).tolist() == LINE
 
 
 def test_small_bins_and_unknown_labels_get_the_line_and_one_warning(rng):
@@ -87,6 +89,24 @@ def test_a_large_offset_is_right_in_float64_and_refused_in_float32(rng):
         stored = pickle.dumps(fit_one_bin(y, 0.3, ROWS))
     with pytest.raises(ValueError, match="fitted in float64"):
         cops.predict(pickle.loads(stored), [0.0])
+
+
+@pytest.mark.parametrize(("shifted", "h"), [(ROWS - 1, None), (15, 0.3)])
+def test_an_offset_in_only_some_rows_is_noticed(shifted, h, rng):
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        one_set(rng.normal(size=ROWS) + 1e9 * (np.arange(ROWS) < shifted), h)
+
+
+def test_large_integers_do_not_wrap(rng):
+    y = (3e9 + 1e8 * rng.normal(size=ROWS)).astype(np.int64)
+    assert cops.predict(fit_one_bin(y, 3e7, ROWS), [0.0]).contains([3 * 10**9])[0]
+    assert cops.edge_bins([2.5e9]).assign([1, 3 * 10**9]).tolist() == [0, 1]
+
+
+def test_bounds_are_rounded_outward(rng):
+    ends = one_set(rng.normal(size=ROWS).clip(0.1, 0.7), 0.1, bounds=(0.1, 0.7)).astype(float)
+    assert 0.1 - 1e-7 < ends.min() <= 0.1
+    assert 0.7 <= ends.max() < 0.7 + 1e-7
 
 
 def test_floats_sparser_than_the_bandwidth_keep_their_rows(rng):
@@ -165,7 +185,7 @@ X, Y = np.zeros(5), np.arange(5.0)
         ({"bounds": (1, None)}, "y is 0.0 at row 0, outside"),
         ({"bounds": (9, 1)}, "low < high"),
         ({"mask": [1, 0, 1, 1, 1]}, "booleans"),
-        ({"x": [0, 0, 2, 0, 0], "partition": cops.label_bins(2)}, "x is 2.0 at row 2"),
+        ({"x": [0, 0, 2, 0, 0], "partition": cops.label_bins(2)}, "x is 2 at row 2"),
     ],
 )
 def test_bad_arguments_to_fit_name_the_cause(arguments, message):

@@ -42,6 +42,17 @@ def test_heavy_ties_at_the_edges_of_a_cell_stay_exact(dtype, rng):
     assert_exact_local(fit_one_bin(y, 1.0), y, 1.0, 0.001)
 
 
+@pytest.mark.parametrize(("offset", "h"), [(1e4, 0.03), (1e6, 0.13), (1e7, 2.1)])
+def test_cells_stay_exact_where_floats_are_sparse(offset, h, rng):
+    y = (offset + 8 * h * rng.normal(size=LARGE)).astype("float32")
+    assert_exact_local(fit_one_bin(y, h), y, h, 0.6)
+
+
+def test_a_heap_of_ties_ends_at_a_compact_kernels_edge():
+    y = np.concatenate([np.zeros(160), 10 + 5 * np.arange(20), 10.9999 + 5 * np.arange(20)]).astype("float32")
+    assert_exact_local(fit_one_bin(y, 1.0, SMALL, "epanechnikov"), y, 1.0, 0.1, "epanechnikov")
+
+
 def test_more_cells_than_the_table_holds(rng):
     """100,000 lone rows overflow the table. They are unranked and far off, so they must change nothing."""
     dense = np.append(rng.normal(size=2400), rng.standard_cauchy(100) * 5).astype("float32")

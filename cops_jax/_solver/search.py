@@ -49,7 +49,10 @@ class _Window(NamedTuple):
     def position(self, tick: Array) -> Array:
         """The y of a tick."""
         dtype = self.step.dtype
-        y = (self.base + tick.astype(dtype) * 2.0 ** (-_ZOOM * (_levels(dtype) - 1))) * self.step
+        cells = tick.astype(dtype) * 2.0 ** (-_ZOOM * (_levels(dtype) - 1))
+        # Far from zero the lattice would skip floats, so there the ticks count from the window's start.
+        on_lattice = jnp.abs(self.base) * float(jnp.finfo(dtype).eps) < 2**-8
+        y = jnp.where(on_lattice, (self.base + cells) * self.step, self.low + cells * self.step)
         return jnp.where(tick == 0, self.low, jnp.where(tick >= _span(dtype), self.high, y.clip(self.low, self.high)))
 
     def following(self) -> "_Window":

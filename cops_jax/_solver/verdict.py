@@ -58,5 +58,5 @@ class Contest:
 
         possible, certain, left, right = self.rivals.fold(votes, (4, len(gaps))) >= self.needed
         possible = jnp.where(gaps <= spacing, left | right, possible)  # no float lies inside
-        narrow = gaps <= jnp.maximum(_PRECISION * density.h, 2 * spacing)
+        narrow = gaps <= jnp.maximum(_PRECISION * density.h, spacing)
         return certain | ((left | right) & narrow) | (possible & last_chance), ~possible

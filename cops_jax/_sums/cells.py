@@ -24,6 +24,11 @@ class Cells(NamedTuple):
     rows: Array  # [c]
     segment: Array  # [c]
 
+    @property
+    def centre(self) -> Array:
+        """The middle of each cell. A cell of tied rows sits exactly on them."""
+        return self.low + (self.high - self.low) / 2
+
 
 def capacity(n: int, n_segments: int) -> int:
     """The length of the table of cells. If it is under n, some rows may be left without a cell."""
@@ -57,7 +62,9 @@ def _measure(y: Array, of_row: Array, segment: Array) -> Cells:
 
 
 def _too_wide(groups: Cells, h: Array) -> Array:
-    return (groups.rows > 0) & (groups.high - groups.low > CELL_WIDTH * take(h, groups.segment))
+    # Where floats are sparse the centre is off the middle, so each side is measured.
+    radius = jnp.maximum(groups.high - groups.centre, groups.centre - groups.low)
+    return (groups.rows > 0) & ~(radius <= CELL_WIDTH / 2 * take(h, groups.segment))
 
 
 def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
@@ -69,6 +76,7 @@ def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
     # Positions are halved so that no difference overflows. Slots are a little narrow, for rounding.
     extent = jnp.where(_too_wide(groups, h), groups.high / 2 - groups.low / 2, 0)
     width = jnp.maximum(0.49 * CELL_WIDTH * take(h, groups.segment), extent / jnp.maximum(allowed, 1))
+    width = jnp.where(extent > 0, jnp.minimum(width, 0.99 * extent), width)  # Always part the two ends.
     slots = jnp.minimum((extent / width).astype(jnp.int32) + 1, allowed)
     first = offsets(slots)
 

@@ -114,4 +114,5 @@ def rounding_margin(kernel: Profile, u: Array) -> Array | float:
     """A bound on the rounding error of K(u), for kernels whose error is not small beside K."""
     if kernel is GAUSSIAN:
         return 0.0
-    return tolerance(u.dtype) / 10 * (jnp.abs(kernel(u)) + kernel.bulge(u, 0.25))
+    alive = jnp.abs(u) <= kernel.reach(jnp.asarray(1e-30, u.dtype))
+    return jnp.where(alive, tolerance(u.dtype) / 10 * (jnp.abs(kernel(u)) + kernel.bulge(u, 0.25)), 0)

@@ -27,18 +27,13 @@ _RADIUS = CELL_WIDTH / 2
 _ORDERS = {4: (8, 11, 9), 8: (14, 18, 15)}
 
 
-def centres(cells: Cells) -> Array:
-    """The middle of each cell. A cell of tied rows sits exactly on them."""
-    return cells.low + (cells.high - cells.low) / 2
-
-
 def _positions(y: Array, of_row: Array, centre: Array, stretch: Array) -> Array:
     """Each row's place in its cell, in [-1, 1]."""
     return jnp.clip((y - take(centre, of_row)) * take(stretch, of_row), -1.01, 1.01)
 
 
 def _geometry(cells: Cells, h: Array) -> tuple[Array, Array]:
-    return centres(cells), 1 / (_RADIUS * take(h, cells.segment))
+    return cells.centre, 1 / (_RADIUS * take(h, cells.segment))
 
 
 def cell_sources(y: Array, cells: Cells, h: Array, polynomial: tuple[float, ...]) -> CellSources:
@@ -46,7 +41,7 @@ def cell_sources(y: Array, cells: Cells, h: Array, polynomial: tuple[float, ...]
     table = jnp.asarray(_series_table(polynomial, y.dtype.itemsize), y.dtype)
     series = dot(table.T, _moments(y, cells, h, len(table)).T)
     start = offsets(sizes(jnp.where(cells.rows > 0, cells.segment, len(h)), len(h)))
-    return CellSources(start, cells.low, cells.high, centres(cells), series, offsets(cells.rows))
+    return CellSources(start, cells.low, cells.high, cells.centre, series, offsets(cells.rows))
 
 
 def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:

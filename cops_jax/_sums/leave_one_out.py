@@ -40,7 +40,7 @@ def leave_one_out(kernel: Profile, y: Array, segment: Array, h: Array) -> tuple[
         return jnp.where(tied, constant, expansion.fit_samples(samples))
 
     owners = jnp.where(cells.rows > 0, cells.segment, n_segments)
-    columns = expansion.centres(cells), owners, cells.low == cells.high
+    columns = cells.centre, owners, cells.low == cells.high
     table = map_tiles(series, *columns, tile=512, used=parts[0].start[-1])
     scores = expansion.interpolate(table, y, cells, h)
     if can_overflow:

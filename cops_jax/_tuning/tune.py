@@ -144,7 +144,7 @@ def tune(
         y.astype(dtype),
         mask,
         inputs.as_alpha(alpha, scalar=True),
-        inputs.as_bounds(bounds, y, mask).astype(dtype),
+        inputs.as_bounds(bounds, y, mask),
         table,
         grid.astype(dtype),
         None if x_grid is None else x_grid.astype(dtype),

@@ -95,7 +95,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             columns = Columns.learn(X)
             n = len(columns.read(X).numbers)
             y = _as_response(y, n, columns.width)
-            self._bounds = inputs.as_bounds(self.bounds, y, None).astype(np.float64)
+            self._bounds = inputs.as_bounds(self.bounds, y, None)
         if n < 2:
             raise ValueError("X has 1 sample, but it takes at least 2 to split. Give more rows.")
 

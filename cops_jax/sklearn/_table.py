@@ -90,6 +90,8 @@ class Columns:
                     f"The feature names should match those that were passed during fit. X lacks {missing} and "
                     f"has {extra} besides. Pass exactly the columns {list(self.names)}, in any order."
                 )
+            if not len(x):
+                raise ValueError(f"X has shape {x.shape}. Give at least one row.")
             x = x[list(self.names)]
             numbers = np.column_stack([self._encode(name, x[name]) for name in self.names])
             return Rows(x, numbers)

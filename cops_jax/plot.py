@@ -55,7 +55,7 @@ def _bars(ax: "Axes", left: np.ndarray, right: np.ndarray, found: Sets, y: Any, 
     style = {"facecolor": (color, 0.35), "linewidth": 0, "antialiased": False}
     ax.add_collection(polygons(corners[~endless], label=label, **style), autolim=False)
     if endless.any():
-        style |= {"facecolor": (color, 0.12), "edgecolor": color, "hatch": "//"}
+        style |= {"facecolor": (color, 0.12), "edgecolor": color, "hatch": "///", "linewidth": 0.6}
         ax.add_collection(polygons(corners[endless], label="unbounded", **style), autolim=False)
         ax.legend(loc="upper right")
     # A piece that is nearly a point would not fill a pixel.

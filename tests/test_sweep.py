@@ -121,7 +121,7 @@ def test_a_folder_from_another_sweep_is_refused(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match=f"different sweep: .*{next(iter(change))}"):
             cops.sweep(**same | change, folder=tmp_path)
 
-    monkeypatch.setattr(run, "__version__", "99")
+    monkeypatch.setattr(run, "_software", lambda: "a later release")
     np.testing.assert_array_equal(cops.sweep(**same, folder=tmp_path), first)
     with pytest.raises(ValueError, match="different sweep"):
         cops.sweep(**same | changes[0], folder=tmp_path)

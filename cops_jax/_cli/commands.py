@@ -61,27 +61,24 @@ def fit(arguments: Namespace) -> None:
     x, y = values[complete, :-1], values[complete, -1]
     if len(y) < 2:
         raise ValueError(f"{arguments.table} has {len(y)} complete row(s). A band needs at least {round(2 / alpha)}.")
-    if x.shape[1] > 1 and len(y) < (needed := 2 * FEWEST_ROWS * 2 ** x.shape[1]):
+    if x.shape[1] > 2 and len(y) < (needed := 2 * FEWEST_ROWS * 2 ** x.shape[1]):
         raise ValueError(
             f"To cut each of {x.shape[1]} covariates even once takes {needed:,} rows, and there are {len(y):,}. "
             "Give fewer --x columns, or use the estimator cops_jax.sklearn.COPSRegressor, which takes any number."
         )
 
+    # With many covariates the default candidates stop at one bin, which would ignore them all.
+    bins = [1, 2] if x.shape[1] > 3 else None
     with float64(), contextlib.ExitStack() as outputs:
         # Both files are opened first and replaced last, so a failure leaves both as they were.
         saved, picture = (path and outputs.enter_context(replacing(path)) for path in (arguments.save, arguments.plot))
-        band = cops.tune(jax.random.key(arguments.seed), x, y, alpha, _bins_for(x)).band
+        band = cops.tune(jax.random.key(arguments.seed), x, y, alpha, bins).band
         band = dataclasses.replace(band, columns=tuple(names[:-1]))
         _print_band(band, x, alpha, names)
         if saved:
             write_band(saved, band, {"alpha": alpha, "y": names[-1]})
         if picture:
             _draw(picture, kind, band, x, y, alpha, names)
-
-
-def _bins_for(x: np.ndarray) -> list[int] | None:
-    """With many covariates, the default candidates stop at one bin, which would ignore them all."""
-    return [1, 2] if x.shape[1] > 3 else None
 
 
 def predict(arguments: Namespace) -> None:
@@ -153,6 +150,8 @@ def _print_band(band: cops.Band, x: np.ndarray, alpha: float, names: list[str]) 
         (ranges[b], str(rows[i]), str(counts[b]), describe(sets.lower[i], sets.upper[i])) for i, b in enumerate(bins)
     ]
     _print_columns([(" x ".join(names[:-1]), "rows", "ranked", names[-1]), *lines])
+    if len(bins) == 1:
+        print("\nWith one bin the set is the same for all x: the rows are too few to cut, or cutting gained nothing.")
 
 
 def _print_columns(lines: list[tuple[str, str, str, str]]) -> None:

@@ -37,7 +37,7 @@ def read_number(cell: Any, mark: str) -> float | None:
 
 def _proven_marks(column: Sequence[Any]) -> set[str]:
     """The decimal marks under which alone some cell is a number: "." for 1.5, but neither for 1.500."""
-    texts = {_clean(cell) for cell in column if isinstance(cell, str) and ("." in cell or "," in cell)}
+    texts = {_clean(cell) for cell in column if isinstance(cell, str)}
     readings = ([mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)] for text in texts)
     return {marks[0] for marks in readings if len(marks) == 1}
 
@@ -63,7 +63,7 @@ def parse_columns(
     for place in places:
         column = columns[place]
         marks = {decimal} if decimal else _proven_marks(column)
-        if not marks and any(isinstance(cell, str) and re.search("[0-9][.,]", cell) for cell in column):
+        if not marks and any(isinstance(cell, str) and re.search("[0-9][.,]", _clean(cell)) for cell in column):
             # Between commas, an unquoted 1.500 is a decimal by overwhelming custom.
             plain = separator == "," and not any("," in str(cell) for cell in column)
             marks = table_marks() or ({"."} if plain else set())

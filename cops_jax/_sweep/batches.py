@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "replications"
@@ -43,7 +43,7 @@ def _largest_array(program: Jaxpr) -> int:
     largest = 1
     for step in program.eqns:
         shapes = [getattr(result.aval, "shape", ()) for result in step.outvars]
-        inner = map(_largest_array, jaxprs_in_params(step.params))
+        inner = [_largest_array(getattr(p, "jaxpr", p)) for p in jax.tree.leaves(step.params) if hasattr(p, "eqns")]
         largest = max(largest, *(4 * math.prod(shape) for shape in shapes), *inner, 1)
     return largest
 

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,7 +18,6 @@ from cops_jax._inputs import ArrayLike
 from cops_jax._sweep.batches import Layout, run_batch
 from cops_jax._sweep.checkpoints import Checkpoints
 from cops_jax._sweep.progress import Progress
-from cops_jax._version import __version__
 
 
 def sweep(
@@ -131,8 +131,14 @@ def _identity(
         "shape of the results": [[result.dtype.name, *result.shape] for result in results],
     }
     code = traced.lower().as_text().partition("\n")[2]  # The first line holds only the function's name.
-    software = f"cops_jax {__version__}, jax {jax.__version__}, {jax.default_backend()}"
-    return given, _digest(code, *traced.jaxpr.consts), software
+    return given, _digest(code, *traced.jaxpr.consts), _software()
+
+
+def _software() -> str:
+    """All else that the lowered code depends on. Installs from git can differ under one version number."""
+    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    ours = _digest(*(path.read_text(encoding="utf-8") for path in sources))[:12]
+    return f"cops_jax {ours}, jax {jax.__version__}, {jax.default_backend()}"
 
 
 def _resume(

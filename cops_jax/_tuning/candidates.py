@@ -19,8 +19,8 @@ SMOOTH_MULTIPLES = np.geomspace(0.6, 2.4, 5)
 X_MULTIPLES = np.geomspace(0.25, 2, 5)
 """Default bandwidths in y and in x of the other scores, as multiples of the rule of thumb."""
 
-FEWEST_ROWS = 30
-"""Rows per bin, in each half, below which no default partition goes."""
+FEWEST_ROWS = 40
+"""Rows per bin below which no default partition goes. The other half then has under 10 once in 200,000 bins."""
 
 
 def default_bins(rows: int, dimensions: int, score: str) -> list[int]:

@@ -1,6 +1,8 @@
 """Time and memory beside the peers. Each function yields lines of one table."""
 
 import itertools
+import json
+import os
 import warnings
 from functools import partial
 
@@ -55,6 +57,15 @@ def replications(count, rounds):
     times, first = race(contenders, rounds)
     results = {name: seconds / count for name, seconds in times.items()}, first
     yield line("One replication in a sweep: n = 1,000, 10 bins", results, *contenders, 0.2)
+
+
+def replications_on_all_cores(count, rounds):
+    """JAX takes the number of CPU devices only at its start, so this race has a process of its own."""
+    setup = (
+        f"import json, jax; jax.config.update('jax_num_cpu_devices', {os.cpu_count()}); from benchmarks import speed"
+    )
+    found = json.loads(in_new_process(f"{setup}; print(json.dumps(next(speed.replications({count}, {rounds}))))")[0])
+    yield ["The same, with a JAX device per core (NumPy uses one core)", *found[1:]]
 
 
 def many_queries(n, rounds):
@@ -147,6 +158,7 @@ def run(tiny, picture):
             *large_fits(n, rounds),
             *many_queries(n, rounds),
             *replications(2 if tiny else 256, rounds),
+            *([] if tiny or jax.default_backend() != "cpu" else replications_on_all_cores(256, rounds)),
             *(tuning(400, 1, 2) if tiny else tuning(10**5, 7, 8)),
             *(smooth_scores(200, 5) if tiny else smooth_scores(5000, 200)),
             *first_call(1 if tiny else 7),

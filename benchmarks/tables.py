@@ -163,6 +163,6 @@ def compare(names, splits):
 
 def run(tiny):
     logging.disable(logging.INFO)  # MAPIE reports each crossing of quantiles.
-    yield "tables", compare(["mcycle"], 1) if tiny else compare(TABLES, 20)
+    yield "tables", compare(["mcycle"], 1) if tiny else compare(TABLES, 12)
     if not tiny:
-        yield "further-tables", compare(FURTHER_TABLES, 20)
+        yield "further-tables", compare(FURTHER_TABLES, 12)

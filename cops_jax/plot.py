@@ -134,7 +134,7 @@ def p_value_map(fitted: Band, x: ArrayLike, y: ArrayLike, *, ax: "Axes | None" =
 def coverage(table: Coverage, alpha: float = 0.1, *, ax: "Axes | None" = None) -> "Axes":
     """Coverage by bin or group, from `diagnostics.coverage_by`, beside the level 1 - alpha."""
     ax, place = _axis(ax), np.arange(len(table.groups))
-    errors = [table.coverage - table.lower, table.upper - table.coverage]
+    errors = np.stack([table.coverage - table.lower, table.upper - table.coverage])
     ax.errorbar(place, table.coverage, errors, fmt="o", color=_BLUE, capsize=3)
     ax.axhline(1 - alpha, color=_RED, linestyle="--", linewidth=1)
     shown = place[:: len(place) // 20 + 1]

@@ -107,9 +107,7 @@ def _decode(path: str, data: bytes, encoding: str | None) -> str:
                 raise ValueError(f"{path} is neither UTF-8 nor Windows-1252. Give its --encoding.") from None
             warnings.warn(f"{path} is not UTF-8, so it is read as Windows-1252. If not, give --encoding.", stacklevel=2)
     if "\0" in text:
-        raise ValueError(
-            f"{path} holds NUL bytes, so it is not plain text. Save it again as CSV, TSV, xlsx or Parquet."
-        )
+        raise ValueError(f"{path} holds NUL bytes, so it is not text. Save it as CSV, TSV, xlsx or Parquet.")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

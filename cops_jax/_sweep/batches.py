@@ -38,7 +38,7 @@ class Layout:
         return cls(devices, rounds, math.ceil(each / rounds), batch_size)
 
 
-def _largest_array(program: Jaxpr) -> int:
+def _largest_array(program: Any) -> int:
     """In bytes, over all steps of a program."""
     largest = 1
     for step in program.eqns:

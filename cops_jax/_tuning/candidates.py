@@ -29,7 +29,7 @@ def default_bins(rows: int, dimensions: int, score: str) -> list[int]:
     A score that smooths over x is always shortest with one bin, which would give up local
     validity. So it gets a single candidate, which grows with the sample.
     """
-    total = min(rows / FEWEST_ROWS, 2 * rows**0.4) if score == "local" else min(rows / 50, 1.3 * rows ** (1 / 3))
+    total = min(rows / FEWEST_ROWS, 2 * rows**0.4) if score == "local" else min(rows / 70, 1.3 * rows ** (1 / 3))
     most = max(math.floor(total ** (1 / dimensions) + 1e-9), 1)
     return sorted({round(b) for b in np.geomspace(1, most, 8)}) if score == "local" else [most]
 

@@ -82,9 +82,8 @@ def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
 
     def slot(y: Array, group: Array) -> Array:
         step = ((y / 2 - take(groups.low, group) / 2) / take(width, group)).astype(jnp.int32)
-        return jnp.where(
-            group < n_groups, jnp.minimum(take(first, group) + jnp.minimum(step, n), take(first, group + 1) - 1), size
-        )
+        place = jnp.minimum(take(first, group) + jnp.minimum(step, n), take(first, group + 1) - 1)
+        return jnp.where(group < n_groups, place, size)
 
     owner = scatter("max", 0, jnp.where(slots > 0, first[:-1], size), groups.segment, size)
     cut = _measure(y, map_blocks(slot, y, groups.of_row), lax.cummax(owner))

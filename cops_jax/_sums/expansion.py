@@ -28,7 +28,7 @@ _ORDERS = {4: (8, 11, 9), 8: (14, 18, 15)}
 
 
 def _positions(y: Array, of_row: Array, centre: Array, stretch: Array) -> Array:
-    """Each row's place in its cell, in [-1, 1]."""
+    """Each row's place in its cell, in [-1, 1]. The clip is for rows that have no cell."""
     return jnp.clip((y - take(centre, of_row)) * take(stretch, of_row), -1.01, 1.01)
 
 
@@ -56,9 +56,8 @@ def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
 
     def powers(y: Array, of_row: Array) -> tuple[Array, Array]:
         position, unit = _positions(y, of_row, *geometry)[:, None], take(scale, of_row)[:, None]
-        dither = (jnp.arange(len(y), dtype=jnp.uint32) * jnp.uint32(2654435769) >> 8).astype(y.dtype)[
-            :, None
-        ] * 2.0**-24
+        golden = jnp.arange(len(y), dtype=jnp.uint32) * jnp.uint32(2654435769)  # spreads evenly over 32 bits
+        dither = (golden >> 8).astype(y.dtype)[:, None] * 2.0**-24
         power = np.arange(order)
         for bit in range((order - 1).bit_length()):
             unit, position = unit * jnp.where(power >> bit & 1, position, 1), position * position

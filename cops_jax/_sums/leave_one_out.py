@@ -27,8 +27,13 @@ def leave_one_out(kernel: Profile, y: Array, segment: Array, h: Array) -> tuple[
     parts: list[Sources] = [expansion.cell_sources(y, cells, h, kernel.polynomial)]
     loose = (cells.of_row >= len(cells.rows)) & (segment < n_segments)
     can_overflow = capacity(n, n_segments) < n
+
+    def loose_bins() -> Array:
+        """A function, so that it is computed only in the rare branches that use it."""
+        return jnp.where(loose, segment, n_segments)
+
     if can_overflow:
-        build = jax.jit(lambda: point_sources(y, jnp.where(loose, segment, n_segments), n_segments))
+        build = jax.jit(lambda: point_sources(y, loose_bins(), n_segments))
         nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(build))
         parts.append(when(loose.any(), build, nothing))
 
@@ -46,9 +51,7 @@ def leave_one_out(kernel: Profile, y: Array, segment: Array, h: Array) -> tuple[
     if can_overflow:
 
         def with_loose_rows() -> Array:
-            return jnp.where(
-                loose, _direct_scores(kernel, tuple(parts), y, jnp.where(loose, segment, n_segments), h), scores
-            )
+            return jnp.where(loose, _direct_scores(kernel, tuple(parts), y, loose_bins(), h), scores)
 
         return tuple(parts), when(loose.any(), with_loose_rows, scores)
     return tuple(parts), scores

@@ -56,9 +56,10 @@ class Sources:
             index = offset + np.arange(chunk, dtype=np.int32)
             centre, series, weight = self._read(offset)
             weight = jnp.where((index >= start + done) & (index < stop), weight, 0)
-            # Kahan summation: over tied rows, plain rounding errors would all point one way.
             terms = term(centre, series)
+            # At a single point, a masked sum is quicker on a CPU than a product.
             addend = (dot(terms, weight) if like.ndim else jnp.where(weight != 0, terms * weight, 0).sum()) - lost
+            # Kahan summation: over tied rows, plain rounding errors would all point one way.
             return total + addend, ((total + addend) - total) - addend
 
         zero = jnp.zeros_like(like)

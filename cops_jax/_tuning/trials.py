@@ -19,7 +19,7 @@ from cops_jax._segments import sizes
 
 _PIECES = 8
 _HELD_OUT = 128
-_SAFE_CROWDING = 1.5
+_SAFE_CROWDING = 1.5  # A set is unbounded below 1; the rest is a margin for the change of sample.
 
 
 class Grid(NamedTuple):

@@ -22,7 +22,8 @@ def scales(values: Array, segment: Array, n_segments: int) -> Array:
     # Dividing by the largest deviation first keeps the squares within range.
     largest = scatter("max", 0, segment, jnp.abs(deviation), n_segments)
     unit = deviation / take(jnp.where(largest > 0, largest, 1), segment)
-    mean, square = (scatter("add", 0, segment, unit**p, n_segments) / jnp.maximum(rows, 1) for p in (1, 2))
+    size = jnp.maximum(rows, 1).astype(values.dtype)
+    mean, square = (scatter("add", 0, segment, unit**p, n_segments) / size for p in (1, 2))
     sd = largest * jnp.sqrt(jnp.maximum(square - mean**2, 0))
     return jnp.where(rows > 1, jnp.where(upper > lower, jnp.minimum(sd, (upper - lower) / 1.349), sd), 0)
 

@@ -277,7 +277,9 @@ def _cut_run(values: Array, wanted: Array, width: int, start: Array, stop: Array
     """Edges that cut the ascending run `values[start:stop]` into `wanted` parts."""
 
     def edge(j: Array) -> Array:
-        target = start + jnp.round((stop - start) * (j / wanted)).astype(jnp.int32)
+        target = start + jnp.round((stop - start).astype(float) * (j.astype(float) / wanted.astype(float))).astype(
+            jnp.int32
+        )
         value = take(values, jnp.minimum(target, stop - 1))
         before, after = (bisect(values, start, stop, value, right=side) for side in (False, True))
         # Move to the nearer end of a run of ties, unless that leaves nothing on one side.

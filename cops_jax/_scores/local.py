@@ -54,7 +54,7 @@ class LocalScore:
                 guard = None if gap is None else underflow_guard(density, take(scores, i), gap)
                 verdicts = compare(density, rivals, candidate, total, rivals.position == candidate, guard)
                 copies = take(before, i + 1) - take(before, i)
-                return jnp.where(verdicts & real, copies, 0).sum(axis=1, dtype=jnp.int32)
+                return jnp.where(verdicts & real[None], copies, 0).sum(axis=1, dtype=jnp.int32)
 
             in_doubt = Rivals(lambda i: Terms(take(values, i), take(level, i)), beaten, last, 16)
             return in_doubt.fold(votes, (2,)).at[0].add(take(before, beaten) - take(before, first))

@@ -81,7 +81,7 @@ def _counts(
             rows = take(members, i)
             same = (rivals.position == candidate) & (_rows_x(setting, rows) == lane.x[:, None]).all(axis=0)
             guard = None if scores is None or gap is None else underflow_guard(density, take(scores, rows), gap)
-            return count(compare(density, rivals, candidate, total, same, guard) & real, axis=1)
+            return count(compare(density, rivals, candidate, total, same, guard) & real[None], axis=1)
 
         first, stop = take(start, lane.bin), take(start, lane.bin + 1)
         return Rivals(lambda i: terms(lane, take(members, i)), first, stop, 128).fold(votes, (2,))

@@ -40,8 +40,8 @@ def first_flags(words: Array, number: int) -> tuple[Array, Array, Array]:
     """The word and place of the first `number` set flags of a row of words, and whether each exists."""
     wanted, ones = np.arange(number, dtype=np.int32)[:, None], _ones(words)
     running = dot(ones.astype(jnp.float32), jnp.asarray(np.tri(len(words), dtype=np.float32).T))
-    passed = running.astype(jnp.int32) <= wanted
+    passed = running.astype(jnp.int32)[None] <= wanted
     word = count(passed, axis=1)
     rank = wanted - jnp.sum(jnp.where(passed, ones, 0), axis=1, keepdims=True, dtype=jnp.int32)
-    place = count(_ones(take(words, word)[:, None] << (31 - _PLACES)) <= rank, axis=1)
+    place = count(_ones(take(words, word)[:, None] << (31 - _PLACES[None])) <= rank, axis=1)
     return word, place, word < len(words)

@@ -23,7 +23,8 @@ class Terms(NamedTuple):
 
     def scores(self, kernel: Profile, y: Array, h: Array) -> Array:
         """The rows' scores (last axis) once each candidate in `y` has joined the sample."""
-        return self.level + self.weight * kernel((y[..., None] - self.position) * (1 / h))
+        level, weight, position = (jnp.array(a, ndmin=y.ndim + 1) for a in (self.level, self.weight, self.position))
+        return level + weight * kernel((y[..., None] - position) * (1 / h))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Rivals:
 
 def constant_rival(level: Array) -> Rivals:
     """One row with a fixed score. Beating it gives a level set of S."""
-    return Rivals(lambda _: Terms(level[None] * 0, level[None], 0.0), jnp.int32(0), jnp.int32(1), 1)
+    return Rivals(lambda _: Terms(level[None] * 0, level[None], level[None] * 0), jnp.int32(0), jnp.int32(1), 1)
 
 
 class Shortlist(NamedTuple):
@@ -84,6 +85,8 @@ def shortlist(
         return jnp.where(owner < n_segments, place, 2).astype(jnp.int8)
 
     sides = map_blocks(side, segment, *columns)
-    beaten, in_doubt, _ = histogram(3 * n_segments, lambda s, own: 3 * own + s, sides, segment).reshape(-1, 3).T
+    beaten, in_doubt, _ = (
+        histogram(3 * n_segments, lambda s, own: 3 * own + s.astype(jnp.int32), sides, segment).reshape(-1, 3).T
+    )
     start = offsets(in_doubt)
     return Shortlist(group(segment, sides == 1, start), start, k - beaten)

@@ -46,11 +46,12 @@ class Contest:
             margin = total[:, None] - terms.scores(density.kernel, points, density.h)
             up, down = rise, sag
             if terms.excess is not None:
-                extra = terms.excess * density.kernel.bulge((points[:, None] - terms.position) / density.h, 2 * width)
+                offsets = (points[:, None] - terms.position[None]) / density.h
+                extra = terms.excess[None] * density.kernel.bulge(offsets, 2 * width)
                 up, down = up + extra, down + extra
             # Two bits per rival and point: 1 if beaten nearby, 2 if at the point, 3 if all around it.
-            grade = (margin >= -up).astype(jnp.uint32) + (margin >= 0) + (margin >= down)
-            words = jnp.sum(jnp.where(real, grade, 0) << 2 * np.arange(len(real), dtype=np.uint32), 1, jnp.uint32)
+            grade = sum((margin >= limit).astype(jnp.uint32) for limit in (-up, 0, down))
+            words = jnp.sum(jnp.where(real, grade, 0) << 2 * np.arange(len(real), dtype=np.uint32)[None], 1, jnp.uint32)
             here = words >> 1 & _EVEN_BITS
             nearby, around = here | (words & _EVEN_BITS), here & words
             beaten = [nearby[:-1] | nearby[1:], around[:-1] & around[1:], here[:-1], here[1:]]

@@ -57,7 +57,7 @@ def find_cells(y: Array, segment: Array, h: Array) -> Cells:
 def _measure(y: Array, of_row: Array, segment: Array) -> Cells:
     size = len(segment)
     ends = jnp.full((size, 2), jnp.inf, y.dtype)
-    ends = reduce_rows("min", ends, lambda y, cell: (cell, y[:, None] * jnp.array([1, -1], y.dtype)), y, of_row)
+    ends = reduce_rows("min", ends, lambda y, cell: (cell, y[:, None] * jnp.array([[1, -1]], y.dtype)), y, of_row)
     return Cells(of_row, ends[:, 0], -ends[:, 1], sizes(of_row, size), segment)
 
 
@@ -72,10 +72,11 @@ def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
     n, n_groups = len(y), len(groups.rows)
     allowed = groups.rows
     if size < n:
-        allowed = (groups.rows * (0.999 * (size - n_groups) / n)).astype(jnp.int32) + (groups.rows > 0)
+        allowed = (groups.rows.astype(y.dtype) * (0.999 * (size - n_groups) / n)).astype(jnp.int32)
+        allowed += jnp.minimum(groups.rows, 1)
     # Positions are halved so that no difference overflows. Slots are a little narrow, for rounding.
     extent = jnp.where(_too_wide(groups, h), groups.high / 2 - groups.low / 2, 0)
-    width = jnp.maximum(0.49 * CELL_WIDTH * take(h, groups.segment), extent / jnp.maximum(allowed, 1))
+    width = jnp.maximum(0.49 * CELL_WIDTH * take(h, groups.segment), extent / jnp.maximum(allowed, 1).astype(y.dtype))
     width = jnp.where(extent > 0, jnp.minimum(width, 0.99 * extent), width)  # Always part the two ends.
     slots = jnp.minimum((extent / width).astype(jnp.int32) + 1, allowed)
     first = offsets(slots)

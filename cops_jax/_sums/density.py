@@ -39,7 +39,8 @@ class Density:
         like, shift = y + shift, jnp.asarray(shift, y.dtype)[..., None]
 
         def at(centre: Array, series: Array | None) -> Array:
-            return term((y[..., None] - centre) * (1 / self.h) + shift, series)
+            u = (jnp.broadcast_to(y, like.shape)[..., None] - jnp.array(centre, ndmin=like.ndim + 1)) * (1 / self.h)
+            return term(u + jnp.array(shift, ndmin=u.ndim), series)
 
         spans = [part.in_reach(self.segment, y.min() - reach, y.max() + reach) for part in self.sources]
         return jnp.asarray(
@@ -57,7 +58,8 @@ class Density:
                 value = self.kernel(u)
             else:
                 u = jnp.clip(u, -_FAR, _FAR)
-                value = functools.reduce(lambda total, c: total * u + c, series[::-1]) * GAUSSIAN(u)
+                coefficients = [jnp.array(c, ndmin=u.ndim) for c in series[::-1]]
+                value = functools.reduce(lambda total, c: total * u + c, coefficients) * GAUSSIAN(u)
             return value + lean * rounding_margin(self.kernel, u)
 
         return self._sum(y, shift, term)
@@ -97,7 +99,7 @@ class Density:
         for part in self.sources:
             start, stop = part.run(self.segment)
             first = bisect(part.high, start, stop, y)
-            last = first + ((first < stop) & (take(part.low, first) <= y))
+            last = first + ((first < stop) & (take(part.low, first) <= y)).astype(jnp.int32)
             below = jnp.maximum(below, jnp.where(first > start, take(part.high, first - 1), -jnp.inf))
             above = jnp.minimum(above, jnp.where(last < stop, take(part.low, last), jnp.inf))
             if not skip_own:

@@ -66,11 +66,11 @@ def resolution(y: Array, used: Array) -> Array:
     """
     ascending, (_, rows) = sort_within(y, (~used).astype(jnp.int32), 1)
     ascending = jnp.where(jnp.arange(len(y)) < rows, ascending, jnp.inf)
-    values = take(ascending, ((jnp.arange(101) + 0.5) * (rows / 101)).astype(jnp.int32))
+    values = take(ascending, ((jnp.arange(101.0) + 0.5) * (rows.astype(float) / 101)).astype(jnp.int32))
     first, past = count_below(ascending, jnp.stack([values, jnp.nextafter(values, jnp.inf)]))
     below = jnp.where(first > 0, values - take(ascending, jnp.maximum(first - 1, 0)), jnp.inf)
     # A denormal may compare as zero, so the next value up is found again by count.
-    past = jnp.maximum(past, count(ascending <= 0) * (values == 0))
+    past = jnp.maximum(past, jnp.where(values == 0, count(ascending <= 0), 0))
     gap = jnp.sort(jnp.minimum(below, jnp.where(past < rows, take(ascending, past) - values, jnp.inf)))[50]
     return jnp.where(jnp.isfinite(gap), gap, 0)
 
@@ -79,7 +79,7 @@ def is_roomy(counts: Array, expected_bins: Array, alpha: Array) -> Array:
     """Whether the other half is all but sure to put enough rows into each bin."""
     needed = 1 / alpha
     smallest = jnp.min(counts, where=counts > 0, initial=2**30)
-    return (smallest >= needed + 3 * jnp.sqrt(2 * needed)) & (count(counts > 0) >= expected_bins)
+    return (smallest.astype(alpha.dtype) >= needed + 3 * jnp.sqrt(2 * needed)) & (count(counts > 0) >= expected_bins)
 
 
 def choose(objective: Array, roomy: Array, sizes: Array) -> Array:

@@ -20,9 +20,9 @@ def refine(x: Array, y: Array, used: Array, h: Array, x_h: Array, floor: Array, 
     """
     import optax  # Imported late: it is slow to load, and nothing else needs it.
 
-    x, y, used = x[:_ROWS] / x_h, y[:_ROWS] / h, used[:_ROWS]
-    others = used & ~jnp.eye(len(y), dtype=bool)
-    squares = [jnp.minimum((column[:, None] - column) ** 2, 1e12) for column in (y, *x.T)]
+    x, y, used = x[:_ROWS] / x_h[None], y[:_ROWS] / h, used[:_ROWS]
+    others = used[None] & ~jnp.eye(len(y), dtype=bool)
+    squares = [jnp.minimum((column[:, None] - column[None]) ** 2, 1e12) for column in (y, *x.T)]
     centre = jnp.nan_to_num(jnp.nanmedian(jnp.where(used, y, jnp.nan)))
     fallback = 1 / (5 * math.pi * (1 + jnp.minimum(((y - centre) / 5) ** 2, 1e12)))
     lowest = jnp.full(len(squares), -_LARGEST_CHANGE, y.dtype).at[0].max(jnp.log(floor / h))
@@ -32,13 +32,14 @@ def refine(x: Array, y: Array, used: Array, h: Array, x_h: Array, floor: Array, 
         weights = jnp.where(others, jnp.exp(sum(x_terms)), 0)
         joint = (weights * jnp.exp(y_term - logs[0])).sum(axis=1) / math.sqrt(2 * math.pi)
         likelihood = jnp.log((joint + fallback) / (weights.sum(axis=1) + 1))
-        return -jnp.where(used, likelihood, 0).sum() / jnp.maximum(used.sum(), 1)
+        return -jnp.where(used, likelihood, 0).sum() / jnp.maximum(used.sum(dtype=y.dtype), 1)
 
     optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, steps, alpha=0.1), b2=0.9)
 
     def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple[Array, optax.OptState], None]:
         logs, memory = state
-        change, memory = optimiser.update(jax.grad(loss)(logs), memory)
+        with jax.numpy_dtype_promotion("standard"):  # optax multiplies floats by its step count
+            change, memory = optimiser.update(jax.grad(loss)(logs), memory)
         return ((logs + change).astype(logs.dtype).clip(lowest, _LARGEST_CHANGE), memory), None
 
     start = jnp.zeros_like(lowest)

@@ -32,7 +32,7 @@ class Grid(NamedTuple):
     def around(self, rule: Array) -> Array:
         """[H, bins] The bandwidths, given each bin's rule of thumb."""
         if self.relative:
-            widths = jnp.maximum(self.values[:, None] * rule, self.floor)
+            widths = jnp.maximum(self.values[:, None] * rule[None], self.floor)
             return jnp.where(is_usable_width(widths), widths, 1)
         return jnp.broadcast_to(self.values[:, None], (len(self.values), len(rule)))
 
@@ -64,7 +64,7 @@ def try_local(
         )
 
     lengths = lax.map(measure, widths)
-    weighted = jnp.where(shares > 0, shares * lengths, 0)
+    weighted = jnp.where(shares > 0, shares[None] * lengths, 0)
     # The best shared bandwidth also serves bins that are too thin to choose their own.
     shared = _shortest(jnp.where(request.k > 0, weighted, 0).sum(axis=1))
     best = jnp.full(n_bins, shared) if grid.relative else jnp.where(request.k > 0, _shortest(lengths), shared)

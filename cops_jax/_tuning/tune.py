@@ -221,7 +221,12 @@ def tune_checked(
         else:
             options = widths, x_widths, alpha, bounds, plan.kernel, plan.score
             trial = try_smooth(few_x, few_y, segment[:most], n_bins, *options)
-        return partition, trial, shares, candidates.is_roomy(counts, bins.prod() * (plan.kind == "uniform"), alpha)
+        return (
+            partition,
+            trial,
+            shares,
+            candidates.is_roomy(counts, bins.prod(dtype=jnp.int32) * int(plan.kind == "uniform"), alpha),
+        )
 
     partitions, trials, shares, roomy = lax.map(attempt, table)
     best = candidates.choose(trials.objective, roomy, table.reshape(len(table), -1).prod(axis=1))
@@ -247,5 +252,5 @@ def _smooth_grids(
     if refine:
         h, x_h = refine_bandwidths(x, y, used, h, x_h, grid.floor, _REFINE_STEPS)
         x_multiples = candidates.SMOOTH_MULTIPLES
-    x_widths = x_multiples.astype(y.dtype)[:, None] * x_h if x_grid is None else x_grid
+    x_widths = x_multiples.astype(y.dtype)[:, None] * x_h[None] if x_grid is None else x_grid
     return grid.around(h[None])[:, 0], x_widths

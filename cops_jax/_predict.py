@@ -17,7 +17,7 @@ from cops_jax._inputs import AnyArray, ArrayLike
 from cops_jax._loops import take
 from cops_jax._ranks import p_value, required_rank
 from cops_jax._scores.base import Lane, Request
-from cops_jax._sets import Sets
+from cops_jax._sets import Sets, trusted_sets
 
 _NAMED_BINS = 8
 
@@ -139,7 +139,7 @@ def predict_checked(band: Band, x: Array, alpha: Array, method: str, max_interva
     band, x, alpha = lax.stop_gradient((band, x, alpha))
     if not len(x):
         ends = jnp.zeros((*alpha.shape, 0, max_intervals), band.bounds.dtype)
-        return Sets(ends, ends, jnp.zeros(ends.shape[:-1], bool))
+        return trusted_sets(ends, ends, jnp.zeros(ends.shape[:-1], bool))
     x, bins, known = _locate(band, x)
     nothing = jnp.array([jnp.inf, -jnp.inf], band.bounds.dtype)
     line = jnp.where(band.invalid, -nothing, band.bounds)
@@ -152,7 +152,7 @@ def predict_checked(band: Band, x: Array, alpha: Array, method: str, max_interva
             jnp.where(known[:, None], sets.lower, whole[:1]),
             jnp.where(known[:, None], sets.upper, whole[1:]),
         )
-        return Sets(lower, upper, sets.merged & known)
+        return trusted_sets(lower, upper, sets.merged & known)
 
     return lax.map(at, alpha) if alpha.ndim else at(alpha)
 

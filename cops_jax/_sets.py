@@ -1,22 +1,27 @@
 """Prediction sets: unions of closed intervals in arrays of fixed shape."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cops_jax._inputs import ArrayLike, as_array, is_traced
-from cops_jax._pytree import pytree
 
+_FIELDS = "lower", "upper", "merged"
 _PRINTED_ROWS = 10
 
 
-@pytree
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Sets:
     """One prediction set for each query. A vector of alphas adds a leading axis to everything.
 
-    The arrays are JAX's, or NumPy's when the sets come from the estimator.
+    The arrays are JAX's, or NumPy's when the sets come from the estimator. To build sets by hand,
+    give `merged` one entry for each set. Ends of that same shape mean one interval each, and
+    intervals that overlap or are out of order are joined and sorted.
 
     Attributes:
         lower: [q, max_intervals] left ends, ascending. Unused slots hold +inf.
@@ -27,6 +32,20 @@ class Sets:
     lower: Array
     upper: Array
     merged: Array
+
+    def __post_init__(self) -> None:
+        if all(hasattr(ends, "__array__") or type(ends) in (list, tuple) for ends in (self.lower, self.upper)):
+            vars(self).update(zip(_FIELDS, _laid_out(self.lower, self.upper, self.merged), strict=True))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "Sets":
+        """JAX may put anything in place of the arrays, so nothing is checked."""
+        sets = object.__new__(cls)
+        vars(sets).update(zip(_FIELDS, leaves, strict=True))
+        return sets
 
     @property
     def _numpy(self) -> Any:
@@ -64,7 +83,7 @@ class Sets:
         merged = self.merged[index]
         if isinstance(index, int):
             range(len(self))[index]  # JAX clamps an index that is out of range; this raises.
-        return Sets(self.lower[index], self.upper[index], merged)
+        return trusted_sets(self.lower[index], self.upper[index], merged)
 
     def __len__(self) -> int:
         return len(self.merged)
@@ -80,6 +99,50 @@ class Sets:
         if merged.size > _PRINTED_ROWS:
             lines.append(f"  ... and {merged.size - _PRINTED_ROWS:,} more")
         return "\n".join(lines)
+
+
+def trusted_sets(lower: Any, upper: Any, merged: Any) -> Sets:
+    """Sets from arrays that are already laid out as the class describes."""
+    return Sets.tree_unflatten(None, (lower, upper, merged))
+
+
+def _laid_out(*given: Any) -> tuple[Any, Any, Any]:
+    """Hand-built ends and flags, in the layout that the methods of `Sets` rely on."""
+    lower, upper, merged = (
+        values if isinstance(values, Array) else as_array(name, values)
+        for name, values in zip(_FIELDS, given, strict=True)
+    )
+    if lower.shape == upper.shape == merged.shape:
+        lower, upper = lower[..., None], upper[..., None]
+    if lower.shape != upper.shape or merged.shape not in ((), lower.shape[:-1]):
+        raise ValueError(
+            f"lower has shape {lower.shape}, upper {upper.shape} and merged {merged.shape}. For q sets, give "
+            "merged the shape (q,), and both ends the shape (q,) or (q, intervals)."
+        )
+    xp = jnp if isinstance(lower, Array) or is_traced(upper, merged) else np
+    lower, upper = (ends if jnp.issubdtype(ends.dtype, jnp.floating) else ends.astype(float) for ends in (lower, upper))
+    if merged.shape != lower.shape[:-1]:
+        merged = xp.broadcast_to(merged, lower.shape[:-1])
+    if is_traced(lower, upper) or not _is_in_order(*jax.device_get((lower, upper))):
+        lower, upper = _in_order(xp, lower, upper)
+    return lower, upper, merged
+
+
+def _is_in_order(lower: np.ndarray, upper: np.ndarray) -> bool:
+    unused = (lower == np.inf) & (upper == -np.inf)
+    apart = (lower[..., 1:] > upper[..., :-1]) & ~unused[..., :-1]
+    return bool(((lower <= upper) | unused).all() and (apart | unused[..., 1:]).all())
+
+
+def _in_order(xp: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The same unions, as disjoint ascending intervals followed by unused slots."""
+    real = lower <= upper
+    lower, upper = (xp.sort(xp.where(real, ends, xp.inf), axis=-1) for ends in (lower, upper))
+    # With both ends sorted apart, the union has a gap just where a left end passes the right end before it.
+    gap, edge = lower[..., 1:] > upper[..., :-1], xp.ones_like(real[..., :1])
+    lower = xp.sort(xp.where(xp.concatenate([edge, gap], axis=-1), lower, xp.inf), axis=-1)
+    upper = xp.sort(xp.where(xp.concatenate([gap, edge], axis=-1), upper, xp.inf), axis=-1)
+    return lower, xp.where(lower < xp.inf, upper, -xp.inf)
 
 
 def describe(lower: ArrayLike, upper: ArrayLike) -> str:

@@ -108,3 +108,9 @@ def test_the_rule_of_thumb_is_silvermans(rng):
     x = np.column_stack([rng.normal(size=4000), rng.standard_cauchy(4000)])
     scale = np.minimum(x.std(axis=0), np.subtract(*np.quantile(x, [0.75, 0.25], axis=0)) / 1.349)
     np.testing.assert_allclose(cops.rule_of_thumb(x), 0.9 * scale * 4000 ** (-1 / 6), rtol=0.003)
+
+
+def test_a_default_that_would_ignore_x_points_to_the_estimator(rng):
+    x, y = rng.normal(size=(1000, 5)), rng.normal(size=1000)
+    with pytest.warns(UserWarning, match="ignore x.*COPSRegressor"):
+        jax.eval_shape(lambda: cops.tune(KEY, x, y))

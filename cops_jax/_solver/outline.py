@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._sets import Sets
+from cops_jax._sets import Sets, trusted_sets
 
 
 class Outline(NamedTuple):
@@ -43,4 +43,4 @@ class Outline(NamedTuple):
         starts, stops = jnp.sort(self.gaps, axis=1)
         lower = jnp.concatenate([self.first[None], stops])
         upper = jnp.minimum(jnp.append(starts, self.last), self.last)
-        return Sets(lower, jnp.where(lower < jnp.inf, upper, -jnp.inf), self.merged)
+        return trusted_sets(lower, jnp.where(lower < jnp.inf, upper, -jnp.inf), self.merged)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -122,6 +123,12 @@ def tune(
         table = candidates.as_bins(
             candidates.default_bins(len(y) // 2, x.shape[1], score) if bins is None else bins, x.shape[1]
         )
+        if bins is None and score == "local" and table.max() == 1:
+            warnings.warn(
+                f"{len(y):,} rows are too few to cut {x.shape[1]} column(s) of x, so there is one bin and the sets "
+                "ignore x. Use cops_jax.sklearn.COPSRegressor, or give bins=1 if that is what you want.",
+                stacklevel=2,
+            )
         shape = tuple(np.broadcast_to(table.max(axis=0), x.shape[1]).tolist())
         inputs.check_precision("x", x, inputs.float_dtype(x), inputs.spread(x, mask) / np.array(shape), mask)
     elif bins is None:

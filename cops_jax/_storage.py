@@ -14,7 +14,7 @@ import numpy as np
 
 from cops_jax import _inputs as inputs
 from cops_jax._band import SCORES, Band, assemble
-from cops_jax._files import DamagedArchiveError, PathLike, read_archive, replacing, write_archive
+from cops_jax._files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
 from cops_jax._kernels import Kernel, profile
 from cops_jax._partitions import Boxes, Labels, Partition, Whole
 from cops_jax._predict import check_band
@@ -22,6 +22,14 @@ from cops_jax._scores.base import Setting
 
 _FORMAT = "cops_jax.band"
 _VERSION = 1
+_ENTRIES: dict[str, Any] = {
+    "score": str,
+    "kernel": str | None,
+    "partition": dict,
+    "columns": list | None,
+    "invalid": bool,
+    "notes": dict,
+}
 
 
 def save(path: PathLike, band: Band) -> None:
@@ -44,7 +52,7 @@ def write_band(file: BinaryIO, band: Band, notes: Mapping[str, Any]) -> None:
     if inputs.is_traced(band):
         raise ValueError("A traced band has no values to save. Return it from the jitted function first.")
     setting, partition = band._setting, band.partition
-    arrays = {
+    arrays: dict[str, Any] = {
         "y": setting.y,
         "x": setting.x,
         "bin": setting.bin,
@@ -67,78 +75,142 @@ def write_band(file: BinaryIO, band: Band, notes: Mapping[str, Any]) -> None:
         "kernel": band.kernel if isinstance(band.kernel, str) else None,
         "partition": described,
         "columns": band.columns,
-        "invalid": bool(band.invalid),
+        "invalid": bool(jax.device_get(band.invalid)),
         "notes": dict(notes),
     }
-    write_archive(file, manifest, {name: array for name, array in arrays.items() if array is not None})
+    present = {name: jax.device_get(array) for name, array in arrays.items() if array is not None}
+    write_archive(file, manifest, present)
 
 
-def _sample_kernel(kernel: Kernel) -> jax.Array:
-    return profile(kernel)(jnp.geomspace(0.01, 100, 256, dtype=jnp.float32))
+def _sample_kernel(kernel: Kernel) -> np.ndarray:
+    with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
+        return np.asarray(profile(kernel)(jnp.geomspace(0.01, 100, 256, dtype=jnp.float32)))
 
 
 def read_band(path: PathLike, kernel: Kernel | None = None) -> tuple[Band, dict[str, Any]]:
     """A band and its notes."""
-    foreign = f"{path} is not a cops_jax band, or is cut short or damaged. Copy it again, or refit and save."
     try:
-        manifest, arrays = read_archive(path)
+        with open_archive(path) as archive:
+            manifest = archive.manifest
+            _check_manifest(path, manifest)
+            setting = _read_setting(archive, _read_kernel(path, archive, kernel))
+            partition = _read_partition(archive, len(setting.h))
+            bounds = _floats(archive, "bounds").astype(setting.y.dtype)
+        columns = _names(manifest["columns"])
+        _check_shapes(setting, partition, bounds, columns, manifest["score"])
+        _check_rows(setting, partition.n_bins)
+        if not manifest["invalid"]:  # A flagged band holds whatever it was given, and its sets are the whole line.
+            _check_limits(setting, partition, bounds)
     except DamagedArchiveError as error:
-        raise ValueError(foreign) from error
-    if manifest.get("format") != _FORMAT or not isinstance(manifest.get("version"), int):
-        raise ValueError(foreign)
-    if manifest["version"] > _VERSION:
         raise ValueError(
-            f"{path} has format version {manifest['version']}, which is newer than this cops_jax reads "
+            f"{path} is not a cops_jax band, or is cut short or damaged: {error}. Copy it again, or refit and save."
+        ) from error
+    parts = partition, setting, bounds, np.bool_(manifest["invalid"])
+    if any(jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype for array in jax.tree.leaves(parts)):
+        raise ValueError(f"{path} holds a float64 band, and float64 is off here. First {inputs.X64_CURE}.")
+    band = assemble(*jax.device_put(parts), manifest["score"])
+    return dataclasses.replace(band, columns=columns), manifest["notes"]
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise DamagedArchiveError(fault)
+
+
+def _check_manifest(path: PathLike, manifest: dict[str, Any]) -> None:
+    version: Any = manifest.get("version")
+    _require(manifest.get("format") == _FORMAT and type(version) is int and version >= 1, "it has another format")
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this cops_jax reads "
             f"({_VERSION}). Upgrade cops_jax."
         )
-    if any(jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype for array in arrays.values()):
-        raise ValueError(f"{path} holds a float64 band, and float64 is off here. First {inputs.X64_CURE}.")
-    try:
-        partition = _read_partition(manifest["partition"], arrays)
-        rows = arrays.get("x"), arrays["y"], arrays["bin"], arrays.get("ranked_in")
-        given = _read_kernel(path, manifest["kernel"], arrays, kernel)
-        setting = Setting(*rows, arrays["bandwidth"], arrays.get("x_bandwidth"), given)
-        score, bounds, invalid = manifest["score"], arrays["bounds"], np.bool_(manifest["invalid"])
-        if score not in SCORES or bounds.shape != (2,) or not _is_consistent(setting, partition, score):
-            raise KeyError("arrays")
-        columns, notes = _names(manifest["columns"]), dict(manifest["notes"])
-    except (KeyError, TypeError, IndexError) as error:
-        raise ValueError(foreign) from error
-    return dataclasses.replace(assemble(partition, setting, bounds, invalid, score), columns=columns), notes
+    for name, kind in _ENTRIES.items():
+        _require(name in manifest and isinstance(manifest[name], kind), f"{name} is missing or has the wrong type")
+    _require(manifest["score"] in SCORES, f"the score {manifest['score']!r} is unknown")
 
 
-def _names(columns: list[str] | None) -> tuple[str, ...] | None:
-    return None if columns is None else tuple(columns)
+def _names(columns: Any) -> tuple[str, ...] | None:
+    if columns is None:
+        return None
+    _require(isinstance(columns, list) and all(isinstance(name, str) for name in columns), "columns are not names")
+    return tuple(columns)
 
 
-def _read_partition(described: dict[str, Any], arrays: dict[str, Any]) -> Partition:
-    if described["kind"] == "boxes":
-        return Boxes(tuple(arrays[f"edges{j}"] for j in range(described["dimensions"])), _names(described["columns"]))
-    return {"labels": Labels(len(arrays["bandwidth"])), "whole": Whole()}[described["kind"]]
+def _floats(archive: Archive, name: str) -> np.ndarray:
+    array = archive[name]
+    _require(array.dtype in (np.float32, np.float64), f"{name} is {array.dtype}, not float32 or float64")
+    return array
 
 
-def _read_kernel(path: PathLike, name: str | None, arrays: dict[str, Any], given: Kernel | None) -> str | Kernel:
+def _read_setting(archive: Archive, kernel: str | Kernel) -> Setting:
+    y: Any = _floats(archive, "y")
+    h: Any = _floats(archive, "bandwidth").astype(y.dtype)
+    _require(y.ndim == h.ndim == 1 and y.size and h.size, "y or bandwidth is empty or is not a vector")
+    smooth: Any = [_floats(archive, name).astype(y.dtype) if name in archive else None for name in ("x", "x_bandwidth")]
+    bins: Any = archive["bin"], archive.get("ranked_in")
+    return Setting(smooth[0], y, bins[0], bins[1], h, smooth[1], kernel)
+
+
+def _read_partition(archive: Archive, n_bins: int) -> Partition:
+    described = archive.manifest["partition"]
+    kind, dimensions = described.get("kind"), described.get("dimensions")
+    if kind in ("labels", "whole"):
+        return Labels(n_bins) if kind == "labels" else Whole()
+    _require(kind == "boxes" and type(dimensions) is int and dimensions >= 1, "its partition is of no known kind")
+    tables: list[Any] = []
+    boxes = 1
+    for j in range(dimensions):
+        tables.append(edges := _floats(archive, f"edges{j}"))
+        _require(edges.ndim and edges.shape[:-1] in ((), (boxes,)), f"edges{j} has the shape {edges.shape}")
+        boxes *= edges.shape[-1] + 1
+    return Boxes(tuple(tables), _names(described.get("columns")))
+
+
+def _read_kernel(path: PathLike, archive: Archive, given: Kernel | None) -> str | Kernel:
+    name = archive.manifest["kernel"]
     if name is not None and given is None:
         return name
     if name is not None:
         raise ValueError(f"{path} was fitted with the built-in kernel {name!r}. Leave out kernel=.")
-    if given is None or not np.allclose(_sample_kernel(given), arrays["kernel_samples"], rtol=0, atol=1e-5):
+    samples = _floats(archive, "kernel_samples")
+    _require(samples.shape == (256,), f"kernel_samples has the shape {samples.shape}")
+    if given is None or not np.allclose(_sample_kernel(given), samples, rtol=0, atol=1e-5):
         raise ValueError(f"{path} was fitted with a Kernel of your own. Pass that same one: load(path, kernel=...).")
     return given
 
 
-def _is_consistent(setting: Setting, partition: Partition, score: str) -> bool:
-    rows, smooth = setting.y.shape, (setting.x, setting.x_h)
-    if score == "local":
-        fits = all(array is None for array in smooth)
-    else:
-        fits = setting.x is not None and setting.x_h is not None and setting.x.shape == rows + setting.x_h.shape
-    labels = (setting.bin, setting.rank_bins)
-    return (
-        fits
-        and len(rows) == 1
-        and setting.h.shape == (partition.n_bins,)
-        and all(a.shape == rows and a.dtype == np.int32 and ((a >= 0) & (a <= partition.n_bins)).all() for a in labels)
-        and all(np.isfinite(array).all() for array in jax.tree.leaves(setting))
-        and all(inputs.is_usable_width(h).all() for h in jax.tree.leaves((setting.h, setting.x_h)))
-    )
+def _check_shapes(
+    setting: Setting, partition: Partition, bounds: np.ndarray, columns: tuple[str, ...] | None, score: str
+) -> None:
+    x, x_h, rows = setting.x, setting.x_h, setting.y.shape
+    _require(bounds.shape == (2,), "bounds is not a pair")
+    _require(len(setting.h) == partition.n_bins, "there is not one bandwidth for each bin")
+    _require(setting.bin.shape == setting.rank_bins.shape == rows, "there is not one bin for each y")
+    _require((x is None) == (x_h is None) == (score == "local"), f"x does not suit the {score} score")
+    per_column: list[Any] = [columns, x_h]
+    if x is not None and x_h is not None:
+        _require(x_h.ndim == 1 and x_h.size and x.shape == rows + x_h.shape, f"x has the shape {x.shape}")
+    if isinstance(partition, Boxes):
+        per_column += [partition.edges, partition.columns]
+    widths = {len(entries) for entries in per_column if entries is not None}
+    _require(len(widths | ({1} if isinstance(partition, Labels) else set())) <= 1, "its numbers of columns disagree")
+
+
+def _check_rows(setting: Setting, n_bins: int) -> None:
+    for bins in (setting.bin, setting.rank_bins):
+        _require(bins.dtype == np.int32, f"its bins are {bins.dtype}, not int32")
+        _require(((bins >= 0) & (bins <= n_bins)).all(), "a row lies in a bin that does not exist")
+    _require(((setting.rank_bins == setting.bin) | (setting.rank_bins == n_bins)).all(), "a row is in two bins")
+    _require(all(np.isfinite(rows).all() for rows in jax.tree.leaves((setting.x, setting.y))), "a row is not finite")
+    widths = jax.tree.leaves((setting.h, setting.x_h))
+    _require(all(inputs.is_usable_width(h).all() for h in widths), "a bandwidth is not a usable positive number")
+
+
+def _check_limits(setting: Setting, partition: Partition, bounds: np.ndarray) -> None:
+    _require(bounds[0] < bounds[1], f"the bounds {bounds.tolist()} are not in ascending order")
+    used = setting.y[setting.bin < partition.n_bins]
+    _require(((bounds[0] <= used) & (used <= bounds[1])).all(), "a y lies outside the bounds")
+    for edges in partition.edges if isinstance(partition, Boxes) else ():
+        ascending = not np.isnan(edges).any() and (edges[..., :-1] <= edges[..., 1:]).all()
+        _require(ascending, "the edges of the bins are not in ascending order")

@@ -70,14 +70,15 @@ def test_progress_is_shown_on_request(capsys):
     assert "23/23" in capsys.readouterr().err
 
 
-def test_several_devices(tmp_path):
+def test_several_devices_and_the_users_own_mesh(tmp_path):
     subprocess.run([*WORKER, "devices", tmp_path], env=with_devices(3), check=True, timeout=300)
     with np.load(tmp_path / "out.npz") as found:
         assert_right(found)
         np.testing.assert_allclose(found["length"], expected(band_length, 5)["length"], atol=0.01)
+        np.testing.assert_array_equal(found["meshed"], np.broadcast_to(found["key"], (6, 23, 2)))
 
 
-def test_two_hosts_resume_from_the_leaders_folder(tmp_path):
+def test_two_hosts_must_agree_and_resume_from_the_leaders_folder(tmp_path):
     isolated = ["unshare", "--map-root-user", "--net", "sh", "-c"]
     up = "ip link set lo up"
     if not shutil.which("unshare") or subprocess.run([*isolated, up], capture_output=True, check=False).returncode:
@@ -90,6 +91,7 @@ def test_two_hosts_resume_from_the_leaders_folder(tmp_path):
     for name in ("out0.npz", "out1.npz"):
         with np.load(tmp_path / name) as found:
             assert_right(found)
+            assert found["refused"].tolist() == ["key", "settings", "experiment", "number of replications"]
     assert not (tmp_path / "1").exists()
 
 
@@ -116,7 +118,7 @@ def scaled(factor):
 def test_a_folder_from_another_sweep_is_refused(tmp_path, monkeypatch):
     same = {"experiment": scaled([1.0, 2]), "key": KEY, "replications": 6, "settings": {"shift": [0.0]}}
     first = cops.sweep(**same, folder=tmp_path)
-    changes = [{"experiment": scaled([1.0, 3])}, {"key": jax.random.key(8)}, {"replications": 7}]
+    changes = [{"experiment": scaled([1.0, 3])}, {"key": jax.random.key(8)}]
     for change in [*changes, {"settings": {"shift": [1.0]}}]:
         with pytest.raises(ValueError, match=f"different sweep: .*{next(iter(change))}"):
             cops.sweep(**same | change, folder=tmp_path)
@@ -127,11 +129,15 @@ def test_a_folder_from_another_sweep_is_refused(tmp_path, monkeypatch):
         cops.sweep(**same | changes[0], folder=tmp_path)
 
 
-def test_a_version_1_folder_still_resumes(tmp_path, computed):
-    shutil.copytree(Path(__file__).with_name("stored") / "sweep", tmp_path / "sweep")
-    assert json.loads((tmp_path / "sweep" / "sweep.json").read_text())["version"] == 1
-    assert_right(cops.sweep(experiment, KEY, 23, batch_size=5, folder=tmp_path / "sweep"))
-    assert not set(computed) & set(range(5, 15))
+def test_a_version_1_folder_still_resumes_and_grows(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("stored") / "sweep", tmp_path / "sweep")
+    before = {path.name: path.read_bytes() for path in folder.iterdir()}
+    assert json.loads(before["sweep.json"])["version"] == 1
+    assert_right(cops.sweep(experiment, KEY, 23, batch_size=5, folder=folder))
+    assert {path.name for path in folder.iterdir()} - set(before) == {"batch-0000000015.npz", "batch-0000000020.npz"}
+    assert all((folder / name).read_bytes() == data for name, data in before.items())
+    found = cops.sweep(experiment, KEY, 30, batch_size=5, folder=folder)
+    np.testing.assert_array_equal(found["key"], expected(replications=30)["key"])
 
 
 def test_a_folder_of_other_files_is_refused(tmp_path):

@@ -1,95 +1,126 @@
-"""A folder of finished batches, from which a sweep resumes."""
+"""A folder of finished batches, from which a sweep resumes. Files are only ever added to it."""
 
+import itertools
 import json
-import warnings
-from collections.abc import Iterator, Sequence
+import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from cops_jax._files import DamagedArchiveError, PathLike, read_archive, replacing, write_archive
+from cops_jax._files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
+from cops_jax._sweep.summary import digest
 
 _VERSION = 1
 _IDENTITY = "sweep.json"
+_BATCH = re.compile(r"batch-\d{10}(-\d+)?\.npz")
 _FRESH = "Give a new folder, or delete this one to start again."
+_COUNT, _SHAPES = "number of replications", "shape of the results"
+
+
+def identify(
+    key: jax.Array, grid: dict[str, np.ndarray], results: list[np.ndarray], program: str, software: str
+) -> dict[str, Any]:
+    """What a folder and each of its batches record of their sweep."""
+    given = {
+        "key": digest(key),
+        _COUNT: len(results[0]),
+        "settings": digest(*grid, *grid.values()),
+        _SHAPES: [[result.dtype.name, *result.shape] for result in results],
+    }
+    return {"version": _VERSION, "inputs": given, "program": program, "software": software}
+
+
+def refusal(folder: PathLike, changed: str) -> ValueError:
+    """The error for a folder that holds another sweep's results."""
+    return ValueError(f"{folder} belongs to a different sweep: the {changed} changed. {_FRESH}")
 
 
 class Checkpoints:
     """The batches of one sweep.
 
-    `inputs` (key, count, settings, shapes of results) must match the folder's. So must `program`,
-    a digest of the experiment's code, as long as the `software` that produced it is the same.
+    Their key, settings and shapes must match `identity`. So must the digest of their program, if
+    the same software made it. The number of replications is free.
     """
 
-    def __init__(self, folder: PathLike, inputs: dict[str, Any], program: str, software: str) -> None:
-        self.folder = Path(folder)
-        self.identity = {"version": _VERSION, "inputs": inputs, "program": program, "software": software}
-        self.same_software = True
+    def __init__(self, folder: PathLike, identity: dict[str, Any]) -> None:
+        self.folder, self.identity = Path(folder), identity
+        self.damaged: list[str] = []
+
+    def restore(self, results: Sequence[np.ndarray], done: np.ndarray, doubtful: np.ndarray) -> None:
+        """Fill in all that is finished, and mark as `doubtful` what other software computed."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        path = self.folder / _IDENTITY
-        stored = self._stored_identity(path)
-        if stored is not None:
-            self._check(stored)
-            self.identity = stored
-        elif any(
-            not entry.name.startswith(".") and entry != path for entry in self.folder.iterdir() if not _is_batch(entry)
-        ):
-            raise ValueError(f"{self.folder} holds files that are not from a sweep. Give a new or empty folder.")
-        with replacing(path) as file:
-            file.write(json.dumps(self.identity, indent=1).encode())
-
-    def _stored_identity(self, path: Path) -> dict[str, Any] | None:
-        """Every batch repeats the identity, so the loss of its own file loses nothing."""
-        try:
-            return dict(json.loads(path.read_text()))
-        except (FileNotFoundError, ValueError, TypeError):
-            return next((identity for identity, _ in self._batches()), None)
-
-    def _check(self, stored: dict[str, Any]) -> None:
-        if stored.get("version") != _VERSION:
-            raise ValueError(f"{self.folder} is not in a format that this cops_jax knows. Upgrade it. Or: {_FRESH}")
-        self.same_software = stored["software"] == self.identity["software"]
-        ours: Any = self.identity["inputs"]
-        changed = [name for name, value in ours.items() if stored["inputs"].get(name) != value]
-        if self.same_software and stored["program"] != self.identity["program"]:
-            changed.append("experiment")
-        if changed:
-            raise self._refusal(" and ".join(changed))
-
-    def _refusal(self, changed: str) -> ValueError:
-        return ValueError(f"{self.folder} belongs to a different sweep: the {changed} changed. {_FRESH}")
-
-    def _batches(self) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-        for path in sorted(filter(_is_batch, self.folder.iterdir())):
+        names = sorted(entry.name for entry in self.folder.iterdir())
+        ours = _IDENTITY in names and self._check_identity_file()
+        for path in (self.folder / name for name in names if _BATCH.fullmatch(name)):
             try:
-                yield read_archive(path)
-            except DamagedArchiveError:
-                warnings.warn(f"{path} is damaged, so its replications will be run again.", stacklevel=2)
-                path.unlink()
+                with open_archive(path) as archive:
+                    same_software = self._check(archive.manifest)
+                    indices = _read_batch(archive, results)
+            except (DamagedArchiveError, IsADirectoryError):
+                self.damaged.append(path.name)
+            except OSError as error:
+                error.add_note(f"{path} could not be read. Nothing was changed: run the sweep again once it can be.")
+                raise
+            else:
+                ours, done[indices], doubtful[indices] = True, True, not same_software
+        if not ours and any(not name.startswith(".") for name in names):
+            raise ValueError(f"{self.folder} holds files that are not from a sweep. Give a new or empty folder.")
+        if _IDENTITY not in names:
+            with replacing(self.folder / _IDENTITY) as file:
+                file.write(json.dumps(self.identity, indent=1).encode())
 
-    def restore(self, done: np.ndarray, results: Sequence[np.ndarray]) -> None:
-        """Fill in all that is finished."""
-        for identity, arrays in self._batches():
-            if identity != self.identity:
-                raise self._refusal("origin of some batches")
-            done[arrays["indices"]] = True
-            for number, result in enumerate(results):
-                result[arrays["indices"]] = arrays[f"leaf{number}"].view(result.dtype)
+    def _check_identity_file(self) -> bool:
+        """Whether it is a sweep's. Every batch repeats the identity, so the loss of this file loses nothing."""
+        try:
+            self._check(json.loads((self.folder / _IDENTITY).read_bytes()))
+        except (DamagedArchiveError, IsADirectoryError, json.JSONDecodeError, UnicodeDecodeError):
+            return False
+        return True
 
-    def confirm(self, stored: Sequence[np.ndarray], again: Sequence[np.ndarray]) -> None:
-        """Under other software the digests differ anyway, so a rerun of stored replications decides."""
-        for old, new in zip(stored, again, strict=True):
-            old, new = old.astype(np.complex128), new.astype(np.complex128)
-            if old.size and np.isclose(old, new, rtol=1e-3, atol=0, equal_nan=True).mean() < 0.9:
-                raise self._refusal("experiment's output")
+    def _check(self, stored: Any) -> bool:
+        """Refuse the identity of another sweep. Return whether it is from the same software."""
+        try:
+            if stored["version"] > _VERSION:
+                raise ValueError(f"{self.folder} is not in a format that this cops_jax knows. Upgrade it. Or: {_FRESH}")
+            theirs, ours = _without_count(stored["inputs"]), _without_count(self.identity["inputs"])
+            changed = [name for name in ours if theirs[name] != ours[name]]
+            same_software = stored["software"] == self.identity["software"]
+            if stored["program"] != self.identity["program"] and same_software:
+                changed.append("experiment")
+        except (KeyError, TypeError) as error:
+            raise DamagedArchiveError("not the identity of a sweep") from error
+        if changed:
+            raise refusal(self.folder, " and ".join(changed))
+        return same_software
 
     def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
-        """Keep one finished batch."""
+        """Keep one finished batch, under a name that no file has."""
         arrays = {f"leaf{number}": leaf for number, leaf in enumerate(leaves)}
-        with replacing(self.folder / f"batch-{indices[0]:010d}.npz") as file:
+        paths = (self.folder / f"batch-{indices[0]:010d}{f'-{n}' if n else ''}.npz" for n in itertools.count())
+        with replacing(next(path for path in paths if not os.path.lexists(path))) as file:
             write_archive(file, self.identity, {"indices": indices, **arrays})
 
 
-def _is_batch(path: Path) -> bool:
-    return path.match("batch-*.npz")
+def _without_count(given: dict[str, Any]) -> dict[str, Any]:
+    shapes = [leaf[:1] + leaf[2:] for leaf in given[_SHAPES]]
+    return {"key": given["key"], "settings": given["settings"], _SHAPES: shapes}
+
+
+def _read_batch(archive: Archive, results: Sequence[np.ndarray]) -> np.ndarray:
+    """Copy the replications that are asked for into `results`, and return their numbers."""
+    indices, leaves = archive["indices"], [archive[f"leaf{number}"] for number in range(len(results))]
+    if indices.ndim != 1 or indices.dtype.kind not in "iu" or (indices < 0).any():
+        raise DamagedArchiveError("its indices are not numbers of replications")
+    for leaf, result in zip(leaves, results, strict=True):
+        # NumPy stores a dtype that it lacks, such as bfloat16, as raw bytes.
+        readable = leaf.dtype == result.dtype or (leaf.dtype.kind == "V" and leaf.itemsize == result.itemsize)
+        if not readable or leaf.shape != (len(indices), *result.shape[1:]):
+            raise DamagedArchiveError("its arrays do not match its manifest")
+    wanted = indices < len(results[0])
+    for leaf, result in zip(leaves, results, strict=True):
+        result[indices[wanted]] = leaf[wanted].view(result.dtype)
+    return indices[wanted]

@@ -60,3 +60,24 @@ def test_the_coverage_study_finds_the_rank_rule():
     assert (study.coverage_error < 0.01).all()
     assert study.distance >= study.length - study.oracle_length > 0
     assert "distance to the oracle" in repr(study)
+
+
+def test_a_model_follows_a_variable_that_its_functions_read():
+    shift, x = 0.0, np.zeros(1)
+    model = simulation.Model(lambda key, n: jax.random.uniform(key, (n,)) + shift, lambda x: shift, lambda x: 1)
+    before = *model.sample(KEY, 5), simulation.oracle(model, x).hull
+    shift = 100.0
+    for old, new in zip(before, (*model.sample(KEY, 5), simulation.oracle(model, x).hull), strict=True):
+        np.testing.assert_allclose(new, np.asarray(old) + 100, atol=1e-3)
+
+
+def test_models_work_under_strict_promotion(dtype):
+    model, x = MODELS["paper"], np.float32([-1, 1])
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        best = simulation.oracle(model, x)
+        covered = simulation.conditional_coverage(model, best, x)
+        ends = model.cdf(x, [[-99, 99], [-99, 99]])
+        with jax.transfer_guard("disallow"):
+            assert model.sample(KEY, 5)[1].dtype == dtype
+    np.testing.assert_allclose(covered, 0.9, atol=1e-3)
+    np.testing.assert_allclose(ends, [[0, 1], [0, 1]], atol=1e-6)

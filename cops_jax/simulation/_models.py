@@ -1,8 +1,8 @@
 """Distributions of (x, y) with samplers and true conditional densities."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from jax.scipy.stats import cauchy, norm
 
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import ArrayLike
+from cops_jax._pytree import pytree, static
 
 
 class _Noise(NamedTuple):
@@ -30,6 +31,27 @@ NOISES = {
     "cauchy": _Noise(cauchy.pdf, cauchy.cdf, lambda z: jnp.sign(z) / jnp.tan(jnp.pi * norm.cdf(-jnp.abs(z)))),
     "lognormal": _Noise(lambda z: norm.pdf(_log(z)) / jnp.maximum(z, 1e-30), lambda z: norm.cdf(_log(z)), jnp.exp),
 }
+
+
+@pytree
+class Mixture:
+    """The distribution of y at one x, or at each of several along a leading axis."""
+
+    centres: Array  # [branches]
+    scale: Array
+    noise: str = static()
+
+    def density(self, y: Array) -> Array:
+        z = self._standardized(y)
+        return NOISES[self.noise].density(z).mean(axis=-1) / self.scale.astype(z.dtype)
+
+    def cdf(self, y: Array) -> Array:
+        return NOISES[self.noise].cdf(self._standardized(y)).mean(axis=-1)
+
+    def _standardized(self, y: Array) -> Array:
+        dtype = inputs.float_dtype(self.centres, y)
+        centres = self.centres.astype(dtype)[(None,) * y.ndim]
+        return (y.astype(dtype)[..., None] - centres) / self.scale.astype(dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,44 +78,59 @@ class Model:
     def sample(self, key: Array, n: int) -> tuple[Array, Array]:
         """Draw x and y [n]."""
         inputs.check_key(key)
-        return _sample(self, key, inputs.as_count("n", n))
+        with _constants_allowed():
+            x_key, branch_key, noise_key = jax.random.split(key, 3)
+            x = self.covariates(x_key, inputs.as_count("n", n))
+        return x, _draw(self._given(x), branch_key, noise_key)
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
         """p(y | x) for q rows of x, where y is [q] or [q, G]."""
-        return jax.vmap(self._density)(jnp.asarray(x), jnp.asarray(y))
+        return jax.vmap(Mixture.density)(self._given(x), jnp.asarray(y))
 
     def cdf(self, x: ArrayLike, y: ArrayLike) -> Array:
         """P(Y <= y | x) for q rows of x, where y is [q] or [q, G]."""
-        return jax.vmap(self._cdf)(jnp.asarray(x), jnp.asarray(y))
+        return jax.vmap(Mixture.cdf)(self._given(x), jnp.asarray(y))
 
-    def _shape(self, x: Array) -> tuple[Array, Array]:
-        return jnp.atleast_1d(jnp.asarray(self.centres(x))), jnp.asarray(self.scale(x))
+    def _given(self, x: ArrayLike) -> Mixture:
+        """The distribution of y at each row of x.
 
-    def _density(self, x: Array, y: Array) -> Array:
-        centres, scale = self._shape(x)
-        return NOISES[self.noise].density((y[..., None] - centres) / scale).mean(axis=-1) / scale
+        The user's functions run here, outside any `jit` of ours, which would freeze the globals that they read.
+        """
 
-    def _cdf(self, x: Array, y: Array) -> Array:
-        centres, scale = self._shape(x)
-        return NOISES[self.noise].cdf((y[..., None] - centres) / scale).mean(axis=-1)
+        def at(point: Array) -> Mixture:
+            centres, scale = jnp.atleast_1d(jnp.asarray(self.centres(point))), jnp.asarray(self.scale(point))
+            dtype = inputs.float_dtype(point, *(part for part in (centres, scale) if not part.weak_type))
+            return Mixture(centres.astype(dtype), scale.astype(dtype), self.noise)
+
+        with _constants_allowed():
+            return jax.vmap(at)(jnp.asarray(x))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _sample(model: Model, key: Array, n: int) -> tuple[Array, Array]:
-    x_key, branch_key, noise_key = jax.random.split(key, 3)
-    x = model.covariates(x_key, n)
-    centres, scale = jax.vmap(model._shape)(x)
-    branch = (jax.random.uniform(branch_key, (n, 1)) * centres.shape[1]).astype(jnp.int32)
-    noise = NOISES[model.noise].from_normal(jax.random.normal(noise_key, (n,)))
-    return x, jnp.take_along_axis(centres, branch, axis=1, mode="clip")[:, 0] + scale * noise
+def _constants_allowed() -> AbstractContextManager[None]:
+    """Outside `jit`, each Python number in a model's functions counts as a transfer to the device."""
+    return jax.transfer_guard_host_to_device("allow")
+
+
+@jax.jit
+def _draw(given: Mixture, branch_key: Array, noise_key: Array) -> Array:
+    n, branches = given.centres.shape
+    branch = (jax.random.uniform(branch_key, (n, 1)) * branches).astype(jnp.int32)
+    noise = NOISES[given.noise].from_normal(jax.random.normal(noise_key, (n,)))
+    centre = jnp.take_along_axis(given.centres, branch, axis=1, mode="clip")[:, 0]
+    dtype = inputs.float_dtype(centre, noise)
+    return centre.astype(dtype) + given.scale.astype(dtype) * noise.astype(dtype)
 
 
 def _uniform(*columns: int) -> Callable[[Array, int], Array]:
     return lambda key, n: jax.random.uniform(key, (n, *columns), minval=-1.5, maxval=1.5)
 
 
+def _either_sign(value: Array) -> Array:
+    return jnp.stack([-value, value])
+
+
 def _branches(x: Array) -> Array:
-    return (x - 1) ** 2 * (x + 1) + jnp.array([-2, 2]) * jnp.sqrt(jnp.maximum(x + 0.5, 0))
+    return (x - 1) ** 2 * (x + 1) + _either_sign(2 * jnp.sqrt(jnp.maximum(x + 0.5, 0)))
 
 
 MODELS: Mapping[str, Model] = MappingProxyType(
@@ -104,7 +141,7 @@ MODELS: Mapping[str, Model] = MappingProxyType(
         "paper": Model(_uniform(), _branches, lambda x: jnp.sqrt(0.25 + jnp.abs(x))),
         "heavy_tails": Model(_uniform(), lambda x: 2 * jnp.sin(x), lambda x: 0.3 + 0.1 * x, "cauchy"),
         "skewed": Model(_uniform(), lambda x: x, lambda x: jnp.exp(x / 2), "lognormal"),
-        "two_covariates": Model(_uniform(2), lambda x: x[0] + jnp.array([-1, 1]) * x[1], lambda x: 0.4 + 0.1 * x[0]),
+        "two_covariates": Model(_uniform(2), lambda x: x[0] + _either_sign(x[1]), lambda x: 0.4 + 0.1 * x[0]),
         "irrelevant": Model(_uniform(4), lambda x: 2 * jnp.sin(2 * x[0]), lambda x: 0.4),
     }
 )

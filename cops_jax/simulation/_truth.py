@@ -1,16 +1,15 @@
 """The oracle band, and exact measures of a band against a known model."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import ArrayLike
 from cops_jax._loops import map_tiles
 from cops_jax._sets import Sets
-from cops_jax.simulation._models import NOISES, Model
+from cops_jax.simulation._models import NOISES, Mixture, Model
 
 _GRID = 512
 
@@ -25,17 +24,18 @@ def oracle(model: Model, x: ArrayLike, alpha: ArrayLike = 0.1) -> Sets:
     1.645
     """
     x = inputs.as_array("x", x)
-    return _oracle(model, x.astype(inputs.float_dtype(x)), inputs.as_alpha(alpha, scalar=True))
+    return _oracle(model._given(x.astype(inputs.float_dtype(x))), inputs.as_alpha(alpha, scalar=True))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _oracle(model: Model, x: Array, alpha: Array) -> Sets:
-    noise = NOISES[model.noise].from_normal(jnp.linspace(-5.2, 5.2, _GRID, dtype=x.dtype))
+@jax.jit
+def _oracle(mixtures: Mixture, alpha: Array) -> Sets:
+    dtype = mixtures.centres.dtype
+    noise = NOISES[mixtures.noise].from_normal(jnp.linspace(-5.2, 5.2, _GRID, dtype=dtype))
 
-    def at(point: Array) -> Sets:
-        centres, scale = model._shape(point)
-        grid = jnp.sort((centres[:, None] + scale * noise).ravel())
-        density = model._density(point, grid).at[jnp.array([0, -1])].set(0)
+    def at(given: Mixture) -> Sets:
+        centres, scale = given.centres, given.scale
+        grid = jnp.sort((centres[:, None] + (scale * noise)[None, :]).ravel())
+        density = given.density(grid).at[jnp.array([0, -1])].set(0)
 
         def ends(level: Array) -> tuple[Array, Array]:
             above = density > level
@@ -48,17 +48,17 @@ def _oracle(model: Model, x: Array, alpha: Array) -> Sets:
 
         def halve(_: Array, bracket: Array) -> Array:
             middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
-            enough = _probability(model, point, *ends(middle)) >= 1 - alpha
+            enough = _probability(given, *ends(middle)) >= (1 - alpha).astype(dtype)
             return bracket.at[jnp.where(enough, 0, 1)].set(middle)
 
         level = lax.fori_loop(0, 24, halve, density.max() * jnp.array([1e-12, 1], density.dtype))[0]
         return Sets(*ends(level), jnp.bool_(False))
 
-    return map_tiles(at, x, tile=256)
+    return map_tiles(at, mixtures, tile=256)
 
 
-def _probability(model: Model, x: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where(lower <= upper, model._cdf(x, upper) - model._cdf(x, lower), 0).sum(axis=-1)
+def _probability(given: Mixture, lower: Array, upper: Array) -> Array:
+    return jnp.where(lower <= upper, given.cdf(upper) - given.cdf(lower), 0).sum(axis=-1)
 
 
 def conditional_coverage(model: Model, sets: Sets, x: ArrayLike) -> Array:
@@ -66,17 +66,22 @@ def conditional_coverage(model: Model, sets: Sets, x: ArrayLike) -> Array:
     x = inputs.as_array("x", x)
     if x.shape[:1] != sets.lower.shape[-2:-1]:
         raise ValueError(f"x has shape {x.shape} but the sets have shape {sets.merged.shape}. Give one row for each.")
-    return jax.vmap(functools.partial(_probability, model), (0, -2, -2), -1)(x, sets.lower, sets.upper)
+    return jax.vmap(_probability, (0, -2, -2), -1)(model._given(x), sets.lower, sets.upper)
 
 
 def symmetric_difference(first: Sets, second: Sets) -> Array:
     """[q] The length of what lies in one set of a pair and not in the other."""
-    ends = jnp.broadcast_shapes(first.merged.shape, second.merged.shape)
-    parts = [jnp.broadcast_to(a, (*ends, a.shape[-1])) for sets in (first, second) for a in (sets.lower, sets.upper)]
+    shape = np.broadcast_shapes(first.merged.shape, second.merged.shape)
+    dtype = inputs.float_dtype(first.lower, second.lower)
+    parts = [
+        jnp.broadcast_to(jnp.asarray(ends, dtype), (*shape, ends.shape[-1]))
+        for sets in (first, second)
+        for ends in (sets.lower, sets.upper)
+    ]
     cuts = jnp.sort(jnp.concatenate(parts, axis=-1), axis=-1)
     left, right = cuts[..., :-1], cuts[..., 1:]
 
-    def covers(sets: Sets) -> Array:
-        return ((sets.lower[..., None, :] <= left[..., None]) & (right[..., None] <= sets.upper[..., None, :])).any(-1)
+    def covers(lower: Array, upper: Array) -> Array:
+        return ((lower[..., None, :] <= left[..., None]) & (right[..., None] <= upper[..., None, :])).any(-1)
 
-    return jnp.where((covers(first) != covers(second)) & (left < right), right - left, 0).sum(axis=-1)
+    return jnp.where((covers(*parts[:2]) != covers(*parts[2:])) & (left < right), right - left, 0).sum(axis=-1)

@@ -1,5 +1,6 @@
 """Distribution-free prediction bands on JAX: Lei and Wasserman's COPS, computed exactly."""
 
+from cops_jax import _compat, _states
 from cops_jax._band import Band, fit
 from cops_jax._bandwidths import rule_of_thumb, theorem_rates
 from cops_jax._kernels import Kernel
@@ -34,3 +35,6 @@ __all__ = [
     "tune",
     "uniform_bins",
 ]
+
+_states.register_core_types()
+_compat.serve(_compat.CORE)

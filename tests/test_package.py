@@ -14,6 +14,7 @@ LAYERS = [
     "__init__",
     "plot sklearn simulation",
     "diagnostics frames datasets _storage _sweep",
+    "_states _compat",
     "_tuning",
     "_predict",
     "_band",
@@ -21,7 +22,7 @@ LAYERS = [
     "_solver",
     "_sums _sets",
     "_kernels _ranks _segments",
-    "_inputs _loops _pytree _files _host _version",
+    "_inputs _loops _pytree _files _host _version pickles",
 ]
 
 

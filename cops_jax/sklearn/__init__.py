@@ -1,5 +1,6 @@
 """COPS as a scikit-learn regressor, around any model. Needs the 'sklearn' extra."""
 
+from cops_jax import _compat
 from cops_jax._host import require as _require
 
 _require("sklearn", "sklearn")
@@ -7,3 +8,6 @@ _require("sklearn", "sklearn")
 from cops_jax.sklearn._estimator import COPSRegressor  # noqa: E402
 
 __all__ = ["COPSRegressor"]
+
+COPSRegressor.__module__ = __name__  # Pickles name the class by this path.
+_compat.serve(_compat.ESTIMATOR)

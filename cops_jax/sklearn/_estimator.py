@@ -1,6 +1,5 @@
 """The scikit-learn regressor."""
 
-import warnings
 from typing import Any, Self
 
 import jax
@@ -11,13 +10,16 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from cops_jax import _inputs as inputs
 from cops_jax._band import SCORES
-from cops_jax._host import float64
+from cops_jax._host import fetch, host_device, host_float64
 from cops_jax._inputs import ArrayLike
-from cops_jax._predict import SmallBinWarning, p_values_checked, predict_checked, warn_of_small_bins
+from cops_jax._predict import p_values_checked, predict_checked, warn_of_small_bins
 from cops_jax._sets import Sets
 from cops_jax.sklearn import _routes as routes
-from cops_jax.sklearn._guide import Committee, Forecast, Guide, built_in_model, cross_fit
-from cops_jax.sklearn._table import Columns, Rows, as_labels, check_finite, is_frame
+from cops_jax.sklearn._groups import Groups, split
+from cops_jax.sklearn._guide import Forecast, Guide, built_in_model
+from cops_jax.sklearn._models import Committee, cross_fit, take_prefit
+from cops_jax.sklearn._state import read_state, write_state
+from cops_jax.sklearn._table import Columns, Rows, check_finite, is_frame
 
 _FEW_COVARIATES = 3
 _CONDITIONAL_ROWS = range(200, 30_001)  # Below this it is often unbounded, and above it slow.
@@ -28,13 +30,13 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     A random half of the rows trains the model and makes every choice. The other half is only
     ranked, so the guarantee is exact. It holds within each bin of `assign_bins`, and so within each
-    named group and overall. All arithmetic is in float64, and results are NumPy arrays.
+    named group and overall. All arithmetic is in float64 on the CPU, and results are NumPy arrays.
 
     Args:
         estimator: any regressor. With None, up to three numeric covariates use the paper's own
             scores, and any other table a built-in model.
         alpha: the chance of a miss. Sets are tuned for it, but any other needs no refit.
-        prefit: use `estimator` as it is. It must not have been trained on the rows given to `fit`.
+        prefit: use a copy of `estimator` as it is. It must not have been trained on the rows given to `fit`.
         bins: how many bins, in each group or for each of the few covariates. By default it grows with n.
         group_by: a column of X, or a list of them, whose values name groups that must each be covered.
         density: with no estimator and few covariates, "local", "joint" or "conditional" in place of "auto".
@@ -43,7 +45,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         random_state: decides the split, and seeds any part of the model that has no seed.
 
     Attributes:
-        estimators_: the fitted models, one per fold. `predict` is their mean.
+        estimators_: the fitted models, one per fold. `predict` is their mean. With `prefit` this holds
+            your own model, and predictions come from the copy that `fit` took.
         response_: what is ranked: "raw" y, the "centred" residual, the residual "scaled" by the
             spread, or "tempered" by its power 0.75.
         bin_by_: "centre", "spread" or "covariates".
@@ -90,20 +93,19 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             delattr(self, name)  # A fit that fails must not leave half of an old one.
         inputs.check_choice("density", self.density, ("auto", *SCORES))
         bins = None if self.bins is None else inputs.as_count("bins", self.bins)
-        with float64():
-            alpha = float(inputs.as_alpha(self.alpha, scalar=True))
+        with host_float64():
+            alpha = float(inputs.as_alpha(fetch(self.alpha), scalar=True))
             columns = Columns.learn(X)
             n = len(columns.read(X).numbers)
             y = _as_response(y, n, columns.width)
-            self._bounds = inputs.as_bounds(self.bounds, y, None)
+            self._bounds = np.array(inputs.as_bounds(self.bounds, y, None))
         if n < 2:
             raise ValueError("X has 1 sample, but it takes at least 2 to split. Give more rows.")
 
-        labels = self._labels(X, groups, n)
-        self._groups = None if labels is None else np.unique(labels)
-        members = self._members(labels, n)
+        self._groups = Groups.learn(self.group_by, columns, X, groups, n)
+        labels, members = self._groups.labels, self._groups.members(columns, X, groups, n)
         random = check_random_state(self.random_state)
-        tuning, ranked = _split(members, random)
+        tuning, ranked = split(members, random)
         seed = int(random.randint(2**30))
         self._columns = columns.with_categories(X, tuning)
         rows = self._columns.read(X)
@@ -121,42 +123,42 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             auto = "conditional" if n in _CONDITIONAL_ROWS else "local"
             self._route = routes.PaperRoute.learn(rows.numbers[tuning])
             x, score = self._route(rows.numbers).x, auto if self.density == "auto" else self.density
-            with float64():
+            with host_float64():
                 band, tried = routes.tune_paper_band(x, y, tuning, ranked, alpha, bins, score)
             self.response_, self.bin_by_ = "raw", "covariates"
         else:
             self._guide, seen = Guide.learn(rows.numbers[tuning], held_out, y[tuning], seed, adjust=self.adjust_centre)
             forecast = np.empty((2, n))
             forecast[:, tuning], forecast[:, ranked] = seen, self._forecast(rows.take(ranked))
-            with float64():
+            with host_float64():
                 route, h, tried = routes.choose_model_route(
                     seen, members[tuning], int(members.max()) + 1, y[tuning], alpha, bins
                 )
                 band = routes.fit_model_band(route, h, route(Forecast(*forecast), members), y, is_ranked)
             self._route, self.response_, self.bin_by_ = route, route.response, route.bin_by
 
-        if columns.names is not None and all(isinstance(name, str) for name in columns.names):
-            self.feature_names_in_ = np.array(columns.names, dtype=object)
+        if columns.feature_names is not None:
+            self.feature_names_in_ = np.array(columns.feature_names, dtype=object)
         self.n_features_in_, self.ranked_, self.candidates_ = columns.width, is_ranked, tried
-        self.estimators_, self.groups_ = self._committee.models, self._groups
-        # NumPy leaves keep their precision through pickle, whatever JAX's setting.
-        self.band_ = jax.tree.map(np.array, band)
-        self.bandwidth_ = self.band_.bandwidth
+        self.estimators_ = [self.estimator] if self.prefit else list(self._committee.models)
+        self.groups_ = None if labels is None else labels.copy()
+        self.band_ = jax.tree.map(np.array, jax.device_get(band))  # NumPy keeps float64, whatever JAX's setting.
+        self.bandwidth_ = np.array(self.band_.bandwidth)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "band_")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return write_state(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(read_state(state))
+
     def _train(self, rows: Rows, y: np.ndarray, seed: int) -> tuple[Committee, np.ndarray]:
         """The model, and its predictions for rows that it has not seen."""
         if self.prefit:
-            if not hasattr(self.estimator, "predict"):
-                raise ValueError("prefit=True needs a fitted estimator. Pass one, or leave out prefit.")
-            if isinstance(self.estimator, BaseEstimator):
-                advice = "prefit=True needs a fitted %(name)s. Cloning unfits it: wrap it in sklearn's FrozenEstimator."
-                check_is_fitted(self.estimator, msg=advice)
-            committee = Committee([self.estimator], encoded=False)
-            return committee, committee(rows)
+            return take_prefit(self.estimator, rows, y)
         if self.estimator is None:
             return cross_fit(built_in_model(len(y)), rows, y, seed, encoded=True)
         try:
@@ -170,38 +172,12 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     def _forecast(self, rows: Rows) -> Forecast:
         return self._guide(rows.numbers, self._committee(rows))
 
-    def _labels(self, X: Any, groups: Any, n: int) -> np.ndarray | None:
-        """Each row's group as text, or None if there are no groups."""
-        if self.group_by is not None:
-            names = list(self.group_by) if isinstance(self.group_by, list | tuple) else [self.group_by]
-            known = list(X.columns) if is_frame(X) else list(range(np.shape(X)[1]))
-            if groups is not None or not names or not set(names) <= set(known):
-                raise ValueError(
-                    f"group_by={self.group_by!r} must name columns among {known}, with no groups= besides."
-                )
-            parts = [as_labels(X[name] if is_frame(X) else np.asarray(X)[:, name]) for name in names]
-            return parts[0] if len(parts) == 1 else np.array([str(row) for row in zip(*parts, strict=True)], object)
-        if groups is not None and np.shape(groups) != (n,):
-            raise ValueError(f"groups has shape {np.shape(groups)}. Give one label for each of the {n} rows.")
-        return None if groups is None else as_labels(groups)
-
-    def _members(self, labels: np.ndarray | None, n: int) -> np.ndarray:
-        """Each row's group as a number; -1 for one that was not fitted."""
-        if (labels is None) != (self._groups is None):
-            raise ValueError("Pass groups= both to fit and when asking for sets, or to neither.")
-        if labels is None or self._groups is None:
-            return np.zeros(n, int)
-        place = np.searchsorted(self._groups, labels).clip(max=len(self._groups) - 1)
-        known = self._groups[place] == labels
-        if not known.all():
-            unseen = np.unique(labels[~known])[:8].tolist()
-            warnings.warn(f"The groups {unseen} were not fitted, so their sets are the whole line.", SmallBinWarning, 4)
-        return np.where(known, place, -1)
-
     def _queries(self, X: Any, groups: Any) -> routes.Queries:
         check_is_fitted(self)
+        self._committee.check_unchanged()
+        self._columns.warn_if_matched_by_place(X, stacklevel=3)
         rows = self._columns.read(X)
-        members = self._members(self._labels(rows.given, groups, len(rows.numbers)), len(rows.numbers))
+        members = self._groups.members(self._columns, X, groups, len(rows.numbers))
         if isinstance(self._route, routes.PaperRoute):
             return self._route(rows.numbers)
         return self._route(self._forecast(rows), members)
@@ -209,28 +185,39 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """[q] The model's point prediction."""
         check_is_fitted(self)
+        self._columns.warn_if_matched_by_place(X, stacklevel=2)
         return self._committee(self._columns.read(X))
 
     def predict_set(
         self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None, max_intervals: int = 8
     ) -> Sets:
         """Each row's set, in y's units. A vector of alphas adds a leading axis."""
-        x, shift, scale = self._queries(X, groups)
-        with float64():
-            level = inputs.as_alpha(self.alpha if alpha is None else alpha)
+        return _cut(self._uncut_sets(self._queries(X, groups), alpha, max_intervals), *self._bounds)
+
+    def predict_interval(self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None) -> np.ndarray:
+        """[q, 2] The smallest interval around each set. It covers at least as often as the set.
+
+        An empty set gives a single point: the bound that it lay beyond, or else the prediction.
+        """
+        uncut = self._uncut_sets(self._queries(X, groups), alpha, max_intervals=8)
+        hull, point = np.asarray(_cut(uncut, *self._bounds).hull), np.asarray(uncut.lower[..., :1])
+        if (point == np.inf).any():
+            point = np.where(point == np.inf, self._committee(self._columns.read(X))[:, None], point)
+        return np.where(hull[..., :1] <= hull[..., 1:], hull, point.clip(*self._bounds))
+
+    def _uncut_sets(self, queries: routes.Queries, alpha: ArrayLike | None, max_intervals: int) -> Sets:
+        """The sets in y's units, before the bounds apply."""
+        x, shift, scale = queries
+        with host_float64():
+            level = inputs.as_alpha(fetch(self.alpha if alpha is None else alpha))
             warn_of_small_bins(self.band_.counts, level, self._bin_names)
             room = inputs.as_count("max_intervals", max_intervals)
             found = _in_blocks(lambda block: predict_checked(self.band_, block, level, "exact", room), level.ndim, x)
-        lower = np.maximum(np.nextafter(shift[:, None] + scale[:, None] * found.lower, -np.inf), self._bounds[0])
-        upper = np.minimum(np.nextafter(shift[:, None] + scale[:, None] * found.upper, np.inf), self._bounds[1])
-        real = (found.lower <= found.upper) & (lower <= upper)
-        # The bounds can remove a first piece, so the rest are moved up.
-        ends: Any = np.sort([np.where(real, lower, np.inf), np.where(real, upper, np.inf)])
-        return Sets(ends[0], np.where(ends[0] < np.inf, ends[1], -np.inf), found.merged)  # type: ignore[arg-type]
-
-    def predict_interval(self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None) -> np.ndarray:
-        """[q, 2] The smallest interval around each set. It covers at least as often as the set."""
-        return np.asarray(self.predict_set(X, alpha, groups=groups).hull)
+        lower, upper = (
+            np.where(found.lower <= found.upper, np.nextafter(shift[:, None] + scale[:, None] * ends, side), -side)
+            for ends, side in ((found.lower, -np.inf), (found.upper, np.inf))
+        )
+        return Sets(lower, upper, found.merged)  # type: ignore[arg-type]
 
     def p_values(self, X: Any, y: ArrayLike, *, groups: Any = None, key: jax.Array | None = None) -> np.ndarray:
         """[q] The conformal p-value of each pair. A JAX `key` gives smoothed ones."""
@@ -238,26 +225,32 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         y = _as_response(y, len(x), self.n_features_in_)
         if key is not None:
             inputs.check_key(key)
-        with float64():
+        with host_float64():
             rows = (routes.pad(a, routes.padded_size(len(x))) for a in (x, ((y - shift) / scale)[:, None]))
+            key = None if key is None else jax.device_put(key, host_device())
             found = np.asarray(p_values_checked(self.band_, *rows, key))[: len(x), 0]
         return np.where((y < self._bounds[0]) | (y > self._bounds[1]), 0, found)
 
     def assign_bins(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """[q] The bin of each row. The guarantee holds within each of these."""
         x = self._queries(X, groups).x
-        with float64():
+        with host_float64():
             return np.array(self.band_.partition.assign(x))
 
     def _bin_names(self) -> dict[int, str]:
         if isinstance(self._route, routes.PaperRoute):
             return dict.fromkeys(self.band_.partition._names(), "of the covariates")
-        each = self._route.edges.shape[1] + 1
+        each, labels = self._route.edges.shape[1] + 1, self._groups.labels
         return {
-            group * each + j: f"of the {self.bin_by_}" if self._groups is None else f"group {self._groups[group]}"
+            group * each + j: f"of the {self.bin_by_}" if labels is None else f"group {labels[group]}"
             for group, edges in enumerate(self._route.edges)
             for j in range(np.isfinite(edges).sum() + 1)
         }
+
+
+def _cut(sets: Sets, low: float, high: float) -> Sets:
+    """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
+    return Sets(sets.lower.clip(min=low), sets.upper.clip(max=high), sets.merged)
 
 
 def _in_blocks(solve: Any, axis: int, x: np.ndarray) -> Sets:
@@ -270,17 +263,9 @@ def _in_blocks(solve: Any, axis: int, x: np.ndarray) -> Sets:
 def _as_response(y: Any, rows: int, width: int) -> np.ndarray:
     if y is None:
         raise ValueError("COPSRegressor requires y to be passed, but the target y is None.")
-    values = inputs.as_array("y", y)
+    values = inputs.as_array("y", fetch(y))
     if values.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"X has shape {(rows, width)} but y has shape {values.shape}. Give one y for each row of X.")
     values = column_or_1d(values, dtype=np.float64, warn=True)
     check_finite("y", values)
     return values
-
-
-def _split(groups: np.ndarray, random: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
-    """Tuning rows and ranked rows, in random order, with each group divided evenly."""
-    order = random.permutation(len(groups))
-    ranked = np.zeros(len(groups), bool)
-    ranked[np.argsort(groups[order], kind="stable")[::2]] = True
-    return order[~ranked], order[ranked]

@@ -5,16 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
-from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from cops_jax.sklearn._table import Rows
-
-_FOLDS = 5
 _TREES = 100
 _FEWEST_ROWS = 8
 _SMALLEST_SPREAD = 0.02  # as a share of the mean
@@ -32,39 +27,6 @@ def built_in_model(rows: int) -> Any:
     if rows < 2000:
         return make_pipeline(StandardScaler(), ExtraTreesRegressor(_TREES // 4, min_samples_leaf=2, max_features=0.7))
     return HistGradientBoostingRegressor(max_iter=300, early_stopping=True)
-
-
-@dataclasses.dataclass(frozen=True)
-class Committee:
-    """The mean prediction of some fitted models."""
-
-    models: list[Any]
-    encoded: bool  # whether they take the encoded numbers rather than the user's own table
-
-    def __call__(self, rows: Rows) -> np.ndarray:
-        x = rows.numbers if self.encoded else rows.given
-        found = [np.asarray(model.predict(x), np.float64) for model in self.models]
-        if found[0].size != len(rows.numbers) or not np.isfinite(found).all():
-            raise ValueError("The estimator must predict one finite number for each row. Check it on its own.")
-        return np.mean(found, axis=0).reshape(-1)
-
-
-def cross_fit(estimator: Any, rows: Rows, y: np.ndarray, seed: int, *, encoded: bool) -> tuple[Committee, np.ndarray]:
-    """One model for each fold, and each row's prediction by the model that did not see it."""
-    everything = np.arange(len(y))
-    folds = KFold(min(_FOLDS, len(y))).split(y) if len(y) > 1 else [(everything, everything)]
-    models: list[Any] = []
-    held_out = np.empty(len(y))
-    for train, test in folds:
-        model, part = clone(estimator), rows.take(train)
-        unseeded = [
-            name for name, value in model.get_params().items() if name.endswith("random_state") and value is None
-        ]
-        model.set_params(**dict.fromkeys(unseeded, seed + len(models)))
-        model.fit(part.numbers if encoded else part.given, y[train])
-        models.append(model)
-        held_out[test] = Committee(models[-1:], encoded)(rows.take(test))
-    return Committee(models, encoded), held_out
 
 
 def _forest(features: np.ndarray, target: np.ndarray, leaf: int, seed: int) -> tuple[Any, np.ndarray]:

@@ -1,6 +1,8 @@
 """Arrays and frames as the estimator takes them: matched by name, with categories encoded."""
 
+import copy
 import dataclasses
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,6 +11,7 @@ import numpy as np
 from sklearn.utils import _safe_indexing, check_array
 
 from cops_jax import _inputs as inputs
+from cops_jax._host import fetch
 
 _MOST_CATEGORIES = 32
 _MISSING = "<missing>"
@@ -22,6 +25,10 @@ class Rows(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Rows":
         return Rows(_safe_indexing(self.given, index), self.numbers[index])
+
+    def for_model(self, encoded: bool) -> Any:
+        """A copy of one form, since a model may overwrite its input or keep it."""
+        return copy.deepcopy(self.numbers if encoded else self.given)
 
 
 def is_frame(x: Any) -> bool:
@@ -55,6 +62,12 @@ def _as_numbers(name: Any, column: Any) -> np.ndarray:
     return inputs.as_array(f"Column {name!r} of X", column).astype(np.float64)
 
 
+def _as_matrix(x: Any, dtype: Any) -> np.ndarray:
+    """A masked entry is missing, whatever number lies under the mask."""
+    x = np.ma.filled(x.astype(np.float64), np.nan) if isinstance(x, np.ma.MaskedArray) else fetch(x)
+    return check_array(x, dtype=dtype, ensure_all_finite=False, input_name="X")
+
+
 @dataclasses.dataclass(frozen=True)
 class Columns:
     """What X looked like in `fit`."""
@@ -67,7 +80,7 @@ class Columns:
     def learn(cls, x: Any) -> "Columns":
         """The layout alone. Categories come later, from the tuning rows."""
         if not is_frame(x):
-            return cls(None, check_array(x, ensure_all_finite=False, input_name="X").shape[1], {})
+            return cls(None, _as_matrix(x, "numeric").shape[1], {})
         names = tuple(x.columns)
         if len(set(names)) < len(names) or 0 in x.shape:
             raise ValueError(f"X needs rows, and columns with distinct names; got shape {x.shape} and {list(names)}.")
@@ -97,13 +110,28 @@ class Columns:
             return Rows(x, numbers)
         if self.categories:
             raise ValueError(f"X was fitted as a frame with categorical columns. Pass a frame with {self.names}.")
-        numbers = check_array(x, dtype=np.float64, ensure_all_finite=False, input_name="X")
+        numbers = _as_matrix(x, np.float64)
         if numbers.shape[1] != self.width:
             raise ValueError(
                 f"X has {numbers.shape[1]} features, but COPSRegressor is expecting {self.width} features as input."
             )
         check_finite("X", numbers)
         return Rows(numbers, numbers)
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        """The names, if they are all text, which is when scikit-learn counts them."""
+        return self.names if self.names and all(isinstance(name, str) for name in self.names) else None
+
+    def warn_if_matched_by_place(self, x: Any, stacklevel: int) -> None:
+        """Give scikit-learn's warning when only one of X and the fitted table has names."""
+        if self.names is None and inputs.column_names(x) is not None:
+            message = "X has feature names, but COPSRegressor was fitted without feature names"
+        elif self.feature_names is not None and not is_frame(x) and not self.categories:
+            message = "X does not have valid feature names, but COPSRegressor was fitted with feature names"
+        else:
+            return
+        warnings.warn(message, stacklevel=stacklevel + 1)
 
     def _encode(self, name: Any, column: Any) -> np.ndarray:
         if name in self.categories:

@@ -1,0 +1,63 @@
+"""Named groups, each of which must be covered, and the split that divides them evenly."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cops_jax._host import fetch
+from cops_jax._predict import SmallBinWarning
+from cops_jax.sklearn._table import Columns, as_labels, is_frame
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """The groups that were fitted."""
+
+    columns: Any  # `group_by` as it was in `fit`
+    labels: np.ndarray | None  # sorted text, or None if there are no groups
+
+    @classmethod
+    def learn(cls, group_by: Any, layout: Columns, x: Any, groups: Any, n: int) -> "Groups":
+        unnamed = cls(list(group_by) if isinstance(group_by, list) else group_by, None)
+        labels = unnamed._read(layout, x, groups, n)
+        return unnamed if labels is None else dataclasses.replace(unnamed, labels=np.unique(labels))
+
+    def members(self, layout: Columns, x: Any, groups: Any, n: int) -> np.ndarray:
+        """Each row's group as a number; -1 for one that was not fitted."""
+        labels = self._read(layout, x, groups, n)
+        if (labels is None) != (self.labels is None):
+            raise ValueError("Pass groups= both to fit and when asking for sets, or to neither.")
+        if labels is None or self.labels is None:
+            return np.zeros(n, int)
+        place = np.searchsorted(self.labels, labels).clip(max=len(self.labels) - 1)
+        known = self.labels[place] == labels
+        if not known.all():
+            unseen = np.unique(labels[~known])[:8].tolist()
+            warnings.warn(f"The groups {unseen} were not fitted, so their sets are the whole line.", SmallBinWarning, 4)
+        return np.where(known, place, -1)
+
+    def _read(self, layout: Columns, x: Any, groups: Any, n: int) -> np.ndarray | None:
+        """Each row's group as text, or None if there are no groups."""
+        if self.columns is None:
+            if groups is not None and np.shape(groups) != (n,):
+                raise ValueError(f"groups has shape {np.shape(groups)}. Give one label for each of the {n} rows.")
+            return None if groups is None else as_labels(fetch(groups))
+        names = list(self.columns) if isinstance(self.columns, list | tuple) else [self.columns]
+        known = list(range(layout.width) if layout.names is None else layout.names)
+        if groups is not None or not names or not set(names) <= set(known):
+            raise ValueError(f"group_by={self.columns!r} must name columns among {known}, with no groups= besides.")
+        if is_frame(x) and layout.names is not None:
+            parts = [as_labels(x[name]) for name in names]
+        else:
+            parts = [as_labels(np.asarray(fetch(x))[:, known.index(name)]) for name in names]
+        return parts[0] if len(parts) == 1 else np.array([str(row) for row in zip(*parts, strict=True)], object)
+
+
+def split(members: np.ndarray, random: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    """Tuning rows and ranked rows, in random order, with each group divided evenly."""
+    order = random.permutation(len(members))
+    ranked = np.zeros(len(members), bool)
+    ranked[np.argsort(members[order], kind="stable")[::2]] = True
+    return order[~ranked], order[ranked]

@@ -1,15 +1,20 @@
 import csv
 import io
+import os
 import subprocess
 import sys
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import cops_jax as cops
 from cops_jax._cli.main import main
 from cops_jax._cli.reading import read_table
+from tests.awkward_jax import awkward_jax
 
 CLEAN = 'name,größe,price\nAnn,1.5,1200.25\nBob,,3\n"C, D",-2,4.5\n'
 VALUES = [[1.5, 1200.25], [np.nan, 3], [-2, 4.5]]
@@ -64,6 +69,8 @@ def test_workbooks_and_parquet(tmp_path):
         ("größe,price\n1,2\n3\n", "line 3 has 1 fields"),
         ('größe,price\n1,"2\n3,4\n', "quotation marks"),
         ("größe,price\n1,12 kg\n", "'12 kg', which is not a finite number"),
+        ("größe,price\n1,10³\n", "'10³', which is not a finite number"),
+        ("größe,price\n1,12.5¹\n", "not a finite number"),
         ("größe,price\n1,1e999\n", "not a finite number"),
         (CLEAN + "Total,9,9\n", "line 5 looks like a total"),
         ("größe,price,PRICE,price\n1,2,3,4\n", "2 columns named 'price'"),
@@ -126,22 +133,87 @@ def test_fit_then_predict(folder, capsys):
         ([*FIT, "--save", "old", "--plot", "nowhere/band.png"], "folder does not exist"),
         ([*FIT, "--save", "old", "--plot", "band.doc"], "picture format"),
         ([*FIT, "--save", "train.csv"], "would overwrite"),
+        ([*FIT, "--save", "alias.csv"], "would overwrite"),
+        ([*FIT, "--save", ""], "empty name"),
         (["predict", "train.csv", "new.csv", "--out", "old"], "not a cops_jax band"),
     ],
 )
 def test_user_errors_are_messages_and_touch_no_file(arguments, message, folder, capsys):
     (folder / "old").write_text("as it was")
+    os.link("train.csv", "alias.csv")  # One file with two names, as where letter case does not count.
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert main(arguments) == 2
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-def test_the_demo(tmp_path):
-    done = subprocess.run(
-        [sys.executable, "-m", "cops_jax", "demo"], cwd=tmp_path, capture_output=True, text=True, check=True
+def test_jaxs_settings_change_nothing(folder, capsys):
+    def printed():
+        assert main([*FIT, "--save", "band"]) == main(["predict", "band", "new.csv"]) == 0
+        return capsys.readouterr().out
+
+    expected = printed()
+    with awkward_jax():
+        assert printed() == expected
+
+
+def test_a_closed_pipe_loses_no_file(folder, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", buffering=1) as closed:
+        monkeypatch.setattr(sys, "stdout", closed)
+        assert main([*FIT, "--save", "band"]) == 1
+    assert (folder / "band").exists()
+
+
+@pytest.fixture
+def band(folder):
+    """The file "band", with y near 0 where x is under 0.5, and near 10 elsewhere, whatever a is."""
+    x = pd.DataFrame({"x": np.linspace(0, 1, 40), "a": 0.5})
+    cops.save("band", cops.fit(x, 10 * (x["x"] > 0.5) + np.arange(40) % 5 / 5, cops.edge_bins([[0.5], []]), 0.3))
+
+
+def test_fitted_names_keep_their_places(band, folder, capsys):
+    (folder / "new.csv").write_text("x,a,b\n0.9,0.1,0.1\n")
+    for names in (["--x", "A", "--x", "x"], ["--x", "b", "--x", "x"]):
+        assert main(["predict", "band", "new.csv", *names]) == 0
+        assert 9 < float(next(csv.DictReader(io.StringIO(capsys.readouterr().out)))["lower_1"]) < 11
+
+
+def test_copied_cells_keep_their_values(band, folder, monkeypatch):
+    (folder / "new.csv").write_text(
+        "x;a;cost;code;name\n0,5;1;1.234;1234567890.123456789012;Łukasz\n", encoding="utf-8"
     )
-    lines = [line.split() for line in done.stdout.splitlines() if line.startswith(("(", "["))]
+    assert main(["predict", "band", "new.csv", "--out", "sets.parquet"]) == 0
+    assert pd.read_parquet("sets.parquet").iloc[0, 1:4].tolist() == [1, "1.234", "1234567890.123456789012"]
+
+    typed = {"at": pa.array([1], pa.timestamp("ns")), "id": pa.array([2**63], pa.uint64())}
+    pq.write_table(table := pa.table({"x": pa.array([0.5], pa.float32()), "a": [1], **typed}), "new.parquet")
+    assert main(["predict", "band", "new.parquet", "--out", "sets.parquet"]) == 0
+    assert pq.read_table("sets.parquet").select(table.column_names).equals(table)
+
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(redirected := io.BytesIO(), "cp1252", write_through=True))
+    assert main(["predict", "band", "new.csv"]) == 0
+    assert "Łukasz" in redirected.getvalue().decode()
+
+
+def test_the_demo_overwrites_no_picture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "cars.png").write_text("the user's own")
+    with awkward_jax():
+        assert main(["demo"]) == 0
+    lines = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith(("(", "["))]
     assert len(lines) == 8
     assert sum(int(line[2]) for line in lines) == 392
-    assert (tmp_path / "cars.png").exists()
+    assert main(["demo"]) == 0
+    assert sorted(os.listdir()) == ["cars-2.png", "cars.png"]
+    assert (tmp_path / "cars.png").read_text() == "the user's own"
+
+    (tmp_path / "cars.png").unlink()
+    assert main(["demo"]) == 0
+    assert (tmp_path / "cars.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_package_runs_as_a_command():
+    done = subprocess.run([sys.executable, "-m", "cops_jax", "--version"], capture_output=True, text=True, check=True)
+    assert done.stdout == f"cops-jax {cops.__version__}\n"

@@ -3,8 +3,12 @@
 import contextlib
 import dataclasses
 import importlib.util
+import io
+import itertools
+import os
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,10 +17,10 @@ import numpy as np
 
 import cops_jax as cops
 from cops_jax import _inputs as inputs
-from cops_jax._cli.reading import Table, read_table
+from cops_jax._cli.reading import Table, name_key, read_table
 from cops_jax._cli.writing import table_format, write_table
 from cops_jax._files import replacing
-from cops_jax._host import float64, require
+from cops_jax._host import host_float64, on_host, require
 from cops_jax._sets import describe
 from cops_jax._storage import read_band, write_band
 from cops_jax._tuning.candidates import FEWEST_ROWS
@@ -25,8 +29,11 @@ from cops_jax.datasets import load_cars
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 
 
+@on_host()
 def demo(arguments: Namespace) -> None:
     """The paper's band for mileage by horsepower."""
+    _check_outputs([], [arguments.plot])
+    kind = "png" if arguments.plot is None else _picture_format(arguments.plot)
     cars = load_cars()
     x, y = cars["horsepower"], cars["mpg"]
     band = cops.fit(x, y, cops.quantile_bins(x, 8), bandwidth=1.4, score="conditional", x_bandwidth=14)
@@ -42,19 +49,31 @@ def demo(arguments: Namespace) -> None:
     if arguments.plot is None and importlib.util.find_spec("matplotlib") is None:
         print("\nFor a picture, install the 'plot' extra.")
         return
-    path = arguments.plot or "cars.png"
-    kind = _picture_format(path)
+    picture = io.BytesIO()
+    _draw(picture, kind, band, x[:, None], y, 0.1, ["horsepower", "mpg"])
+    path = arguments.plot or _free_name(picture.getvalue())
     with replacing(path) as file:
-        _draw(file, kind, band, x[:, None], y, 0.1, ["horsepower", "mpg"])
+        file.write(picture.getvalue())
     print(f"\nSaved {path}")
 
 
+def _free_name(picture: bytes) -> Path:
+    """The first of cars.png, cars-2.png and so on that is unused or holds this very picture."""
+    paths = (Path("cars.png" if number == 1 else f"cars-{number}.png") for number in itertools.count(1))
+    return next(path for path in paths if not os.path.lexists(path) or _holds(path, picture))
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    return path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
+
+
+@host_float64()
 def fit(arguments: Namespace) -> None:
     """Tune, fit and print a band, and write the files that were asked for."""
     inputs.as_alpha(alpha := arguments.alpha)
     if not 0 <= arguments.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}; got {arguments.seed}.")
-    _check_distinct([arguments.table], [arguments.plot, arguments.save])
+    _check_outputs([arguments.table], [arguments.plot, arguments.save])
     kind = arguments.plot and _picture_format(arguments.plot)
     table, names, values = _read_columns(arguments, [*arguments.x, arguments.y])
     complete = _report_missing(table, names, values, "left out")
@@ -69,30 +88,30 @@ def fit(arguments: Namespace) -> None:
 
     # With many covariates the default candidates stop at one bin, which would ignore them all.
     bins = [1, 2] if x.shape[1] > 3 else None
-    with float64(), contextlib.ExitStack() as outputs:
+    with contextlib.ExitStack() as outputs:
         # Both files are opened first and replaced last, so a failure leaves both as they were.
         saved, picture = (path and outputs.enter_context(replacing(path)) for path in (arguments.save, arguments.plot))
         band = cops.tune(jax.random.key(arguments.seed), x, y, alpha, bins).band
         band = dataclasses.replace(band, columns=tuple(names[:-1]))
-        _print_band(band, x, alpha, names)
         if saved:
             write_band(saved, band, {"alpha": alpha, "y": names[-1]})
         if picture:
             _draw(picture, kind, band, x, y, alpha, names)
+    _print_band(band, x, alpha, names)  # This comes last, so that a closed pipe loses no file.
 
 
+@host_float64()
 def predict(arguments: Namespace) -> None:
     """Write each row of a table again, with its set."""
-    _check_distinct([arguments.table, arguments.band], [arguments.out])
+    _check_outputs([arguments.table, arguments.band], [arguments.out])
     kind = table_format(arguments.out)
-    with float64():
-        band, notes = read_band(arguments.band)
-        if (wanted := arguments.x or band.columns) is None:
-            raise ValueError(f"{arguments.band} was fitted on arrays without column names. Name them with --x.")
-        table, names, x = _read_columns(arguments, list(wanted))
-        complete = _report_missing(table, names, x, "given no set")
-        alpha = notes.get("alpha", 0.1) if arguments.alpha is None else arguments.alpha
-        sets = jax.tree.map(np.asarray, cops.predict(band, np.where(complete[:, None], x, 0), alpha))
+    band, notes = read_band(arguments.band)
+    if (wanted := arguments.x or band.columns) is None:
+        raise ValueError(f"{arguments.band} was fitted on arrays without column names. Name them with --x.")
+    table, names, x = _read_columns(arguments, _in_fitted_order(wanted, band.columns))
+    complete = _report_missing(table, names, x, "given no set")
+    alpha = notes.get("alpha", 0.1) if arguments.alpha is None else arguments.alpha
+    sets = jax.tree.map(np.asarray, cops.predict(band, np.where(complete[:, None], x, 0), alpha))
 
     def shown(values: np.ndarray, real: np.ndarray | bool = True) -> list[object]:
         return np.ma.masked_array(values, ~(complete & real)).tolist()
@@ -102,9 +121,19 @@ def predict(arguments: Namespace) -> None:
         real = sets.count > piece
         added[f"lower_{piece + 1}"] = shown(sets.lower[:, piece], real)
         added[f"upper_{piece + 1}"] = shown(sets.upper[:, piece], real)
-    write_table(arguments.out, kind, table, added)
+    write_table(arguments.out, kind, table, added, arguments.decimal)
     if arguments.out:
         print(f"Wrote {len(x):,} rows with {100 * (1 - alpha):g}% sets to {arguments.out}", file=sys.stderr)
+
+
+def _in_fitted_order(wanted: Sequence[str], fitted: Sequence[str] | None) -> list[str]:
+    """A name that was fitted takes its own place. Other names fill the remaining places in their order."""
+    keys = [name_key(name) for name in fitted or ()]
+    given = {name_key(name): name for name in wanted}
+    if not len(keys) == len(set(keys)) == len(given) == len(wanted):
+        return list(wanted)
+    renamed = (name for key, name in given.items() if key not in keys)
+    return [given[key] if key in given else next(renamed) for key in keys]
 
 
 def _read_columns(arguments: Namespace, wanted: list[str]) -> tuple[Table, list[str], np.ndarray]:
@@ -128,12 +157,20 @@ def _report_missing(table: Table, names: list[str], values: np.ndarray, fate: st
     return ~missing.any(axis=1)
 
 
-def _check_distinct(sources: list[str], outputs: list[str | None]) -> None:
-    taken = [Path(path).resolve() for path in sources]
-    for path in filter(None, outputs):
-        if Path(path).resolve() in taken:
-            raise ValueError(f"{path} would overwrite another file of this command. Give it a name of its own.")
-        taken.append(Path(path).resolve())
+def _check_outputs(sources: list[str], outputs: list[str | None]) -> None:
+    taken = [Path(path) for path in sources]
+    for path in outputs:
+        if path == "":
+            raise ValueError("An output file has an empty name. Give it one, or leave out its option.")
+        if path is not None:
+            if any(_is_same_file(Path(path), other) for other in taken):
+                raise ValueError(f"{path} would overwrite another file of this command. Give it a name of its own.")
+            taken.append(Path(path))
+
+
+def _is_same_file(first: Path, second: Path) -> bool:
+    """Paths that differ can still be one file: by letter case, a hard link or a second mount."""
+    return first.samefile(second) if first.is_file() and second.is_file() else first.resolve() == second.resolve()
 
 
 def _print_band(band: cops.Band, x: np.ndarray, alpha: float, names: list[str]) -> None:

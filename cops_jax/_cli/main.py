@@ -18,7 +18,9 @@ def _parser() -> argparse.ArgumentParser:
     actions = parser.add_subparsers(required=True, metavar="COMMAND")
 
     demo = actions.add_parser("demo", help="print the paper's band for the car data")
-    demo.add_argument("--plot", metavar="FILE", help="where to save the picture (default: cars.png)")
+    demo.add_argument(
+        "--plot", metavar="FILE", help="where to save the picture (default: cars.png, or a free name like it)"
+    )
     demo.set_defaults(run=commands.demo)
 
     fit = actions.add_parser("fit", help="tune and fit a band on your own table")

@@ -22,7 +22,14 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _clean(text: str) -> str:
-    return text.strip() if text.isascii() else unicodedata.normalize("NFKC", text).replace("\u2212", "-").strip()
+    return (text if text.isascii() else "".join(map(_plain, text))).strip()
+
+
+def _plain(character: str) -> str:
+    """The ASCII form of a wide digit, a space or a minus. A raised digit stays: it is a power or a footnote."""
+    if unicodedata.category(character) == "No":
+        return character
+    return unicodedata.normalize("NFKC", character).replace("\u2212", "-")
 
 
 def read_number(cell: Any, mark: str) -> float | None:
@@ -35,7 +42,7 @@ def read_number(cell: Any, mark: str) -> float | None:
     return float((text.replace(match[1], "") if match[1] else text).replace(mark, "."))
 
 
-def _proven_marks(column: Sequence[Any]) -> set[str]:
+def proven_marks(column: Sequence[Any]) -> set[str]:
     """The decimal marks under which alone some cell is a number: "." for 1.5, but neither for 1.500."""
     texts = {_clean(cell) for cell in column if isinstance(cell, str)}
     readings = ([mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)] for text in texts)
@@ -57,12 +64,12 @@ def parse_columns(
 
     def table_marks() -> set[str]:
         numeric = (c for c in columns if any(all(read_number(v, m) is not None for v in c) for m in _PATTERNS))
-        return set().union(*map(_proven_marks, numeric))
+        return set().union(*map(proven_marks, numeric))
 
     parsed = []
     for place in places:
         column = columns[place]
-        marks = {decimal} if decimal else _proven_marks(column)
+        marks = {decimal} if decimal else proven_marks(column)
         if not marks and any(isinstance(cell, str) and re.search("[0-9][.,]", _clean(cell)) for cell in column):
             # Between commas, an unquoted 1.500 is a decimal by overwhelming custom.
             plain = separator == "," and not any("," in str(cell) for cell in column)

@@ -35,7 +35,8 @@ def _tidy(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", "" if name is None else str(name)).replace("\u200b", "").split())
 
 
-def _key(name: Any) -> str:
+def name_key(name: Any) -> str:
+    """What column names are matched by."""
     return _tidy(name).casefold()
 
 
@@ -47,6 +48,7 @@ class Table:
     names: list[str]
     lines: _Lines
     separator: str | None = None
+    arrow_columns: Sequence[Any] = ()  # of a Parquet file, with types that Python's values cannot all hold
 
     def where(self, row: int) -> str:
         return f"{'line' if self.separator else 'row'} {self.lines[row][0]}"
@@ -54,7 +56,7 @@ class Table:
     def find(self, name: str) -> int:
         """The place of a column. Letter case counts only where it tells two columns apart."""
         exact = [i for i, own in enumerate(self.names) if own == _tidy(name)]
-        found = exact or [i for i, own in enumerate(self.names) if _key(own) == _key(name)]
+        found = exact or [i for i, own in enumerate(self.names) if name_key(own) == name_key(name)]
         if len(found) > 1:
             raise ValueError(f"{self.path} has {len(found)} columns named {name!r}. Rename all but one.")
         if not found:
@@ -140,8 +142,8 @@ def _filled(cells: list[Any]) -> int:
 
 def _find_header(lines: _Lines, wanted: Sequence[str]) -> tuple[tuple[int, int], int]:
     """How good the best header is, and its place: the first line with most wanted names, then most cells."""
-    keys = set(map(_key, wanted))
-    merits = [(len(keys & set(map(_key, cells))), _filled(cells)) for _, cells in lines[:_HEADER_SEARCH]]
+    keys = set(map(name_key, wanted))
+    merits = [(len(keys & set(map(name_key, cells))), _filled(cells)) for _, cells in lines[:_HEADER_SEARCH]]
     best = max(merits)
     if not best[0]:  # No name is right. For the error message, take the first line that is about full.
         return best, next(place for place, merit in enumerate(merits) if merit[1] >= best[1] - (best[1] > 2))
@@ -172,7 +174,7 @@ def _with_header(path: str, lines: _Lines, wanted: Sequence[str], separator: str
                 f"remove that line, and put quotation marks around values that hold a {separator!r}."
             )
     for place, cell in enumerate(table.lines[-1][1]):
-        if _key(cell).rstrip(":") in _TOTALS and all(cells[place] != cell for _, cells in table.lines[:-1]):
+        if name_key(cell).rstrip(":") in _TOTALS and all(cells[place] != cell for _, cells in table.lines[:-1]):
             raise ValueError(f"{path}, {table.where(len(body) - 1)} looks like a total, not a row of data. Remove it.")
     width = max(
         place + 1 for place, name in enumerate(names) if name or any(_filled([c[place]]) for _, c in table.lines)
@@ -198,11 +200,11 @@ def _read_workbook(path: str, data: bytes, wanted: Sequence[str], sheet: str | N
         sheets[values.title] = list(enumerate(rows, 1)) or [(1, [])]
     if sheet is None:
         merit = {title: _find_header(lines, wanted)[0] for title, lines in sheets.items()}
-        titles = [title for title in sheets if merit[title][0] == len(set(map(_key, wanted)))] or [
+        titles = [title for title in sheets if merit[title][0] == len(set(map(name_key, wanted)))] or [
             max(merit, key=merit.__getitem__)
         ]
     else:
-        titles = [title for title in sheets if _key(title) == _key(sheet)]
+        titles = [title for title in sheets if name_key(title) == name_key(sheet)]
     if len(titles) != 1:
         raise ValueError(f"Choose one sheet of {path} with --sheet. It has: {', '.join(map(repr, sheets))}.")
     return _with_header(path, sheets[titles[0]], wanted, None)
@@ -217,4 +219,5 @@ def _read_parquet(path: str, data: bytes) -> Table:
     if not table.num_rows:
         raise ValueError(f"{path} has no rows. Give a table with at least one.")
     rows = zip(*(column.to_pylist() for column in table.columns), strict=True)
-    return Table(path, [_tidy(name) for name in table.column_names], list(enumerate(map(list, rows), 1)))
+    names = [_tidy(name) for name in table.column_names]
+    return Table(path, names, list(enumerate(map(list, rows), 1)), arrow_columns=table.columns)

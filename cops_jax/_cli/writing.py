@@ -9,13 +9,14 @@ import sys
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from cops_jax._cli.numbers import read_number
+from cops_jax._cli.numbers import proven_marks, read_number
 from cops_jax._cli.reading import Table
 from cops_jax._files import replacing
 from cops_jax._host import require
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".parquet": "parquet"}
 _EXCEL_ROWS, _EXCEL_TEXT = 2**20, 32767
+_FLOAT_DIGITS = 17
 
 
 def table_format(path: str | None) -> str:
@@ -26,17 +27,22 @@ def table_format(path: str | None) -> str:
     return _FORMATS[suffix]
 
 
-def write_table(path: str | None, kind: str, table: Table, added: dict[str, list[Any]]) -> None:
+def write_table(path: str | None, kind: str, table: Table, added: dict[str, list[Any]], decimal: str | None) -> None:
     """Write to a file, or as CSV to standard output. Added columns give way if a name is taken."""
     prefix, taken = "", {name.casefold() for name in table.names}
     while any(prefix + name in taken for name in added):
         prefix += "cops_"
     names = [*table.names, *(prefix + name for name in added)]
     copied = [list(column) for column in zip(*(cells for _, cells in table.lines), strict=True)]
-    if table.separator:
-        copied = [_typed(column) if kind in ("xlsx", "parquet") else column for column in copied]
+    if table.separator and kind in ("xlsx", "parquet"):
+        point = decimal == "." or (decimal is None and table.separator == ",")
+        copied = [_typed(column, point) for column in copied]
+    elif table.arrow_columns and kind == "parquet":
+        copied = list(table.arrow_columns)
     columns = [*copied, *added.values()]
     if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # The locale's encoding may lack some of the table's letters.
         sys.stdout.write(_as_text(names, columns, ","))
         return
     with replacing(path) as file:
@@ -49,12 +55,18 @@ def write_table(path: str | None, kind: str, table: Table, added: dict[str, list
             file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # Excel needs the mark.
 
 
-def _typed(column: list[Any]) -> list[Any]:
-    """Text as numbers, if all of it is plain numbers that lose nothing by it. 007 and 1.500 stay text."""
+def _typed(column: list[Any], point: bool) -> list[Any]:
+    """Text as numbers, if all of it is plain numbers that lose nothing by it. 007 and 1.500 stay text.
+
+    So does 1.234, which may be thousands, unless `point` or the column's other cells say that it is not.
+    """
     plain = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*[1-9]|\.0)?")
-    if all(not cell or plain.fullmatch(cell) for cell in column):
-        return [(float(cell) if "." in cell else int(cell)) if cell else None for cell in column]
-    return column
+    cells = [cell for cell in column if cell]
+    if not all(plain.fullmatch(cell) and len(cell.replace(".", "").lstrip("-0")) <= _FLOAT_DIGITS for cell in cells):
+        return column
+    if not point and any("." in cell for cell in cells) and "." not in proven_marks(cells):
+        return column
+    return [(float(cell) if "." in cell else int(cell)) if cell else None for cell in column]
 
 
 def _as_text(names: list[str], columns: list[list[Any]], separator: str) -> str:
@@ -94,6 +106,8 @@ def _write_parquet(file: BinaryIO, names: list[str], columns: list[list[Any]]) -
     arrow = require("pyarrow", "tables")
 
     def array(column: list[Any]) -> Any:
+        if isinstance(column, arrow.ChunkedArray):
+            return column
         try:
             return arrow.array(column)
         except (arrow.ArrowException, OverflowError):  # mixed types

@@ -12,6 +12,7 @@ from scipy import stats
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import ArrayLike
 from cops_jax._sets import Sets
+from cops_jax.pickles import register_record
 
 __all__ = [
     "Coverage",
@@ -69,6 +70,11 @@ class Uniformity(NamedTuple):
     p_value: float
 
 
+register_record("cops_jax.diagnostics.Coverage", Coverage)
+register_record("cops_jax.diagnostics.Summary", Summary)
+register_record("cops_jax.diagnostics.Uniformity", Uniformity)
+
+
 def _covered(sets: Sets, y: ArrayLike) -> np.ndarray:
     y = inputs.as_vector("y", y)
     if sets.merged.shape != y.shape or not len(y):
@@ -107,11 +113,18 @@ def coverage_by(sets: Sets, y: ArrayLike, groups: Any = None, *, confidence: flo
 def coverage_by_size(sets: Sets, y: ArrayLike, bins: int = 5, *, confidence: float = 0.95) -> Coverage:
     """Coverage among sets of like length, in up to `bins` groups of about equal count."""
     covered, length = _covered(sets, y), np.asarray(sets.length)
-    bins = inputs.as_count("bins", bins)
-    edges = np.sort(length)[np.arange(1, bins) * len(length) // bins]
+    edges = _even_edges(np.sort(length), inputs.as_count("bins", bins))
     _, member = np.unique(np.searchsorted(edges, length, side="right"), return_inverse=True)
     names = [f"{length[member == g].min():.4g} to {length[member == g].max():.4g}" for g in range(member.max() + 1)]
     return _tabulate(covered, np.array(names), member, confidence)
+
+
+def _even_edges(ordered: np.ndarray, bins: int) -> np.ndarray:
+    """Left ends of groups of about equal count. A cut within a run of ties moves to an end of the run."""
+    target = np.arange(1, bins) * len(ordered) // bins
+    before, after = np.searchsorted(ordered, ordered[target]), np.searchsorted(ordered, ordered[target], "right")
+    later = (after < len(ordered)) & ((before == 0) | (after - target < target - before))
+    return np.sort(ordered[np.where(later, after, before)])
 
 
 def summary(sets: Sets, y: ArrayLike) -> Summary:

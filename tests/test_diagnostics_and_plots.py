@@ -1,12 +1,16 @@
+import dataclasses
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import cops_jax as cops
 from cops_jax import diagnostics, plot
 from cops_jax.frames import to_frame
+from tests.test_released_pickles import released
 
 INF = np.inf
 SETS = cops.Sets(
@@ -86,3 +90,80 @@ def test_the_map_and_the_surface_show_the_bands_numbers(ax, rng):
 def test_rows_and_coverage(ax):
     assert len(plot.rows(SETS, Y, ax=ax).collections[1].get_offsets()) == 2  # the misses
     assert plot.coverage(diagnostics.coverage_by(SETS, Y), ax=ax).lines[0].get_ydata().tolist() == [0.5]
+
+
+def intervals(lower, upper):
+    lower, upper = (np.array(ends, float)[:, None] for ends in (lower, upper))
+    return cops.Sets(lower, upper, np.zeros(len(lower), bool))
+
+
+def test_a_few_long_sets_are_not_hidden_among_many_equal_ones():
+    table = diagnostics.coverage_by_size(intervals([0] * 20, [1] * 17 + [2] * 3), [0.5] * 17 + [9] * 3)
+    assert (table.rows.tolist(), table.coverage.tolist()) == ([17, 3], [1, 0])
+
+
+def test_what_is_drawn_later_crops_nothing(ax):
+    plot.sets(intervals([-9, -9], [9, 9]), [0, 1], ax=ax)
+    plot.sets(intervals([-1, -1], [1, 1]), [0, 1], ax=ax)
+    ax.plot([0.5], [20], "o")
+    low, high = ax.get_ylim()
+    assert low < -9
+    assert high > 20
+
+
+def test_the_users_limits_labels_and_legend_stay(ax):
+    ax.set(ylim=(500, -500), xlabel="patients", ylabel="dose")
+    legend = ax.legend(ax.plot([0], [0]), ["the user's own"])
+    plot.rows(SETS, Y, ax=ax)
+    assert (ax.get_ylim(), ax.get_xlabel(), ax.get_ylabel(), ax.get_legend()) == (
+        (500, -500),
+        "patients",
+        "dose",
+        legend,
+    )
+    (endless,) = next(drawn for drawn in ax.collections if drawn.get_hatch()).get_paths()
+    assert endless.get_extents().y0 < -500 < 500 < endless.get_extents().y1
+
+
+@pytest.mark.parametrize("x", [[0, 1, 1, 1, 2], [1, 1, 1, 1, 1]])
+def test_sets_that_share_an_x_are_all_drawn(x, ax):
+    paths = plot.sets(intervals([0, 2, 4, 6, 8], [1, 3, 5, 7, 9]), x, ax=ax).collections[0].get_paths()
+    assert all(any(path.contains_point((at, y)) for path in paths) for at in (0.8, 1.2) for y in (2.5, 4.5, 6.5))
+
+
+def test_dollar_signs_are_shown(ax):
+    plot.coverage(diagnostics.coverage_by(SETS, Y, ["$1 to $5"] * 4), ax=ax)
+    assert [label.get_text() for label in ax.get_xticklabels()] == [r"\$1 to \$5"]
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda ax: plot.sets(SETS, [0, 1, np.nan, 3], ax=ax), "x is nan at row 2"),
+        (lambda ax: plot.rows(SETS, [0, 1, np.nan, 3], ax=ax), "y is nan at row 2"),
+        (lambda ax: plot.coverage(diagnostics.coverage_by(SETS, Y), 90, ax=ax), "strictly between"),
+        (
+            lambda ax: plot.band(
+                dataclasses.replace(released("local"), columns=("dose",)), pd.DataFrame({"age": [0, 1]}), ax=ax
+            ),
+            r"\['dose'\] were fitted",
+        ),
+    ],
+)
+def test_input_that_would_draw_a_wrong_picture_is_refused(draw, message, ax):
+    with pytest.raises(ValueError, match=message):
+        draw(ax)
+
+
+def test_the_surface_marks_what_was_chosen_and_not_the_shortest(ax):
+    tuned = released("tuned")
+    lengths = np.array([[[1.0, 2], [3, 4]]])
+    plot.tuning_surface(dataclasses.replace(tuned, lengths=lengths, objective=np.array([3.0])), ax=ax)
+    assert ax.lines[-1].get_xydata().tolist() == [[1, 0]]
+
+    band = released("local")  # Its two bins have the bandwidths 0.4 and 0.6.
+    local = dataclasses.replace(tuned, band=band, grid=np.float32([0.4, 0.6]), lengths=np.array([[[1.0, 4], [2, 3]]]))
+    assert plot.tuning_surface(local, ax=ax).lines[-1].get_xydata().tolist() == [[0, 0], [1, 0]]
+
+    thin = dataclasses.replace(local, lengths=np.array([[[2, INF], [1, INF]]]), _relative=True)
+    assert plot.tuning_surface(thin, ax=ax).lines[-1].get_xydata().tolist() == [[1, 0]]

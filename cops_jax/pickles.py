@@ -29,7 +29,8 @@ def restore(name: str, version: int, state: State) -> Any:
     state = dict(state)
     if state.pop("on_device", False) and all(map(_fits_jax, _arrays(state))):
         state = _map_arrays(jax.device_put, state)
-    return _readers[name](state)
+    with jax.transfer_guard("allow"):  # Loading is a transfer that the user has asked for.
+        return _readers[name](state)
 
 
 def check_version(name: str, version: int) -> None:

@@ -1,15 +1,18 @@
 """Distribution-free prediction bands on JAX: Lei and Wasserman's COPS, computed exactly."""
 
-from cops_jax import _compat, _states
-from cops_jax._band import Band, fit
-from cops_jax._bandwidths import rule_of_thumb, theorem_rates
-from cops_jax._kernels import Kernel
-from cops_jax._partitions import Partition, edge_bins, label_bins, quantile_bins, uniform_bins
-from cops_jax._predict import SmallBinWarning, p_value_grid, p_values, predict
-from cops_jax._sets import Sets
-from cops_jax._storage import load, save
+from cops_jax._api.bandwidths import rule_of_thumb, theorem_rates
+from cops_jax._api.bins import edge_bins, label_bins, quantile_bins, uniform_bins
+from cops_jax._api.fit import fit
+from cops_jax._api.predict import SmallBinWarning, p_value_grid, p_values, predict
+from cops_jax._api.tune import tune
+from cops_jax._bands import Band, Partition
+from cops_jax._density import Kernel
+from cops_jax._level_sets import Sets
+from cops_jax._stored import compat as _compat
+from cops_jax._stored import states as _states
+from cops_jax._stored.bands import load, save
 from cops_jax._sweep.run import sweep
-from cops_jax._tuning.tune import Tuned, tune
+from cops_jax._tuning.algorithm import Tuned
 from cops_jax._version import __version__
 
 __all__ = [

@@ -11,7 +11,7 @@ from scipy import stats
 
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import ArrayLike
-from cops_jax._sets import Sets
+from cops_jax._level_sets import Sets
 from cops_jax.pickles import register_record
 
 __all__ = [

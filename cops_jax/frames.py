@@ -6,7 +6,7 @@ import numpy as np
 
 from cops_jax._host import require
 from cops_jax._inputs import ArrayLike, check_choice
-from cops_jax._sets import Sets
+from cops_jax._level_sets import Sets
 
 __all__ = ["to_frame"]
 

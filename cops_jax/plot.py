@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cops_jax import _inputs as inputs
-from cops_jax._band import Band
+from cops_jax._api.predict import check_band, p_value_grid, predict
+from cops_jax._bands import Band, Boxes, Labels
 from cops_jax._host import require
 from cops_jax._inputs import ArrayLike
-from cops_jax._partitions import Boxes, Labels
-from cops_jax._predict import check_band, p_value_grid, predict
-from cops_jax._sets import Sets
-from cops_jax._tuning.tune import Tuned
+from cops_jax._level_sets import Sets
+from cops_jax._tuning.algorithm import Tuned
 from cops_jax.diagnostics import Coverage
 
 if TYPE_CHECKING:

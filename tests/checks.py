@@ -1,5 +1,8 @@
 """Assertions that hold the library to its contract, and the data to try them on."""
 
+import contextlib
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,6 +29,21 @@ SHAPES = {
 def precision(dtype):
     """A context in which JAX computes in `dtype`."""
     return float64(dtype == "float64")
+
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **__: _compiled.append("backend_compile" in event)
+)
+
+
+@contextlib.contextmanager
+def compiles():
+    """A list that, after the block, has an entry for each program that it compiled."""
+    found = []
+    _compiled.clear()
+    yield found
+    found.extend(filter(None, _compiled))
 
 
 def fit_one_bin(y, h, size=None, kernel="gaussian", **options):
@@ -73,7 +91,7 @@ def assert_exact_set(intervals, is_member, y, h, *, tight=True, grid=400):
             assert is_member(nearby, slack).any() or is_member(point + radius * np.linspace(-1, 1, 801), slack).any()
 
 
-def assert_exact_local(band, y, h, alpha, kernel="gaussian"):
+def assert_exact_local(band, y, h, alpha, kernel="gaussian", candidates=None):
     """Check a one-bin band's set and p-values against the formula."""
     counts, k = reference.LocalCounts(y, y.dtype.type(h), kernel), reference.rank(alpha, len(y))
     sets = cops.predict(band, [0.0], alpha, max_intervals=256)
@@ -84,7 +102,7 @@ def assert_exact_local(band, y, h, alpha, kernel="gaussian"):
         member = lambda points, slack: counts(points, slack) >= k  # noqa: E731
         # A kernel that jumps may leave a sliver at a jump, as Kernel's docstring says.
         assert_exact_set(pieces(sets), member, y, h, tight=not sets.merged[0] and kernel != "box")
-    points = np.resize(probes(y, h), 700)
+    points = np.resize(probes(y, h) if candidates is None else candidates, 700)
     found = np.rint(np.asarray(cops.p_value_grid(band, [0.0], points)[0], np.float64) * (len(y) + 1)) - 1
     assert (found >= counts(points, -1e-13)).all()
     assert (found <= counts(points, slack)).all()

@@ -2,6 +2,9 @@ import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Test workers already fill the cores.
+# The library must run under JAX's strictest rules, so all its tests do.
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 
 import numpy as np
 import pytest
@@ -9,10 +12,22 @@ import pytest
 from tests.checks import precision
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache_folder(tmp_path_factory):
+    """The command line keeps compiled code, and must not fill the real folder."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     with precision(request.param):
         yield request.param
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def plan(request, monkeypatch):
+    monkeypatch.setenv("COPS_JAX_PLAN", request.param)
+    return request.param
 
 
 @pytest.fixture

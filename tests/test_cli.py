@@ -3,6 +3,7 @@ import io
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -217,3 +218,35 @@ def test_the_demo_overwrites_no_picture(tmp_path, monkeypatch, capsys):
 def test_the_package_runs_as_a_command():
     done = subprocess.run([sys.executable, "-m", "cops_jax", "--version"], capture_output=True, text=True, check=True)
     assert done.stdout == f"cops-jax {cops.__version__}\n"
+
+
+COUNTING = """
+import sys, jax
+from cops_jax._cli.main import main
+jax.monitoring.register_event_listener(lambda event, **_: print(event, file=sys.stderr))
+sys.exit(main())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set by XDG_CACHE_HOME")
+def test_a_second_run_reuses_compiled_code(tmp_path):
+    def run():
+        band, settings = (
+            Path(__file__).with_name("stored") / "local.cops",
+            os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
+        )
+        done = subprocess.run(
+            [sys.executable, "-c", COUNTING, "predict", band, "new.csv"],
+            cwd=tmp_path,
+            env=settings,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        return done.stdout, done.stderr.count("cache_misses"), done.stderr.count("cache_hits")
+
+    (tmp_path / "new.csv").write_text("dose\n0.2\n")
+    table, compiled, _ = run()
+    assert compiled > 0
+    assert run() == (table, 0, compiled)
+    assert (tmp_path / "cops-jax").stat().st_mode & 0o077 == 0

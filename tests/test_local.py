@@ -10,7 +10,7 @@ from tests import reference
 from tests.checks import SHAPES, assert_exact_local, fit_one_bin, inside, pieces, precision, probes
 
 # Direct sums; cells; and cells in several blocks of rows, with a table that can overflow.
-SMALL, LARGE, HUGE = 200, 2500, 300_001
+SMALL, LARGE, HUGE = 200, 4200, 300_001
 
 
 @pytest.mark.parametrize("kernel", reference.KERNELS)
@@ -46,6 +46,36 @@ def test_heavy_ties_at_the_edges_of_a_cell_stay_exact(dtype, rng):
 def test_cells_stay_exact_where_floats_are_sparse(offset, h, rng):
     y = (offset + 8 * h * rng.normal(size=LARGE)).astype("float32")
     assert_exact_local(fit_one_bin(y, h), y, h, 0.6)
+
+
+def test_distances_that_round_onto_a_kernels_jump_lose_no_member(rng):
+    y = rng.normal(size=300).round(1)
+    sets = cops.predict(band := fit_one_bin(y.astype("float32"), 0.5, kernel="box"), [0.0], 0.6, max_intervals=256)
+    values = np.unique(y)
+    found = np.asarray(cops.p_value_grid(band, [0.0], values.astype("float32"))[0])
+    as_floats = reference.LocalCounts(y.astype("float32"), 0.5, "box")(values.astype("float32"), -1e-13)
+    as_written = reference.LocalCounts(np.rint(10 * y), 5, "box")(np.rint(10 * values), -1e-13)
+    for counts in (as_floats, as_written):
+        assert (found >= ((1 + counts) / 301).astype("float32")).all()
+        assert inside(pieces(sets), values.astype("float32"))[counts >= reference.rank(0.6, 300)].all()
+
+    whole = np.rint(10 * y).astype("float32")  # These distances are exact, so the ranks are too.
+    assert_exact_local(fit_one_bin(whole, 5.0, kernel="box"), whole, 5.0, 0.6, "box", candidates=np.unique(whole))
+
+
+def test_a_bandwidth_at_which_most_rows_stand_nearly_alone(plan, rng):
+    y, h = rng.uniform(0, 1, LARGE).astype("float32"), 1e-4
+    band, counts = fit_one_bin(y, h), reference.LocalCounts(y, np.float32(h))
+    found = pieces(cops.predict(band, [0.0], 0.3, max_intervals=2048))
+    assert 500 < len(found) < 2048
+    some = found[len(found) // 2 :][:40]
+    points = np.concatenate([np.linspace(some.min(), some.max(), 2000), y[:500]]).astype("float32")
+    kept, k = inside(found, points), reference.rank(0.3, LARGE)
+    assert kept[counts(points) >= k].all()
+    assert (
+        counts((some + np.array([0.01, -0.01]) * h).ravel(), 1e-4) >= k
+    ).mean() > 0.97  # A few pieces are narrower still.
+    assert (counts(points[kept], 1e-4) >= k).mean() > 0.99
 
 
 def test_a_heap_of_ties_ends_at_a_compact_kernels_edge():

@@ -11,18 +11,17 @@ import cops_jax
 LAYERS = [
     "__main__",
     "_cli",
-    "__init__",
     "plot sklearn simulation",
-    "diagnostics frames datasets _storage _sweep",
-    "_states _compat",
+    "__init__",
+    "diagnostics frames datasets _sweep",
+    "_stored",
+    "_api",
     "_tuning",
-    "_predict",
-    "_band",
-    "_scores _partitions _bandwidths",
-    "_solver",
-    "_sums _sets",
-    "_kernels _ranks _segments",
-    "_inputs _loops _pytree _files _host _version pickles",
+    "_bands",
+    "_conformity",
+    "_level_sets",
+    "_density _inputs _literal",
+    "_base _host _version pickles",
 ]
 
 

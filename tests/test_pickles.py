@@ -47,7 +47,8 @@ def test_pickles_name_nothing_private(name):
     if name == "results":
         coverage = round_trip(value.pop("coverage"))[0]
         assert coverage.coverage[0] == ANSWERS["results.coverage"]
-        del value["study"]
+        study, modules = round_trip(value["study"])
+        assert (repr(study), modules) == (repr(value.pop("study")), {"cops_jax.pickles"})
     found, modules = round_trip(value)
     assert modules == {"cops_jax.pickles"}
     assert_same(found, value)
@@ -125,7 +126,7 @@ def copy_with_private_modules_renamed(folder):
         return re.sub(r"(?<=[./])_(?=[a-z])", "_moved_", path)
 
     def moved_import(match):
-        names = re.sub(r"(?<= )(_\w+)( as \w+)?", lambda m: f"_moved{m[1]}{m[2] or f' as {m[1]}'}", match[2])
+        names = re.sub(r"(?<= )(?<! as )(_\w+)( as \w+)?", lambda m: f"_moved{m[1]}{m[2] or f' as {m[1]}'}", match[2])
         is_package = root.parent.joinpath(*match[1].split(".")).is_dir()
         return f"from {moved(match[1])} import{names if is_package else match[2]}"
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import cops_jax as cops
-from cops_jax import _storage
+from cops_jax._stored import bands as _storage
 from tests import reference
 from tests.checks import OWN_KERNELS, precision
 

@@ -1,6 +1,9 @@
 """The core inside a user's jit and vmap, and on accelerators as far as lowering shows."""
 
+import os
 import re
+import subprocess
+import sys
 
 import chex
 import jax
@@ -10,8 +13,7 @@ import pytest
 
 import cops_jax as cops
 from cops_jax import simulation
-from cops_jax._band import fit_checked
-from cops_jax._predict import predict_checked
+from tests.checks import compiles
 
 
 def pipeline(x, y, h, alpha, n):
@@ -29,12 +31,11 @@ def test_vmap_over_data_and_settings_matches_plain_calls_on_the_unmasked_rows(rn
     batched(y, x, h[::-1], alpha[::-1], n - 5)
     found = batched(x, y, h, alpha, n)
 
-    compiled = None
-    for i in range(3):
-        band = cops.fit(x[i, :60], y[i, :60], cops.quantile_bins(x[i, :60], 2), h[i])
-        np.testing.assert_allclose(found[i], cops.predict(band, x[i, :4], alpha[i]).lower, atol=0.01 * h[i])
-        compiled = compiled or (fit_checked._cache_size(), predict_checked._cache_size())
-    assert (fit_checked._cache_size(), predict_checked._cache_size()) == compiled
+    for i, lower in enumerate(np.asarray(found)):
+        with compiles() as compiled:
+            band = cops.fit(x[i, :60], y[i, :60], cops.quantile_bins(x[i, :60], 2), h[i])
+            np.testing.assert_allclose(lower, cops.predict(band, x[i, :4], alpha[i]).lower, atol=0.01 * h[i])
+        assert i != 1 or not compiled  # The last one may compile the branch for underflow.
 
 
 def test_gradients_pass_around_a_band(rng):
@@ -43,7 +44,11 @@ def test_gradients_pass_around_a_band(rng):
     def loss(shift):
         return shift**2 + cops.predict(cops.fit(y, y + shift, bandwidth=0.5), 0.0).length.sum()
 
-    assert jax.eval_shape(jax.grad(loss), 1.0).shape == ()
+    def tuned_loss(low):
+        band = cops.tune(jax.random.key(0), y, y, bins=[2], bounds=(low, 9)).band
+        return low**2 + cops.predict(band, 0.0).length.sum()
+
+    assert jax.eval_shape(jax.grad(loss), 1.0).shape == jax.eval_shape(jax.grad(tuned_loss), -9.0).shape == ()
 
 
 def everything(score):
@@ -60,7 +65,8 @@ def everything(score):
 
 
 @pytest.mark.parametrize(("score", "rows"), [("local", 200_000), ("joint", 300), ("conditional", 300)])
-def test_it_lowers_for_accelerators(score, rows):
+def test_it_lowers_for_accelerators(score, rows, monkeypatch):
+    monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
     data = jax.ShapeDtypeStruct((rows,), "float32")
     traced = everything(score).trace(jax.random.key(0), data, data)
     for platform in ("cuda", "tpu"):
@@ -70,3 +76,34 @@ def test_it_lowers_for_accelerators(score, rows):
         products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
         assert products
         assert all("HIGHEST, HIGHEST" in product for product in products)
+
+
+def test_sharded_arrays_give_the_same_sets():
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-m", "tests.sharded_worker"], env=settings, check=True, timeout=300)
+
+
+WITH_SHAPE_CHECKS = """
+import jax, jaxtyping, beartype, numpy as np
+
+def functions_only(function):
+    return function if function.__name__ == "__init__" else beartype.beartype(function)
+
+layers = "base", "density", "level_sets", "conformity", "bands", "tuning"
+with jaxtyping.install_import_hook([f"cops_jax._{layer}" for layer in layers], "__main__.functions_only"):
+    from cops_jax._base import sizes
+    from tests.test_transforms import everything
+
+for score, rows in [("local", 200_000), ("joint", 300), ("conditional", 300)]:
+    data = jax.ShapeDtypeStruct((rows,), "float32")
+    everything(score).trace(jax.random.key(0), data, data)
+try:
+    jax.eval_shape(lambda rows: sizes(rows, 2, rows[1:]), np.zeros(5, "int32"))
+except jaxtyping.TypeCheckError:
+    print("checked")
+"""
+
+
+def test_the_shapes_in_signatures_hold():
+    done = subprocess.run([sys.executable, "-B", "-c", WITH_SHAPE_CHECKS], capture_output=True, text=True, check=False)
+    assert done.stdout == "checked\n", done.stderr[-3000:]

@@ -25,7 +25,7 @@ def test_the_table_and_the_choice_are_algorithm_3s(rng):
     for w, count in enumerate(bins):
         bands, lengths = zip(*(literal(count, h, ~ranked) for h in widths), strict=True)
         np.testing.assert_allclose(tuned.lengths[w, :, :count], lengths, atol=0.03)
-        objective.append(np.min(lengths, axis=0) @ bands[0].counts[:count] / 300)
+        objective.append(np.min(lengths, axis=0) @ np.asarray(bands[0].counts)[:count] / 300)
     np.testing.assert_allclose(tuned.objective, objective, atol=0.03)
     best, count = np.argmin(objective), int(tuned.bins)
     assert count == bins[best]

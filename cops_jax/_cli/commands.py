@@ -19,10 +19,10 @@ import cops_jax as cops
 from cops_jax import _inputs as inputs
 from cops_jax._cli.reading import Table, name_key, read_table
 from cops_jax._cli.writing import table_format, write_table
-from cops_jax._files import replacing
 from cops_jax._host import host_float64, on_host, require
-from cops_jax._sets import describe
-from cops_jax._storage import read_band, write_band
+from cops_jax._level_sets import describe
+from cops_jax._stored.bands import read_band, write_band
+from cops_jax._stored.files import replacing
 from cops_jax._tuning.candidates import FEWEST_ROWS
 from cops_jax.datasets import load_cars
 

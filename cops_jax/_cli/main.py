@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cops_jax._cli import commands
+from cops_jax._cli.cache import keep_compiled_code
 from cops_jax._version import __version__
 
 
@@ -56,6 +57,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     arguments = _parser().parse_args(argv)
+    if argv is None:  # A program that passes its own arguments keeps its own settings.
+        keep_compiled_code()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

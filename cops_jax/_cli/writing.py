@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 
 from cops_jax._cli.numbers import proven_marks, read_number
 from cops_jax._cli.reading import Table
-from cops_jax._files import replacing
 from cops_jax._host import require
+from cops_jax._stored.files import replacing
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".parquet": "parquet"}
 _EXCEL_ROWS, _EXCEL_TEXT = 2**20, 32767

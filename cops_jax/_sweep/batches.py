@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cops_jax._api.notices import waiting_for
 from cops_jax._sweep.summary import Summary
 from cops_jax._sweep.tracing import Program
 
@@ -57,7 +57,8 @@ def run_batch(
     slot = _slot(program, mesh, jax.random.key_impl(key), shapes)
     with jax.set_mesh(own) if own else contextlib.nullcontext():
         if not slot:
-            slot.append(_step(program, mesh, jax.random.key_impl(key)).lower(*arguments).compile())
+            with waiting_for("preparing the experiment"):
+                slot.append(_step(program, mesh, jax.random.key_impl(key)).lower(*arguments).compile())
         leaves = slot[0](*arguments)
     return [np.asarray(leaf.addressable_data(0))[: len(indices)] for leaf in leaves]
 
@@ -69,6 +70,8 @@ def _slot(*_identity: Hashable) -> list[Callable[..., list[Array]]]:
 
 
 def _step(program: Program, mesh: Mesh, generator: Hashable) -> Any:
+    from jax.extend.core import jaxpr_as_fun  # Imported late: it is slow to load.
+
     def on_device(key_data: Array, grid: list[Array], indices: Array) -> list[Array]:
         def replicate(index: Array) -> Any:
             key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cops_jax._files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
+from cops_jax._stored.files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
 from cops_jax._sweep.summary import digest
 
 _VERSION = 1

@@ -12,8 +12,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from cops_jax import _inputs as inputs
-from cops_jax._files import PathLike
 from cops_jax._inputs import ArrayLike
+from cops_jax._stored.files import PathLike
 from cops_jax._sweep.batches import Layout, run_batch
 from cops_jax._sweep.checkpoints import Checkpoints, identify
 from cops_jax._sweep.hosts import Hosts

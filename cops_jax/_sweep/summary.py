@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jax.sharding import Mesh
 
 _PACKAGE = Path(__file__).parent.parent
@@ -44,6 +43,11 @@ _known: weakref.WeakKeyDictionary[Any, Summary] = weakref.WeakKeyDictionary()
 def is_key(value: Any) -> bool:
     """Whether an array, or the type of one, holds random keys."""
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def is_literal(var: Any) -> bool:
+    """Whether an operand in a jaxpr is a constant."""
+    return hasattr(var, "val")
 
 
 def digest(*parts: Any) -> str:
@@ -112,7 +116,7 @@ class _Reader:
 
     def variables(self, variables: list[Any]) -> None:
         for var in variables:
-            if isinstance(var, Literal):
+            if is_literal(var):
                 self.lines.append(repr(var.aval))
                 self.array(var.val)
             elif var in self.numbers:

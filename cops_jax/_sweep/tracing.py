@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-from cops_jax._sweep.summary import Summary, is_key, summarize
+from cops_jax._sweep.summary import Summary, is_key, is_literal, summarize
 
 _USE_THE_KEY = "Draw with jax.random from the key that it is given."
 
@@ -64,7 +63,7 @@ def _host_generators() -> bytes:
 
 def _needed(jaxpr: Any) -> set[Any]:
     """The variables on which the results may depend."""
-    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    needed = {var for var in jaxpr.outvars if not is_literal(var)}
     for step in reversed(jaxpr.eqns):
         if needed.isdisjoint(step.outvars):
             continue
@@ -73,5 +72,5 @@ def _needed(jaxpr: Any) -> set[Any]:
             called = step.params["jaxpr"].jaxpr
             inside = _needed(called)
             read = [var for var, argument in zip(read, called.invars, strict=True) if argument in inside]
-        needed.update(var for var in read if not isinstance(var, Literal))
+        needed.update(var for var in read if not is_literal(var))
     return needed

@@ -1,75 +1,114 @@
-"""Try every bandwidth on one partition of the tuning half."""
+"""Step 2 of Algorithm 3: the length of the band on the tuning half, for every partition and bandwidth at once."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cops_jax._band import SCORES
-from cops_jax._bandwidths import bin_scales, silverman
-from cops_jax._inputs import is_usable_width
-from cops_jax._kernels import Kernel
-from cops_jax._loops import count
-from cops_jax._ranks import required_rank
-from cops_jax._scores.base import Lane, Request, Setting
-from cops_jax._scores.local import LocalScore
-from cops_jax._scores.smooth import ConditionalScore
-from cops_jax._segments import sizes
+from cops_jax._bands import SCORES
+from cops_jax._base import (
+    Float,
+    Int,
+    count,
+    current_plan,
+    each,
+    even_tile,
+    heavy_program,
+    map_tiles,
+    program,
+    scatter,
+    sizes,
+    staged,
+    take,
+    tracing_with,
+)
+from cops_jax._conformity import ConditionalScore, LocalScore, Queries, Request, Sample, bin_sets
+from cops_jax._density import Kernel
+from cops_jax._level_sets import Sets, required_rank
 
 _PIECES = 8
 _HELD_OUT = 128
 _SAFE_CROWDING = 1.5  # A set is unbounded below 1; the rest is a margin for the change of sample.
 
 
-class Grid(NamedTuple):
-    """Candidate bandwidths."""
+class Trials(NamedTuple):
+    """The tuning half under each of W partitions, and the bandwidths to try."""
 
-    values: Array  # [H]
-    relative: bool  # whether they are multiples of a rule of thumb, not lengths in y
-    floor: Array  # the smallest bandwidth that a multiple may give
-
-    def around(self, rule: Array) -> Array:
-        """[H, bins] The bandwidths, given each bin's rule of thumb."""
-        if self.relative:
-            widths = jnp.maximum(self.values[:, None] * rule[None], self.floor)
-            return jnp.where(is_usable_width(widths), widths, 1)
-        return jnp.broadcast_to(self.values[:, None], (len(self.values), len(rule)))
+    x: Array  # [m, d]
+    y: Array  # [m]
+    bins: Array  # [W, m]
+    counts: Array  # [W, bins]
+    widths: Array  # [W, H, bins] for the local score, and else [H]
+    x_widths: Array | None  # [X, d]
+    alpha: Array
+    bounds: Array
 
 
-class Trial(NamedTuple):
-    """The outcome for one partition."""
+class Outcomes(NamedTuple):
+    """For each partition."""
 
     objective: Array  # Q
     lengths: Array
-    h: Array  # [bins]
-    x_h: Array | None
+    h: Array  # [W, bins]
+    x_h: Array | None  # [W, d]
 
 
-def try_local(
-    y: Array, bins: Array, shares: Array, grid: Grid, alpha: Array, bounds: Array, kernel: str | Kernel
-) -> Trial:
-    """Step 2 of Algorithm 3. `shares` [n_bins] weight the bins' lengths, of which the trial has [H, n_bins]."""
-    n_bins = len(shares)
-    counts = sizes(bins, n_bins)
-    widths = grid.around(silverman(bin_scales(y, bins, n_bins), counts))
-    request = Request(required_rank(alpha, counts), bounds, "exact", _PIECES)
-    every_bin = np.arange(n_bins, dtype=np.int32)
-    used = jnp.max(jnp.where(counts > 0, every_bin + 1, 0))
+@staged
+def local_lengths(trials: Trials, *, most_bins: tuple[int, ...], kernel: str | Kernel) -> tuple[Sets, Array]:
+    """The sets of all candidates in batches, and which of a batch's is that of each candidate's bin.
 
-    def measure(h: Array) -> Array:
-        setting = Setting(None, y, bins, None, h, None, kernel)
-        return jnp.where(
-            counts > 0, LocalScore.fit(setting).bin_sets(setting, every_bin, request, used).length, jnp.inf
-        )
+    A batch is one fit, in which each candidate has a copy of the rows and bins of its own. Partition w
+    has rows in at most `most_bins[w]` bins.
+    """
+    candidates = trials.widths.shape[0] * trials.widths.shape[1]
+    size = even_tile(candidates, current_plan().trial_rows // len(trials.y))
+    # Candidates are numbered by bandwidth first, so those of a batch take about as many steps.
+    batches = np.resize(np.arange(candidates, dtype=np.int32), (-(-candidates // size), size))
+    n_bins = int(np.take(most_bins, batches % len(most_bins)).sum(axis=1).max())
 
-    lengths = lax.map(measure, widths)
-    weighted = jnp.where(shares > 0, shares[None] * lengths, 0)
-    # The best shared bandwidth also serves bins that are too thin to choose their own.
-    shared = _shortest(jnp.where(request.k > 0, weighted, 0).sum(axis=1))
-    best = jnp.full(n_bins, shared) if grid.relative else jnp.where(request.k > 0, _shortest(lengths), shared)
-    objective = jnp.where(used > 0, weighted[best, every_bin].sum(), jnp.inf)
-    return Trial(objective, lengths, widths[best, every_bin], None)
+    def solve(batch: Array) -> tuple[Sets, Array]:
+        sample, request, which = _side_by_side(trials, batch, n_bins=n_bins, kernel=kernel)
+        return bin_sets(LocalScore.fit(sample), sample, request, None), which
+
+    return each(solve, batches)
+
+
+@program
+def _side_by_side(
+    trials: Trials, batch: Int[Array, " c"], *, n_bins: int, kernel: str | Kernel
+) -> tuple[Sample, Request, Int[Array, "c bins"]]:
+    partition, width = batch % len(trials.bins), batch // len(trials.bins)
+    counts = take(trials.counts, partition)
+    which = jnp.where(counts > 0, jnp.cumsum(counts > 0, dtype=jnp.int32).reshape(counts.shape) - 1, n_bins)
+    bins = jax.vmap(take)(jnp.pad(which, ((0, 0), (0, 1)), constant_values=n_bins), take(trials.bins, partition))
+    h = scatter("set", jnp.ones(n_bins, trials.y.dtype), which.ravel(), trials.widths[partition, width].ravel())
+    sample = Sample(None, jnp.tile(trials.y, len(batch)), bins.ravel(), None, h, None, kernel, copies=len(batch))
+    return (
+        sample,
+        Request(required_rank(trials.alpha, sizes(sample.bin, n_bins)), trials.bounds, "exact", _PIECES),
+        which,
+    )
+
+
+def local_outcomes(
+    trials: Trials, found: tuple[Sets, Array], shares: Float[Array, "W bins"], relative: bool
+) -> Outcomes:
+    """Each partition's best bandwidths, from the results of `local_lengths`."""
+    (partitions, widths, n_bins), (sets, which) = trials.widths.shape, found
+    lengths = jax.vmap(take)(sets.length, which).reshape(-1, n_bins)[: widths * partitions]
+
+    def best(lengths: Array, counts: Array, shares: Array, widths: Array) -> Outcomes:
+        lengths, bounded = jnp.where(counts[None] > 0, lengths, jnp.inf), required_rank(trials.alpha, counts) > 0
+        weighted = jnp.where(shares[None] > 0, shares[None] * lengths, 0)
+        # The best shared bandwidth also serves bins that are too thin to choose their own.
+        shared = _shortest(jnp.where(bounded[None], weighted, 0).sum(axis=1))
+        chosen = jnp.full(n_bins, shared) if relative else jnp.where(bounded, _shortest(lengths), shared)
+        objective = jnp.where((counts > 0).any(), jax.vmap(take, (1, 0))(weighted, chosen).sum(), jnp.inf)
+        return Outcomes(objective, lengths, jax.vmap(take, (1, 0))(widths, chosen), None)
+
+    return jax.vmap(best, (1, 0, 0, 0))(lengths.reshape(widths, partitions, -1), trials.counts, shares, trials.widths)
 
 
 def _shortest(lengths: Array) -> Array:
@@ -77,39 +116,39 @@ def _shortest(lengths: Array) -> Array:
     return jnp.where(lengths.min(axis=0) < lengths.max(axis=0), lengths.argmin(axis=0), len(lengths) // 2)
 
 
-def try_smooth(
-    x: Array,
-    y: Array,
-    bins: Array,
-    n_bins: int,
-    widths: Array,
-    x_widths: Array,
-    alpha: Array,
-    bounds: Array,
-    kernel: str | Kernel,
-    score: str,
-) -> Trial:
-    """Mean lengths [H, X] of a score that smooths over x, for `widths` [H] and `x_widths` [X, d].
+@heavy_program
+def smooth_outcomes(trials: Trials, rows: Int[Array, ""], *, kernel: str | Kernel, score: str) -> Outcomes:
+    """Mean lengths [W, H, X] of a score that smooths over x, on a half whose first `rows` are not padding.
 
     The sets are measured at rows that are left out of the fit, since a fitted x always has a neighbour.
     """
-    held = min(_HELD_OUT, max(len(y) // 8, 1))
-    asked, ranked = bins[:held] < n_bins, bins.at[:held].set(n_bins)
-    request = Request(required_rank(alpha, sizes(ranked, n_bins)), bounds, "exact", _PIECES)
-    lanes = Lane(jnp.where(asked, bins[:held], 0), x[:held])
+    assert trials.x_widths is not None
+    (partitions, n_bins), x_widths = trials.counts.shape, trials.x_widths
+    most = min(_HELD_OUT, len(trials.y) // 8)
+    held = jnp.arange(len(trials.y), dtype=jnp.int32) < jnp.clip(rows // 8, 1, most)
 
-    def measure(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        setting = Setting(x, y, ranked, None, jnp.full(n_bins, pair[0]), pair[1], kernel)
-        fitted, risky = SCORES[score].fit(setting), jnp.int32(0)
+    def measure(partition: Array, width: Array, x_width: Array) -> tuple[Array, Array]:
+        bins, h = take(trials.bins, partition), jnp.full(n_bins, take(trials.widths, width))
+        sample = Sample(trials.x, trials.y, jnp.where(held, n_bins, bins), None, h, take(x_widths, x_width), kernel)
+        request = Request(required_rank(trials.alpha, sizes(sample.bin, n_bins)), trials.bounds, "exact", _PIECES)
+        asked = (held & (bins < n_bins))[:most]
+        fitted, risky = SCORES[score].fit(sample), jnp.int32(0)
         if isinstance(fitted, ConditionalScore):
-            risky = count((fitted.crowding(setting, request.k) < _SAFE_CROWDING) & (ranked < n_bins))
-        return jnp.where(asked, fitted.sets(setting, lanes, request).length, jnp.nan), risky
+            risky = count((fitted.crowding(sample, request.needed) < _SAFE_CROWDING) & (sample.bin < n_bins))
+        sets, _ = fitted.sets(sample, Queries(jnp.where(asked, bins[:most], 0), asked, trials.x[:most]), request)
+        return jnp.where(asked, sets.length, jnp.nan), risky
 
-    pairs = widths.repeat(len(x_widths)), jnp.tile(x_widths, (len(widths), 1))
-    found, risky = lax.map(measure, pairs)
-    lengths = jnp.nan_to_num(jnp.nanmean(found, axis=1), nan=jnp.inf, posinf=jnp.inf)
-    # Compare only the candidates that leave the fewest sets unbounded, or close to it.
-    unbounded = count(jnp.isinf(found), axis=1) + risky
-    bounded = jnp.where(jnp.isfinite(found), found, 0).sum(axis=1)
-    best = _shortest(jnp.where(unbounded == unbounded.min(), bounded, jnp.inf))
-    return Trial(lengths[best], lengths.reshape(len(widths), -1), jnp.full(n_bins, pairs[0][best]), pairs[1][best])
+    def best(found: Array, risky: Array) -> Outcomes:
+        lengths = jnp.nan_to_num(jnp.nanmean(found, axis=1), nan=jnp.inf, posinf=jnp.inf)
+        # Compare only the candidates that leave the fewest sets unbounded, or close to it.
+        unbounded = count(jnp.isinf(found), axis=1) + risky
+        bounded = jnp.where(jnp.isfinite(found), found, 0).sum(axis=1)
+        chosen = _shortest(jnp.where(unbounded == unbounded.min(), bounded, jnp.inf))
+        h, x_h = jnp.full(n_bins, trials.widths[chosen // len(x_widths)]), x_widths[chosen % len(x_widths)]
+        return Outcomes(lengths[chosen], lengths.reshape(-1, len(x_widths)), h, x_h)
+
+    grid = np.indices((partitions, len(trials.widths), len(x_widths)), np.int32).reshape(3, -1)
+    size = even_tile(grid.shape[1], current_plan().pairs // len(trials.y) ** 2)
+    with tracing_with(current_plan().shared_by(size)):
+        found, risky = map_tiles(jax.vmap(measure), *jnp.asarray(grid), tile=size)
+    return jax.vmap(best)(found.reshape(partitions, -1, most), risky.reshape(partitions, -1))

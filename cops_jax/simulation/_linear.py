@@ -6,7 +6,7 @@ import numpy as np
 
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import ArrayLike
-from cops_jax._sets import Sets
+from cops_jax._level_sets import Sets
 
 
 def linear_band(x: ArrayLike, y: ArrayLike, x_new: ArrayLike, alpha: float = 0.1, *, reciprocal: bool = False) -> Sets:

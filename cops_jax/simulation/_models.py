@@ -12,8 +12,8 @@ from jax import Array
 from jax.scipy.stats import cauchy, norm
 
 from cops_jax import _inputs as inputs
+from cops_jax._base import program, pytree, static
 from cops_jax._inputs import ArrayLike
-from cops_jax._pytree import pytree, static
 
 
 class _Noise(NamedTuple):
@@ -78,10 +78,9 @@ class Model:
     def sample(self, key: Array, n: int) -> tuple[Array, Array]:
         """Draw x and y [n]."""
         inputs.check_key(key)
-        with _constants_allowed():
-            x_key, branch_key, noise_key = jax.random.split(key, 3)
-            x = self.covariates(x_key, inputs.as_count("n", n))
-        return x, _draw(self._given(x), branch_key, noise_key)
+        # Our own models read no globals, so they can be compiled whole, which is much quicker at first.
+        draw = _compiled_sample if any(self is model for model in MODELS.values()) else _sample
+        return draw(key, model=self, n=inputs.as_count("n", n))
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
         """p(y | x) for q rows of x, where y is [q] or [q, G]."""
@@ -109,6 +108,16 @@ class Model:
 def _constants_allowed() -> AbstractContextManager[None]:
     """Outside `jit`, each Python number in a model's functions counts as a transfer to the device."""
     return jax.transfer_guard_host_to_device("allow")
+
+
+def _sample(key: Array, *, model: Model, n: int) -> tuple[Array, Array]:
+    with _constants_allowed():
+        x_key, branch_key, noise_key = jax.random.split(key, 3)
+        x = model.covariates(x_key, n)
+    return x, _draw(model._given(x), branch_key, noise_key)
+
+
+_compiled_sample = program(_sample)
 
 
 @jax.jit

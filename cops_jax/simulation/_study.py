@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from cops_jax import _inputs as inputs
-from cops_jax._band import Band, fit
+from cops_jax._api.bins import uniform_bins
+from cops_jax._api.fit import fit
+from cops_jax._api.predict import predict
+from cops_jax._bands import Band, Partition
 from cops_jax._inputs import ArrayLike
-from cops_jax._partitions import Partition, uniform_bins
-from cops_jax._predict import predict
-from cops_jax._segments import scatter
 from cops_jax._sweep.run import sweep
+from cops_jax.pickles import register_record
 from cops_jax.simulation._models import MODELS, Model
 from cops_jax.simulation._truth import conditional_coverage, oracle, symmetric_difference
 
@@ -52,6 +53,9 @@ class CoverageStudy:
                 f"distance to the oracle {self.distance:.3f} +- {self.distance_error:.3f}",
             ]
         )
+
+
+register_record("cops_jax.simulation.CoverageStudy", CoverageStudy)
 
 
 def coverage_study(
@@ -98,7 +102,9 @@ def coverage_study(
         sets = predict(fitter(fit_key, x, y) if fitter else fit(x, y, bins, bandwidth), new, alpha)
         best, covered = oracle(truth, new, alpha), conditional_coverage(truth, sets, new)
         return {
-            "by_bin": scatter("add", 0, bins.assign(new), jnp.stack([covered, jnp.ones_like(covered)], 1), bins.n_bins),
+            "by_bin": jax.ops.segment_sum(
+                jnp.stack([covered, jnp.ones_like(covered)], 1), bins.assign(new), bins.n_bins
+            ),
             "means": jnp.stack([sets.length, symmetric_difference(sets, best), best.length]).mean(axis=1),
         }
 

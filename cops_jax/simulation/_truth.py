@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array, lax
 
 from cops_jax import _inputs as inputs
+from cops_jax._base import map_tiles
 from cops_jax._inputs import ArrayLike
-from cops_jax._loops import map_tiles
-from cops_jax._sets import Sets
+from cops_jax._level_sets import Sets
 from cops_jax.simulation._models import NOISES, Mixture, Model
 
 _GRID = 512
@@ -54,7 +54,7 @@ def _oracle(mixtures: Mixture, alpha: Array) -> Sets:
         level = lax.fori_loop(0, 24, halve, density.max() * jnp.array([1e-12, 1], density.dtype))[0]
         return Sets(*ends(level), jnp.bool_(False))
 
-    return map_tiles(at, mixtures, tile=256)
+    return map_tiles(jax.vmap(at), mixtures, tile=256)
 
 
 def _probability(given: Mixture, lower: Array, upper: Array) -> Array:

@@ -1,7 +1,7 @@
 """COPS as a scikit-learn regressor, around any model. Needs the 'sklearn' extra."""
 
-from cops_jax import _compat
 from cops_jax._host import require as _require
+from cops_jax._stored import compat as _compat
 
 _require("sklearn", "sklearn")
 

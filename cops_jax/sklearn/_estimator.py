@@ -1,5 +1,6 @@
 """The scikit-learn regressor."""
 
+import warnings
 from typing import Any, Self
 
 import jax
@@ -8,12 +9,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+import cops_jax as cops
 from cops_jax import _inputs as inputs
-from cops_jax._band import SCORES
+from cops_jax._api.notices import waiting_for
+from cops_jax._api.predict import warn_of_small_bins
+from cops_jax._bands import SCORES
 from cops_jax._host import fetch, host_device, host_float64
 from cops_jax._inputs import ArrayLike
-from cops_jax._predict import p_values_checked, predict_checked, warn_of_small_bins
-from cops_jax._sets import Sets
+from cops_jax._level_sets import Sets
 from cops_jax.sklearn import _routes as routes
 from cops_jax.sklearn._groups import Groups, split
 from cops_jax.sklearn._guide import Forecast, Guide, built_in_model
@@ -80,6 +83,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self.adjust_centre = adjust_centre
         self.bounds = bounds
 
+    @waiting_for("training the models and choosing bandwidths")
     def fit(self, X: Any, y: ArrayLike, groups: Any = None, **unsupported: Any) -> Self:
         """Split, train, tune and rank. `groups` [n] is an alternative to `group_by`."""
         if unsupported.pop("sample_weight", None) is not None:
@@ -124,17 +128,16 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             self._route = routes.PaperRoute.learn(rows.numbers[tuning])
             x, score = self._route(rows.numbers).x, auto if self.density == "auto" else self.density
             with host_float64():
-                band, tried = routes.tune_paper_band(x, y, tuning, ranked, alpha, bins, score)
+                band, tried = routes.tune_paper_band(x, y, is_ranked, seed, alpha, bins, score)
             self.response_, self.bin_by_ = "raw", "covariates"
         else:
             self._guide, seen = Guide.learn(rows.numbers[tuning], held_out, y[tuning], seed, adjust=self.adjust_centre)
             forecast = np.empty((2, n))
             forecast[:, tuning], forecast[:, ranked] = seen, self._forecast(rows.take(ranked))
             with host_float64():
-                route, h, tried = routes.choose_model_route(
-                    seen, members[tuning], int(members.max()) + 1, y[tuning], alpha, bins
-                )
-                band = routes.fit_model_band(route, h, route(Forecast(*forecast), members), y, is_ranked)
+                route, h, tried = routes.choose_model_route(Forecast(*forecast), members, y, ~is_ranked, alpha, bins)
+                queries = route(Forecast(*forecast), members)
+                band = routes.fit_model_band(route, h, queries, y, np.ones(n, bool), is_ranked)
             self._route, self.response_, self.bin_by_ = route, route.response, route.bin_by
 
         if columns.feature_names is not None:
@@ -211,8 +214,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         with host_float64():
             level = inputs.as_alpha(fetch(self.alpha if alpha is None else alpha))
             warn_of_small_bins(self.band_.counts, level, self._bin_names)
-            room = inputs.as_count("max_intervals", max_intervals)
-            found = _in_blocks(lambda block: predict_checked(self.band_, block, level, "exact", room), level.ndim, x)
+            with warnings.catch_warnings(action="ignore", category=cops.SmallBinWarning):  # It has just been given.
+                found = jax.device_get(cops.predict(self.band_, x, level, max_intervals=max_intervals))
         lower, upper = (
             np.where(found.lower <= found.upper, np.nextafter(shift[:, None] + scale[:, None] * ends, side), -side)
             for ends, side in ((found.lower, -np.inf), (found.upper, np.inf))
@@ -223,12 +226,13 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         """[q] The conformal p-value of each pair. A JAX `key` gives smoothed ones."""
         x, shift, scale = self._queries(X, groups)
         y = _as_response(y, len(x), self.n_features_in_)
+        with np.errstate(over="ignore"):
+            z = np.nan_to_num((y - shift) / scale)
         if key is not None:
             inputs.check_key(key)
         with host_float64():
-            rows = (routes.pad(a, routes.padded_size(len(x))) for a in (x, ((y - shift) / scale)[:, None]))
             key = None if key is None else jax.device_put(key, host_device())
-            found = np.asarray(p_values_checked(self.band_, *rows, key))[: len(x), 0]
+            found = np.asarray(cops.p_values(self.band_, x, z, key))
         return np.where((y < self._bounds[0]) | (y > self._bounds[1]), 0, found)
 
     def assign_bins(self, X: Any, *, groups: Any = None) -> np.ndarray:
@@ -251,13 +255,6 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 def _cut(sets: Sets, low: float, high: float) -> Sets:
     """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
     return Sets(sets.lower.clip(min=low), sets.upper.clip(max=high), sets.merged)
-
-
-def _in_blocks(solve: Any, axis: int, x: np.ndarray) -> Sets:
-    """Solve padded blocks of queries, so that few shapes are ever compiled."""
-    size = min(routes.padded_size(len(x)), 2**16)
-    parts = [solve(routes.pad(x[start : start + size], size)) for start in range(0, len(x), size)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis).take(np.arange(len(x)), axis), *parts)
 
 
 def _as_response(y: Any, rows: int, width: int) -> np.ndarray:

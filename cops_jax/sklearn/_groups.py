@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cops_jax._api.predict import SmallBinWarning
 from cops_jax._host import fetch
-from cops_jax._predict import SmallBinWarning
 from cops_jax.sklearn._table import Columns, as_labels, is_frame
 
 

@@ -1,25 +1,19 @@
 """The two ways from a table to a band: through a model's residuals, or the paper's own scores.
 
-Each turns a row into a query of the band and an affine map of y. Rows are padded to a few sizes, so
-that tables of different lengths share compiled code. All of this runs with float64 switched on.
+Each turns a row into a query of the band and an affine map of y. All of this runs with float64 switched on.
 """
 
 import dataclasses
-import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from cops_jax._band import Band, fit
-from cops_jax._partitions import box_shape, label_bins
-from cops_jax._tuning import candidates
-from cops_jax._tuning.trials import Grid, Trial, try_local
-from cops_jax._tuning.tune import Plan, tune_checked
+import cops_jax as cops
+from cops_jax._tuning.candidates import FEWEST_ROWS, default_bins
 from cops_jax.sklearn._guide import Forecast
 
-_UNBOUNDED = np.array([-np.inf, np.inf])
 _RESPONSES = {"tempered": 0.75, "scaled": 1.0, "centred": 0.0, "raw": 0.0}  # the power of the spread
 _MULTIPLES = {"wide": np.array([1.4, 2.4, 4.0]), "narrow": np.array([0.25, 0.45, 0.8])}
 
@@ -30,19 +24,6 @@ class Queries(NamedTuple):
     x: np.ndarray
     shift: np.ndarray
     scale: np.ndarray
-
-
-def padded_size(rows: int) -> int:
-    """A power of two, and at least 128."""
-    return max(1 << (rows - 1).bit_length(), 128)
-
-
-def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
-    return np.concatenate([values, np.full((size - len(values), *values.shape[1:]), fill, values.dtype)])
-
-
-def _halves(tuning: np.ndarray, ranked: np.ndarray, rows: int) -> np.ndarray:
-    return np.concatenate([pad(tuning, padded_size(rows)), pad(ranked, padded_size(rows))])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,48 +59,76 @@ def _edges(values: np.ndarray, groups: np.ndarray, n_groups: int, bins: int, few
     return table[:, np.isfinite(table).any(axis=0)]
 
 
-@jax.jit
-def _trial(z: Array, labels: Array, shares: Array, multiples: Array, alpha: Array) -> Trial:
-    grid = Grid(multiples, True, candidates.resolution(z, labels < len(shares)))
-    return try_local(z, labels, shares, grid, alpha, jax.numpy.asarray(_UNBOUNDED), "gaussian")
+def _rules_of_thumb(z: np.ndarray, labels: np.ndarray, n_bins: int) -> tuple[np.ndarray, float]:
+    """Silverman's bandwidth in each bin, and the unit that z was rounded to. In NumPy they need no compile."""
+
+    def scale(values: np.ndarray) -> float:
+        if len(values) < 2:
+            return 0.0
+        lower, upper = np.sort(values)[[len(values) // 4, -1 - len(values) // 4]]
+        return min(values.std(), (upper - lower) / 1.349) if upper > lower else values.std()
+
+    overall = scale(z) or 1e-3 * (np.abs(z).max() or 1)
+    parts = np.split(z[np.argsort(labels)], np.cumsum(np.bincount(labels, minlength=n_bins))[:-1])
+    values, place = np.unique(z, return_inverse=True)
+    steps = np.diff(values, prepend=-np.inf, append=np.inf)
+    unit = np.median(np.minimum(steps[:-1], steps[1:])[place]) if len(values) > 1 else 0.0
+    return np.array([0.9 * (scale(part) or overall) * max(len(part), 1) ** -0.2 for part in parts]), float(unit)
+
+
+def fit_model_band(
+    route: ModelRoute, h: np.ndarray, queries: Queries, y: np.ndarray, used: np.ndarray, ranked: np.ndarray
+) -> cops.Band:
+    """Rank the `ranked` rows. The others that are `used`, with their held-out residuals, add to the density."""
+    z = (y - queries.shift) / queries.scale
+    return cops.fit(queries.x, z, cops.label_bins(route.n_bins), h, mask=used, ranked=ranked)
+
+
+def _best_bandwidths(
+    route: ModelRoute, queries: Queries, y: np.ndarray, tuning: np.ndarray, multiples: np.ndarray, alpha: float
+) -> tuple[float, np.ndarray]:
+    """The least mean length, in y's units, of the tuning rows' own sets, and the bandwidths that give it.
+
+    The ranked rows are masked rather than cut off, so that these fits share the final one's compiled code.
+    """
+    labels, z = queries.x[tuning, 0].astype(int), ((y - queries.shift) / queries.scale)[tuning]
+    # A bin too small for alpha is unbounded under every candidate, so it takes no part.
+    bins = np.flatnonzero(np.bincount(labels) + 1 > 1 / alpha + 1e-9)
+    shares = np.bincount(labels, queries.scale[tuning])[bins] / len(z)
+    rules, unit = _rules_of_thumb(z, labels, route.n_bins)
+    widths = np.maximum(np.outer(multiples, rules), unit)
+    if not len(bins):
+        return np.inf, widths[len(widths) // 2]
+    with warnings.catch_warnings(action="ignore", category=cops.SmallBinWarning):
+        bands = (fit_model_band(route, h, queries, y, tuning, tuning) for h in widths)
+        lengths = np.array([shares @ np.asarray(cops.predict(band, bins, alpha).length) for band in bands])
+    best = lengths.argmin() if lengths.min() < lengths.max() else len(lengths) // 2
+    return float(lengths[best]), widths[best]
 
 
 def choose_model_route(
-    forecast: Forecast, groups: np.ndarray, n_groups: int, y: np.ndarray, alpha: float, bins: int | None
+    forecast: Forecast, groups: np.ndarray, y: np.ndarray, tuning: np.ndarray, alpha: float, bins: int | None
 ) -> tuple[ModelRoute, np.ndarray, list[dict[str, Any]]]:
-    """The route and bandwidths with the shortest sets on the tuning rows, and all that were tried.
+    """The route and bandwidths with the shortest sets on the rows that `tuning` marks, and all that were tried.
 
     Lengths on n rows are noisy by about 1 / sqrt(n). So a departure from the choice that is usually
     best (a tempered response, wide bandwidths) has to win by that much.
     """
-    fewest = 1 if bins else max(candidates.FEWEST_ROWS, round(3 / alpha))
-    bins = bins or max(int(np.sqrt(len(y) / n_groups / 150)), 1)
-    box_shape([n_groups, bins])
-    slots, size = max(1 << (n_groups * bins - 1).bit_length(), 4), padded_size(len(y))
+    rows, n_groups = int(tuning.sum()), int(groups.max()) + 1
+    fewest = 1 if bins else max(FEWEST_ROWS, round(3 / alpha))
+    bins = bins or max(int(np.sqrt(rows / n_groups / 150)), 1)
+    cops.label_bins(n_groups * bins)  # This refuses too many.
     tried, found = [], []
     for bin_by in ("spread", "centre")[: min(bins, 2)]:
-        edges = _edges(getattr(forecast, bin_by), groups, n_groups, bins, fewest)
+        edges = _edges(getattr(forecast, bin_by)[tuning], groups[tuning], n_groups, bins, fewest)
         for response in _RESPONSES:
             route = ModelRoute(response, bin_by, edges)
-            x, shift, scale = route(forecast, groups)
-            labels = x[:, 0].astype(np.int32)
-            # A bin too small for alpha is unbounded under every candidate, so it takes no part.
-            shares = np.bincount(labels, scale, slots) * (np.bincount(labels, minlength=slots) + 1 > 1 / alpha + 1e-9)
-            rows = pad((y - shift) / scale, size), pad(labels, size, slots), shares / len(y)
             for width, multiples in _MULTIPLES.items():
-                trial = _trial(*rows, multiples, np.float64(alpha))
-                length = float(trial.objective) if shares.any() else np.inf
-                handicap = (1 + len(y) ** -0.5) ** ((response != "tempered") + (width != "wide"))
+                length, h = _best_bandwidths(route, route(forecast, groups), y, tuning, multiples, alpha)
+                handicap = (1 + rows**-0.5) ** ((response != "tempered") + (width != "wide"))
                 tried.append({"response": response, "bin_by": bin_by, "bandwidths": width, "length": length})
-                found.append((length * handicap, route, np.asarray(trial.h)[: route.n_bins]))
+                found.append((length * handicap, route, h))
     return *min(found, key=lambda entry: entry[0])[1:], tried
-
-
-def fit_model_band(route: ModelRoute, h: np.ndarray, queries: Queries, y: np.ndarray, ranked: np.ndarray) -> Band:
-    """Rank the `ranked` rows. The others, with their held-out residuals, add to the density."""
-    fill = functools.partial(pad, size=padded_size(len(y)))
-    z, present = (y - queries.shift) / queries.scale, np.ones(len(y), bool)
-    return fit(fill(queries.x), fill(z), label_bins(route.n_bins), h, mask=fill(present), ranked=fill(ranked))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,17 +156,13 @@ class PaperRoute:
 
 
 def tune_paper_band(
-    x: np.ndarray, y: np.ndarray, tuning: np.ndarray, ranked: np.ndarray, alpha: float, bins: int | None, score: str
-) -> tuple[Band, list[dict[str, Any]]]:
+    x: np.ndarray, y: np.ndarray, ranked: np.ndarray, seed: int, alpha: float, bins: int | None, score: str
+) -> tuple[cops.Band, list[dict[str, Any]]]:
     """Algorithm 3 on a given split, and the lengths of the partitions that were tried."""
-    dimensions, rows = x.shape[1], max(len(tuning), len(ranked))
-    counts = [bins] if bins else candidates.default_bins(len(tuning), dimensions, score)
+    dimensions, rows = x.shape[1], int((~ranked).sum())
+    counts = [bins] if bins else default_bins(rows, dimensions, score)
     if not bins and score != "local":
-        counts = [min(counts[0], max(int((alpha * len(tuning) / 4) ** (1 / dimensions)), 1))]
-    table = candidates.as_bins(counts, dimensions)
-    shape = (int(table.max()),) * dimensions
-    multiples = candidates.MULTIPLES if score == "local" else candidates.SMOOTH_MULTIPLES
-    plan = Plan("quantile", shape, score, "gaussian", True, score != "local" and dimensions > 1, True)
-    columns = (_halves(a[tuning], a[ranked], rows) for a in (x, y, np.ones(len(y), bool)))
-    tuned = tune_checked(None, *columns, np.float64(alpha), _UNBOUNDED, table, multiples, None, None, plan)
-    return tuned.band, [{"bins": b, "length": float(q)} for b, q in zip(counts, tuned.objective, strict=True)]
+        counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
+    refine = score != "local" and dimensions > 1
+    tuned = cops.tune(jax.random.key(seed), x, y, alpha, counts, score=score, refine=refine, ranked=ranked)
+    return tuned.band, [{"bins": b, "length": q} for b, q in zip(counts, tuned.objective.tolist(), strict=True)]

@@ -1,6 +1,6 @@
 """The estimator's private parts as plain, versioned state, for pickles."""
 
-from cops_jax import _compat
+from cops_jax._stored import compat as _compat
 from cops_jax.pickles import VERSION, State, check_version
 from cops_jax.sklearn._groups import Groups
 from cops_jax.sklearn._guide import Guide

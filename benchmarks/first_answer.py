@@ -1,0 +1,72 @@
+"""How long a new process takes to give its first answer, with no compiled code on disk."""
+
+import re
+from functools import partial
+
+from benchmarks.harness import ROOT, duration, in_new_process, race, table
+
+TINY_JIT = "import jax; jax.jit(lambda a: a + 1)(1.0).block_until_ready()"
+
+FIT = """
+import numpy as np, cops_jax as cops
+def answer(rows, queries):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1.5, 1.5, rows)
+    band = cops.fit(x, x + rng.normal(size=rows), cops.uniform_bins(-1.5, 1.5, 10), 0.3)
+    return np.asarray(cops.predict(band, x[:queries]).length)
+"""
+
+CARS = """
+import cops_jax as cops
+from cops_jax.datasets import load_cars
+x, y = load_cars()["horsepower"], load_cars()["mpg"]
+cops.predict(cops.fit(x, y, cops.quantile_bins(x, 8), 1.4), x).lower.block_until_ready()
+"""
+
+RIDGE = """
+import numpy as np
+from sklearn.linear_model import Ridge
+rng = np.random.default_rng(0)
+X = rng.normal(size=(1100, 6))
+y = X @ rng.normal(size=6) + rng.normal(size=1100)
+"""
+OUR_RIDGE = """
+from cops_jax.sklearn import COPSRegressor
+COPSRegressor(Ridge()).fit(X[:1000], y[:1000]).predict_interval(X[1000:])
+"""
+MAPIE_RIDGE = """
+from mapie.regression import CrossConformalRegressor
+CrossConformalRegressor(Ridge()).fit_conformalize(X[:1000], y[:1000]).predict_interval(X[1000:])
+"""
+
+OTHER_SIZES = """
+import jax
+answer(900, 100)
+compiles = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: compiles.append("backend_compile" in event))
+answer(913, 7), answer(940, 250), answer(990, 600)
+print(sum(compiles))
+"""
+
+
+def run(tiny):
+    readme = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    jax_alone, mapie = "JAX and a tiny jit", "MAPIE's `CrossConformalRegressor`"
+    jobs = {
+        "`fit` and `predict`, 1,000 rows": (FIT + "answer(1000, 100)", jax_alone),
+        "The car band, local score": (CARS, jax_alone),
+        "The README's `tune` and `predict`": (readme, jax_alone),
+        "`COPSRegressor(Ridge())`, 1,000 by 6": (RIDGE + OUR_RIDGE, mapie),
+    }
+    jobs = dict(list(jobs.items())[:1]) if tiny else jobs
+    programs = {name: code for name, (code, _) in jobs.items()} | {jax_alone: TINY_JIT, mapie: RIDGE + MAPIE_RIDGE}
+    times, _ = race({name: partial(in_new_process, code) for name, code in programs.items()}, 1 if tiny else 7)
+    lines = [
+        [name, duration(times[name]), other, duration(times[other]), f"{times[name] / times[other]:.2f}"]
+        for name, (_, other) in jobs.items()
+    ]
+    compiles = in_new_process(FIT + OTHER_SIZES)[0]
+    after = (
+        f"After 900 rows, the first job at 913, 940 and 990 rows, with other numbers of queries: {compiles} compiles."
+    )
+    yield "first-answer", f"{table(['New process', 'cops_jax', 'Against', 'Its time', 'Ratio'], lines)}\n\n{after}"

@@ -1,0 +1,109 @@
+"""`fit`, and the checks on rows that it shares with `tune`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from cops_jax import _inputs as inputs
+from cops_jax._api.notices import awaited, warn_if_quadratic
+from cops_jax._bands import (
+    SCORES,
+    Band,
+    Boxes,
+    Labels,
+    Partition,
+    Rows,
+    Whole,
+    fit_rows,
+)
+from cops_jax._density import Kernel, profile
+from cops_jax._inputs import AnyArray, ArrayLike
+
+
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    partition: Partition | None = None,
+    bandwidth: ArrayLike | None = None,
+    kernel: str | Kernel = "gaussian",
+    score: str = "local",
+    x_bandwidth: ArrayLike | None = None,
+    bounds: ArrayLike | tuple[float | None, float | None] | None = None,
+    mask: ArrayLike | None = None,
+    *,
+    ranked: ArrayLike | None = None,
+) -> Band:
+    """Fit a band that covers y with probability at least 1 - alpha within every bin of x.
+
+    The guarantee is exact if the partition and bandwidths were chosen without the ranked rows;
+    `tune` arranges that. The local score with a Gaussian kernel costs O(n) time. Other kernels
+    cost one step per pair of rows within reach, and other scores O(n^2). Memory is always O(n).
+
+    Args:
+        x: [n] or [n, d].
+        y: [n]. Its dtype sets the precision.
+        partition: from a `*_bins` function. None is one bin, which gives marginal validity.
+        bandwidth: h in K((v - y) / h); a scalar or one per bin. By default Silverman's rule.
+        kernel: "gaussian", "gaussian4", "epanechnikov" or a `Kernel`.
+        score: "local" for p(y | bin), "joint" for p(x, y), "conditional" for p(y | x).
+        x_bandwidth: for the last two scores; a scalar or one per dimension.
+        bounds: (low, high) that y cannot leave. Sets are cut to it.
+        mask: [n] bool. False rows are ignored, so one compiled fit serves many sample sizes.
+        ranked: [n] bool. False rows add to the density but are not ranked, so they may also
+            have been used to choose the partition and bandwidths.
+
+    >>> fit([0.1, 0.2, 0.8], [1.0, 2.0, 3.0], bandwidth=0.5)
+    Band(score='local', kernel='gaussian', bins=1, rows=3 (3 per bin), bandwidth=0.5)
+    """
+    profile(kernel)
+    inputs.check_choice("score", score, SCORES)
+    partition = Whole() if partition is None else partition
+    if not isinstance(partition, Partition):
+        raise TypeError(f"partition must come from a function such as quantile_bins(x, 10); got {partition!r}.")
+    if score == "local" and x_bandwidth is not None:
+        raise ValueError("The local score has no x_bandwidth. Leave it out, or use score='conditional' or 'joint'.")
+    columns = fitted_columns(x, partition)
+    x, y, mask = inputs.as_sample(inputs.match_columns(x, columns), y, mask, in_place=True)
+    x, ranked = partition._prepare(x), inputs.as_mask("ranked", ranked, len(y), in_place=True)
+    bounds = inputs.as_bounds(bounds, y, mask)
+    if bandwidth is not None:
+        bandwidth = inputs.as_positive("bandwidth", bandwidth, partition.n_bins, "bins")
+    if x_bandwidth is not None:
+        x_bandwidth = inputs.as_positive("x_bandwidth", x_bandwidth, x.shape[1], "columns of x")
+    check_rows(x, y, mask, partition, bandwidth, x_bandwidth, score)
+    check_cost(x, y, partition.n_bins, kernel, score)
+
+    h, x_h = jax.tree.map(lambda a: inputs.as_floats(a, inputs.float_dtype(y)), (bandwidth, x_bandwidth))
+    rows = Rows.padded(x, y, mask, ranked)
+    band = awaited(f"fitting {len(y):,} rows", lambda: fit_rows(rows, partition, h, x_h, bounds, kernel, score))
+    return dataclasses.replace(band, columns=columns)
+
+
+def fitted_columns(x: Any, partition: Partition | None) -> tuple[str, ...] | None:
+    """The order of a frame's columns in a band: the partition's, if it has names."""
+    return (partition.columns if isinstance(partition, Boxes) else None) or inputs.column_names(x)
+
+
+def check_rows(
+    x: AnyArray, y: AnyArray, mask: AnyArray, partition: Partition, h: AnyArray, x_h: AnyArray, score: str
+) -> None:
+    """Refuse unknown labels, and values that the working precision would blur."""
+    dtype = inputs.float_dtype(y)
+    inputs.check_precision("y", y, dtype, mask, detail=None if h is None else h.min())
+    if isinstance(partition, Labels):
+        inputs.check_labels(x, partition.n_labels, mask)
+    elif isinstance(partition, Boxes):
+        inputs.check_precision("x", x, inputs.float_dtype(x), mask, parts=partition._shape)
+    if score != "local":
+        inputs.check_precision("x", x, dtype, mask, detail=x_h)
+
+
+def check_cost(x: AnyArray, y: AnyArray, n_bins: int, kernel: str | Kernel, score: str) -> None:
+    """Warn of a plain call that is quadratic in very many rows."""
+    if inputs.is_traced(x, y):
+        return
+    if score != "local":
+        warn_if_quadratic(len(y) ** 2, f"The {score} score", "Use score='local', which is linear, or fewer rows.")
+    elif profile(kernel).polynomial is None:
+        warn_if_quadratic(len(y) ** 2 / n_bins, "This kernel", "Use kernel='gaussian', which is linear, or more bins.")

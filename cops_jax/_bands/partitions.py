@@ -1,0 +1,212 @@
+"""Partitions of x into the bins within which coverage is guaranteed."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cops_jax import _inputs as inputs
+from cops_jax._base import (
+    Bool,
+    Float,
+    Int,
+    count,
+    padded_queries,
+    program,
+    pytree,
+    resized,
+    search,
+    sort_within,
+    static,
+    take,
+)
+from cops_jax._inputs import AnyArray, ArrayLike
+from cops_jax._level_sets import digits_for
+
+_FEW_EDGES = 16
+
+
+class Partition:
+    """A division of x into `n_bins` bins. Make one with a `*_bins` function."""
+
+    @property
+    def n_bins(self) -> int:
+        """The number of bins, known before tracing."""
+        raise NotImplementedError
+
+    def assign(self, x: ArrayLike) -> Array:
+        """[n] The bin of each row of x, or `n_bins` for a row that has none."""
+        x = self._prepare(x)
+        return resized(self._bins(padded_queries(inputs.as_floats(x), self)), len(x))
+
+    def _prepare(self, x: Any) -> AnyArray:
+        """x as a matrix that this partition can take."""
+        return inputs.as_matrix("x", x, in_place=True)
+
+    @program
+    def _bins(self, x: Float[Array, "n d"]) -> Int[Array, " n"]:
+        return jnp.where(jnp.isfinite(x).all(axis=1), self._locate(x), self.n_bins)
+
+    def _locate(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _broken(self) -> Array | bool:
+        """Whether the partition was built from traced values that would otherwise have raised."""
+        return False
+
+    def _names(self) -> dict[int, str]:
+        """A description of each bin that some x can fall into."""
+        raise NotImplementedError
+
+
+@pytree
+class Whole(Partition):
+    """One bin for all x, in any dimension."""
+
+    @property
+    def n_bins(self) -> int:
+        return 1
+
+    def _locate(self, x: Array) -> Array:
+        return jnp.zeros(len(x), jnp.int32)
+
+    def _names(self) -> dict[int, str]:
+        return {0: "all x"}
+
+
+@pytree
+class Labels(Partition):
+    """Each integer label is a bin."""
+
+    n_labels: int = static()
+
+    @property
+    def n_bins(self) -> int:
+        return self.n_labels
+
+    def _prepare(self, x: Any) -> AnyArray:
+        x = inputs.as_matrix("x", x, in_place=True)
+        if x.shape[1] != 1:
+            raise ValueError(f"label_bins needs one label per row, but x has shape {x.shape}. Combine its columns.")
+        return x
+
+    def _locate(self, x: Array) -> Array:
+        label = x[:, 0]
+        known = (label >= 0) & (label < self.n_labels) & (label == jnp.floor(label))
+        return jnp.where(known, label.astype(jnp.int32), self.n_labels)
+
+    def _names(self) -> dict[int, str]:
+        return {label: f"label {label}" for label in range(self.n_labels)}
+
+
+@pytree
+class Boxes(Partition):
+    """Boxes [left, right), numbered with the last dimension running fastest.
+
+    Attributes:
+        edges: the interior edges of each dimension: a vector, or else one row for each box of the
+            earlier dimensions. An edge that repeats or is +inf makes a bin that no x falls into.
+        columns: the names of the dimensions, if the partition was made from a frame.
+        even: whether the edges are evenly spaced, so that a bin can be found without a search.
+    """
+
+    edges: tuple[Array, ...]
+    columns: tuple[str, ...] | None = static(default=None)
+    even: bool = static(default=False)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(edges.shape[-1] + 1 for edges in self.edges)
+
+    @property
+    def n_bins(self) -> int:
+        return math.prod(self._shape)
+
+    def _prepare(self, x: Any) -> AnyArray:
+        x = inputs.as_matrix("x", inputs.match_columns(x, self.columns), in_place=True)
+        if x.shape[1] != len(self.edges):
+            raise ValueError(
+                f"x has shape {x.shape}, but the partition has {len(self.edges)} dimension(s). "
+                "Give x one row per point, and the partition one entry per column of x."
+            )
+        return x
+
+    def _locate(self, x: Array) -> Array:
+        box = jnp.zeros(len(x), jnp.int32)
+        for column, edges in zip(x.T, self.edges, strict=True):
+            box = _descend(box, column, edges, self.even)
+        return box
+
+    def _broken(self) -> Array:
+        faults = [jnp.isnan(edges).any() | (edges[..., 1:] < edges[..., :-1]).any() for edges in self.edges]
+        return jnp.stack(faults).any()
+
+    def _names(self) -> dict[int, str]:
+        tables = [np.atleast_2d(edges) for edges in jax.device_get(self.edges)]
+        digits = [digits_for(table) for table in tables]
+        boxes: dict[int, list[str]] = {0: []}
+        for table, shown in zip(tables, digits, strict=True):
+            boxes = {
+                box * (table.shape[1] + 1) + j: [*sides, f"{'[' if j else '('}{low:.{shown}g}, {high:.{shown}g})"]
+                for box, sides in boxes.items()
+                for ends in [[-np.inf, *table[box % len(table)], np.inf]]
+                for j, (low, high) in enumerate(itertools.pairwise(ends))
+                if low < high
+            }
+        return {box: " x ".join(sides) for box, sides in boxes.items()}
+
+
+def _descend(box: Array, column: Array, edges: Array, even: bool = False) -> Array:
+    """Refine box numbers by one more dimension."""
+    cuts = edges.shape[-1]
+    # Compare in the coarser float, so that an x and an edge that were equal still are.
+    dtype = min(inputs.float_dtype(column), inputs.float_dtype(edges), key=lambda d: d.itemsize)
+    column, edges = column.astype(dtype), edges.astype(dtype)
+    if edges.ndim == 1 and cuts <= _FEW_EDGES:
+        return box * (cuts + 1) + count(edges[:, None] <= column[None, :], axis=0)
+    if even:
+        # The nearest edge is found by arithmetic, and then decides the side itself.
+        nearest = jnp.round((column - edges[0]) * ((cuts - 1) / (edges[-1] - edges[0])))
+        nearest = jnp.nan_to_num(nearest).clip(0, cuts - 1).astype(jnp.int32)
+        return box * (cuts + 1) + nearest + (take(edges, nearest) <= column).astype(jnp.int32)
+    base, flat = box * cuts if edges.ndim == 2 else 0, edges.ravel()
+    passed = jnp.zeros_like(box)
+    for bit in reversed(range(cuts.bit_length())):
+        probe = jnp.minimum(passed + (1 << bit), cuts)
+        passed = jnp.where(take(flat, base + probe - 1) <= column, probe, passed)
+    return box * (cuts + 1) + passed
+
+
+@program
+def quantile_edges(
+    x: Float[Array, "n d"], mask: Bool[Array, " n"] | None, bins: AnyArray, *, shape: tuple[int, ...]
+) -> tuple[Array, ...]:
+    """Edges for traced counts `bins`, padded with +inf to the static `shape`."""
+    used = jnp.isfinite(x).all(axis=1) & (True if mask is None else mask)
+    box, boxes = jnp.zeros(len(x), jnp.int32), 1
+    tables: list[Array] = []
+    for column, wanted, width in zip(x.T, bins, shape, strict=True):
+        start, ascending = sort_within(column, jnp.where(used, box, boxes), boxes)
+        edges = jax.vmap(_cut_run, (None, None, None, 0, 0))(
+            ascending, wanted, jnp.arange(1, width, dtype=jnp.int32), start[:-1], start[1:]
+        )
+        tables.append(edges if tables else edges[0])
+        box, boxes = _descend(box, column, tables[-1]), boxes * width
+    return tuple(tables)
+
+
+def _cut_run(values: Array, wanted: Array, edge: Array, start: Array, stop: Array) -> Array:
+    """These edges, of those that cut the ascending run `values[start:stop]` into `wanted` parts."""
+    share = edge.astype(float) / wanted.astype(float)
+    target = start + jnp.round((stop - start).astype(float) * share).astype(jnp.int32)
+    value = take(values, jnp.maximum(jnp.minimum(target, stop - 1), 0))
+    before, after = search(values, start, stop, jnp.tile(value, 2), right=np.repeat([False, True], len(edge))).reshape(
+        2, len(edge)
+    )
+    # Move to the nearer end of a run of ties, unless that leaves nothing on one side.
+    place = jnp.where((before == start) | ((after - target < target - before) & (after < stop)), after, before)
+    return jnp.where((edge < wanted) & (place < stop), take(values, place), jnp.inf)

@@ -1,0 +1,35 @@
+"""Pytrees, tiles and compilation: the means of the layers above, with no statistics in them."""
+
+from cops_jax._base.meshes import replicated
+from cops_jax._base.padding import in_place, is_on_host, padded_queries, padded_size, resized
+from cops_jax._base.plan import current_plan, tracing_with
+from cops_jax._base.programs import branch, each, heavy_program, program, staged
+from cops_jax._base.pytree import is_traced, pytree, static
+from cops_jax._base.segments import (
+    add_rows,
+    distinct,
+    group,
+    offsets,
+    quantile_bracket,
+    scatter,
+    sizes,
+    sort_within,
+    weighted_quantile,
+    zero_weights,
+)
+from cops_jax._base.shapes import Bool, Float, Int
+from cops_jax._base.sorting import Key, from_ordered, order_by, to_ordered
+from cops_jax._base.tiles import (
+    Index,
+    anywhere,
+    count,
+    dot,
+    even_tile,
+    fold,
+    map_tiles,
+    search,
+    take,
+    update_where,
+    when,
+    window,
+)

@@ -1,0 +1,98 @@
+"""Every tile size, as one record per platform. A plan decides how much is done at once, and never a result."""
+
+import contextlib
+import contextvars
+import dataclasses
+import os
+from collections.abc import Iterator
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How much of each kind of work one step takes on. A loop whose tile covers its problem is never built."""
+
+    rows: int  # of a pass over the data
+    pairs: int  # of a point and a source, in kernel sums
+    points: tuple[int, int]  # the fewest and the most single rows that are added to a sum
+    cells: int  # that are added to a sum
+    ranked: int  # rows that a candidate is ranked against
+    sets: int  # that are searched side by side
+    panels: int  # of one set
+    fan: int  # the parts into which a search cuts a sorted list
+    sorted_rows: int  # up to this many rows are sorted, and more are selected from by counting
+    slots: int  # a scatter onto fewer slots is spread over copies of its table, so that its updates seldom collide
+    trial_rows: int  # of all the candidates that tuning fits together
+    tests_are_costly: bool  # whether the device waits for the host at each test of a loop of unknown length
+
+    def shared_by(self, problems: int) -> "Plan":
+        """The plan for each of several problems under one `vmap`."""
+        return dataclasses.replace(self, pairs=max(self.pairs // problems, 1))
+
+
+PLANS = {
+    # Tiles that stay in the cache.
+    "cpu": Plan(
+        rows=2**16,
+        pairs=2**17,
+        points=(32, 256),
+        cells=48,
+        ranked=32,
+        sets=1024,
+        panels=32,
+        fan=4,
+        sorted_rows=2**12,
+        slots=1,
+        trial_rows=2**19,
+        tests_are_costly=False,
+    ),
+    # Tiles as wide as 2 GB allow: each step is a launch, and each test of a loop a wait for the host.
+    "accelerator": Plan(
+        rows=2**24,
+        pairs=2**26,
+        points=(1024, 4096),
+        cells=64,
+        ranked=64,
+        sets=4096,
+        panels=64,
+        fan=64,
+        sorted_rows=2**24,
+        slots=2**15,
+        trial_rows=2**22,
+        tests_are_costly=True,
+    ),
+}
+
+_in_force: contextvars.ContextVar[Plan | None] = contextvars.ContextVar("plan", default=None)
+
+
+def current_plan() -> Plan:
+    """The plan of the program being traced; else the one that `COPS_JAX_PLAN` names; else the default device's."""
+    if (plan := _in_force.get()) is not None:
+        return plan
+    name = os.environ.get("COPS_JAX_PLAN") or ("cpu" if platform() == "cpu" else "accelerator")
+    if name not in PLANS:
+        raise ValueError(f"COPS_JAX_PLAN is {name!r}. Set it to 'cpu' or 'accelerator', or unset it.")
+    return PLANS[name]
+
+
+def platform() -> str:
+    """The kind of device that new arrays go to."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def is_in_program() -> bool:
+    """Whether one of the library's programs is being traced."""
+    return _in_force.get() is not None
+
+
+@contextlib.contextmanager
+def tracing_with(plan: Plan) -> Iterator[None]:
+    """Trace a block with this plan."""
+    token = _in_force.set(plan)
+    try:
+        yield
+    finally:
+        _in_force.reset(token)

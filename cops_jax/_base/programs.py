@@ -1,0 +1,136 @@
+"""Compiling no more than a call needs.
+
+A `program` is one compiled function. A `staged` function joins programs with `branch` and `each`. In a plain call
+those are Python's `if` and `for`, so a rare branch is compiled only once some data need it. Under a user's `jit` or
+`vmap` they are `lax.cond` and `lax.map`, and the whole is one program. Arguments given by keyword are static.
+"""
+
+import contextlib
+import functools
+import gc
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+from jax import Array, lax
+
+from cops_jax._base.meshes import apart_from_mesh
+from cops_jax._base.padding import stack
+from cops_jax._base.plan import Plan, current_plan, is_in_program, platform, tracing_with
+from cops_jax._base.pytree import is_traced
+from cops_jax._base.rehearsal import compile_later, is_rehearsal, rehearse
+from cops_jax._base.tiles import when
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# A plain call on a CPU spends its time in the compiler unless its arrays are large. Up to these sizes, LLVM's level 0
+# compiles in a quarter of the usual time, for slower code, and level 1 in half, for code that runs about as fast.
+_LEVEL_0, _LEVEL_1 = 2**14, 2**18
+_unknown_options: set[str] = set()
+
+
+def program(function: F) -> F:
+    """Compile a function for the current plan. No gradient flows through it: ranks have none."""
+    return _compiled(function)
+
+
+def heavy_program(function: F) -> F:
+    """A `program` that can run long even on small arrays."""
+    return _compiled(function, lowest_level=1)
+
+
+def staged(function: F) -> F:
+    """Run a function of programs as it stands in a plain call, and compile it whole under tracing."""
+    return _compiled(function, in_stages=True)
+
+
+def branch(needed: Any, rare: Callable[[], T], usual: T) -> T:
+    """`rare()` if it is needed, and otherwise `usual`."""
+    if is_traced(needed):
+        return when(needed, rare, usual)
+    return rare() if not is_rehearsal() and jax.device_get(needed) else usual
+
+
+def each(function: Callable[[Any], T], values: Any) -> T:
+    """Stack the results for each entry of an array."""
+    if is_in_program():
+        return lax.map(function, values)
+    if is_rehearsal():
+        one = function(jax.ShapeDtypeStruct(values.shape[1:], values.dtype))
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((len(values), *leaf.shape), leaf.dtype), one)
+    return stack([function(value) for value in jax.device_get(values)])
+
+
+def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) -> F:
+    @functools.wraps(function)
+    def run(plan: Plan, options: tuple[tuple[str, Any], ...], *arguments: Any) -> Any:
+        with tracing_with(plan):
+            return apart_from_mesh(functools.partial(function, **dict(options)), lax.stop_gradient(arguments))
+
+    del run.__wrapped__  # jit would check its static arguments against the signature of `function`.
+
+    @functools.cache
+    def jitted(**compiler_options: Any) -> Any:
+        return jax.jit(run, static_argnums=(0, 1), compiler_options=compiler_options or None)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if is_in_program():
+            return function(*arguments, **options)
+        plain = not is_traced(arguments, _probe())
+        if plain and in_stages and is_rehearsal():
+            return function(*arguments, **options)
+        if plain and in_stages:
+            arguments = jax.tree.map(_on_device, arguments)
+            with _without_collection():
+                rehearse(functools.partial(function, **options), arguments, function, current_plan(), *options.items())
+            return function(*arguments, **options)
+        chosen = _compiler_options(arguments, lowest_level) if plain else {}
+        if is_rehearsal():
+            return compile_later(jitted(**chosen).trace(current_plan(), tuple(options.items()), *arguments))
+        try:
+            # NumPy arguments go to the device, and small ones join a sharded one's mesh. Nothing is fetched.
+            with _without_collection(), jax.transfer_guard("allow"):
+                return jitted(**chosen)(current_plan(), tuple(options.items()), *arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := {name for name in chosen if name in str(error)}):
+                raise
+        _unknown_options.update(unknown)  # This XLA lacks them.
+        return call(*arguments, **options)
+
+    return cast(F, call)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes enough objects to set off full garbage collections, which take a tenth of a first call."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@jax.jit
+def _probe() -> bool:
+    """A value that is traced whenever a jit is open, even if no argument is. Compiler options are an error there."""
+    return False
+
+
+def _on_device(array: Any) -> Array:
+    return array if isinstance(array, Array) else jax.device_put(array)
+
+
+def _compiler_options(arguments: tuple[Any, ...], lowest_level: int) -> dict[str, Any]:
+    size = max(leaf.size for leaf in jax.tree.leaves(arguments))
+    if platform() != "cpu" or size > _LEVEL_1:
+        return {}
+    options = {
+        "xla_backend_optimization_level": 1 if size > _LEVEL_0 else lowest_level,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 4,
+    }
+    return {name: value for name, value in options.items() if name not in _unknown_options}

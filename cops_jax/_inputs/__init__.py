@@ -1,0 +1,27 @@
+"""Checks on what users pass in. Shapes are always checked; values whenever they are concrete."""
+
+from cops_jax._base import is_traced
+from cops_jax._inputs.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_array,
+    as_floats,
+    as_mask,
+    as_matrix,
+    as_pairs,
+    as_vector,
+    column_names,
+    float_dtype,
+    match_columns,
+)
+from cops_jax._inputs.ends import as_ends
+from cops_jax._inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
+from cops_jax._inputs.values import (
+    X64_CURE,
+    as_bounds,
+    as_sample,
+    check_finite,
+    check_labels,
+    check_precision,
+    reject_rows,
+)

@@ -1,1 +1,0 @@
-"""Conformity scores. Each is a pytree with the methods of `Score`."""

@@ -3,7 +3,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
 TESTS = -m pytest -q -n 2 --dist loadfile -m "not examples"
 
-.PHONY: demo test examples lint bench paper test-oldest test-newest test-versions clean
+.PHONY: demo test examples lint bench steps gpu-build paper test-oldest test-newest test-versions clean
 
 demo: .venv/plot.installed
 	.venv/bin/cops-jax demo
@@ -21,6 +21,13 @@ lint: .venv/test.installed .venv/lint.installed
 
 bench: .venv/bench.installed
 	.venv/bin/python -m benchmarks
+
+steps: .venv/test.installed
+	.venv/bin/python -m benchmarks.accelerator steps
+
+# XLA's CUDA compiler gets an environment of its own, since JAX would look for a GPU wherever it is installed.
+gpu-build: .venv-cuda/installed
+	.venv-cuda/bin/python -m benchmarks.accelerator build
 
 paper: .venv/plot.installed
 	.venv/bin/python -m benchmarks.paper
@@ -40,10 +47,16 @@ test-newest:
 	.venv-newest/bin/python $(TESTS)
 
 clean:
-	rm -rf .venv .venv-oldest .venv-newest build dist cars.png
+	rm -rf .venv .venv-cuda .venv-oldest .venv-newest build dist cars.png
 
 .venv/bin/python:
 	$(PYTHON) -m venv .venv
+
+.venv-cuda/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install -q -e . nvidia-cuda-nvcc-cu12
+	.venv-cuda/bin/python -m pip install -q "jax-cuda12-plugin==$$(.venv-cuda/bin/python -c 'import jaxlib; print(jaxlib.__version__)')"
+	touch $@
 
 .venv/%.installed: pyproject.toml | .venv/bin/python
 	.venv/bin/python -m pip install -q -e ".[$*]"

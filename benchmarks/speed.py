@@ -102,14 +102,12 @@ def smooth_scores(n, queries):
         yield line(f"{score.title()} score, n = {n:,}, {queries} sets", results, score, "statsmodels", 0.1)
 
 
-def first_call(rounds):
-    cars = (
-        "import cops_jax as cops; from cops_jax.datasets import load_cars; cars = load_cars(); x = cars['horsepower']\n"
-        "cops.predict(cops.fit(x, cars['mpg'], cops.quantile_bins(x, 8), 1.4), x).lower.block_until_ready()"
-    )
-    tiny = "import jax; jax.jit(lambda a: a + 1)(1.0).block_until_ready()"
-    results = race({"ours": partial(in_new_process, cars), "JAX and a tiny jit": partial(in_new_process, tiny)}, rounds)
-    yield line("New process to the car band, local score", results, "ours", "JAX and a tiny jit", 4)
+def tiny_bandwidths(n, rounds):
+    cases = {}
+    for rows in (n // 4, n):
+        x, y = sample(rows)
+        cases[f"{rows:,} rows"] = partial(cops.predict, cops.fit(x, y, bandwidth=8 / rows), [0.0])
+    yield line(f"One set at h = 8 / n, where most rows stand alone, n = {n:,}", race(cases, rounds), *list(cases)[::-1])
 
 
 def scaling(sizes, rounds, picture):
@@ -161,10 +159,10 @@ def run(tiny, picture):
             *([] if tiny or jax.default_backend() != "cpu" else replications_on_all_cores(256, rounds)),
             *(tuning(400, 1, 2) if tiny else tuning(10**5, 7, 8)),
             *(smooth_scores(200, 5) if tiny else smooth_scores(5000, 200)),
-            *first_call(1 if tiny else 7),
+            *([] if tiny else tiny_bandwidths(40_000, 3)),
         ]
         yield "speed", table(HEADER, lines)
-        yield "scaling", scaling([n] if tiny else [10**4, 10**5, 10**6, 10**7], min(rounds, 7), picture)
+        yield "scaling", scaling([n] if tiny else [10**3, 10**4, 10**5, 10**6, 10**7], min(rounds, 7), picture)
     local = "Local score, 100 bins", "all_sets(x, y)"
     smooth = [
         (f"{s.title()} score, 1,000 sets", 10**5, f"smooth_sets(x, y, x[:1000], '{s}')", 2)

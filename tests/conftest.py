@@ -9,6 +9,7 @@ os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 import numpy as np
 import pytest
 
+from cops_jax._base import programs
 from tests.checks import precision
 
 
@@ -28,6 +29,12 @@ def dtype(request):
 def plan(request, monkeypatch):
     monkeypatch.setenv("COPS_JAX_PLAN", request.param)
     return request.param
+
+
+@pytest.fixture
+def one_level(monkeypatch):
+    """For counting compiles, whatever earlier tests have called."""
+    monkeypatch.setattr(programs, "_CALLS_AT_LEVEL_0", float("inf"))
 
 
 @pytest.fixture

@@ -1,5 +1,8 @@
 """The benchmarks keep working. Nothing here looks at a time."""
 
+import subprocess
+import sys
+
 import pytest
 
 from benchmarks import __main__ as benchmarks
@@ -10,7 +13,10 @@ pytestmark = pytest.mark.examples
 
 @pytest.mark.parametrize(
     ("main", "sections", "pictures"),
-    [(benchmarks.main, ["speed", "scaling", "memory", "lengths", "tables"], 1), (paper.main, ["synthetic", "cars"], 4)],
+    [
+        (benchmarks.main, ["speed", "scaling", "memory", "first-answer", "lengths", "tables"], 1),
+        (paper.main, ["synthetic", "cars"], 4),
+    ],
     ids=["benchmarks", "paper"],
 )
 def test_a_tiny_run(main, sections, pictures, tmp_path, capsys):
@@ -19,3 +25,11 @@ def test_a_tiny_run(main, sections, pictures, tmp_path, capsys):
     assert all(f"## {section}\n\n|" in printed for section in sections)
     assert "Device: " in printed
     assert len(list(tmp_path.glob("*.png"))) == pictures
+
+
+def test_a_small_fit_takes_few_steps_on_an_accelerator():
+    command = [sys.executable, "-m", "benchmarks.accelerator", "steps", "--tiny"]
+    line = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
+    steps, waits = map(int, line.split("|")[2:4])
+    assert 100 < steps <= 300
+    assert 0 < waits <= 12

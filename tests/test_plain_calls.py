@@ -17,7 +17,16 @@ from tests.checks import compiles
 BINS = cops.uniform_bins(0, 1, 2)
 
 
-def test_nearby_sizes_share_compiled_code_and_keep_their_shapes(rng):
+def test_code_that_is_called_often_is_compiled_once_more():
+    double = programs.program(lambda a: 2 * a)
+    double(np.float32(1))
+    for calls, expected in [(127, 0), (1, 1), (200, 0)]:
+        with compiles() as compiled:
+            assert all(np.asarray(double(np.float32(1))) == 2 for _ in range(calls))
+        assert len(compiled) == expected
+
+
+def test_nearby_sizes_share_compiled_code_and_keep_their_shapes(rng, one_level):
     def answer(rows, queries):
         x, y = jax.device_put(rng.random((2, rows), "float32").T[:, :1]), rng.normal(size=rows)
         band, new = cops.fit(x, y, cops.quantile_bins(x, 2), 0.3), rng.random(queries)

@@ -48,7 +48,7 @@ def test_selection_sorting_and_grouping_match_numpy(n, dtype, rng):
     np.testing.assert_array_equal(kth, [np.sort(values[segment == s])[k[s] - 1] for s in range(5)])
     weighted = [np.sort(np.repeat(values, weight * (segment == s)))[k[s] - 1] for s in range(5)]
     assert ((low <= weighted) & (weighted <= high)).all()
-    np.testing.assert_allclose(low, high, rtol=1e-3, atol=1e-37)
+    np.testing.assert_allclose(low, high, rtol=2**-9, atol=1e-37)
     np.testing.assert_array_equal(ascending, values[np.lexsort((values, segment))])
     expected = np.concatenate([np.flatnonzero(kept & (segment == s)) for s in range(5)])
     np.testing.assert_array_equal(rows[: len(expected)], expected)

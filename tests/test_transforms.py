@@ -22,7 +22,7 @@ def pipeline(x, y, h, alpha, n):
     return cops.predict(band, x[:4], alpha).lower
 
 
-def test_vmap_over_data_and_settings_matches_plain_calls_on_the_unmasked_rows(rng):
+def test_vmap_over_data_and_settings_matches_plain_calls_on_the_unmasked_rows(rng, one_level):
     x, y = rng.normal(size=(2, 3, 80)).astype("float32")
     y[0, 60:] = np.nan
     y[2, 5] = 500  # This lane alone underflows.

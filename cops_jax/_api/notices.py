@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -17,23 +18,37 @@ _PATIENCE = 4.0  # seconds
 _MANY_PAIRS = 5e10
 
 _log = logging.getLogger("cops_jax")
-_waiting = threading.local()
+_waits: dict[int, tuple[float, str]] = {}  # for each thread, when its work is due and what it is
+_watching = threading.Lock()
 
 
 @contextlib.contextmanager
 def waiting_for(work: str) -> Iterator[None]:
     """Log one line if the block takes more than a few seconds. Of nested blocks, only the outermost speaks."""
-    if getattr(_waiting, "already", False):
+    if (thread := threading.get_ident()) in _waits:
         yield
         return
-    timer = threading.Timer(_PATIENCE, _log.warning, ["cops_jax is %s. A first call at each size also compiles.", work])
-    timer.daemon = _waiting.already = True
-    timer.start()
+    _waits[thread] = time.monotonic() + _PATIENCE, work
     try:
+        if _watching.acquire(blocking=False):  # Calls share a watcher, since starting one takes up to a millisecond.
+            threading.Thread(target=_watch, daemon=True).start()
         yield
     finally:
-        timer.cancel()
-        _waiting.already = False
+        del _waits[thread]
+
+
+def _watch() -> None:
+    told = set()
+    while True:
+        time.sleep(0.25)
+        for due, work in set(_waits.copy().values()) - told:
+            if time.monotonic() >= due:
+                _log.warning("cops_jax is %s. A first call at each size also compiles.", work)
+                told.add((due, work))
+        if not _waits:
+            _watching.release()
+            if not _waits or not _watching.acquire(blocking=False):  # A call may just have begun.
+                return
 
 
 def awaited(work: str, compute: Callable[[], T]) -> T:

@@ -15,9 +15,8 @@ T = TypeVar("T")
 
 
 def padded_size(rows: int) -> int:
-    """128 or a multiple of 256. Each doubling has 4 sizes, or 16 where arithmetic outweighs compiling."""
-    bits = (rows - 1).bit_length()
-    step = 128 if rows <= 128 else 1 << max(bits - (3 if bits <= 16 else 5), 8)
+    """128, a multiple of 256, or one of 4 sizes in each doubling. Many rows are left alone: copying them costs more."""
+    step = 128 if rows <= 128 else 1 if rows > 2**16 else 1 << max((rows - 1).bit_length() - 3, 8)
     return max(-(-rows // step), 1) * step
 
 

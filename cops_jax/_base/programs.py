@@ -5,6 +5,7 @@ those are Python's `if` and `for`, so a rare branch is compiled only once some d
 `vmap` they are `lax.cond` and `lax.map`, and the whole is one program. Arguments given by keyword are static.
 """
 
+import collections
 import contextlib
 import functools
 import gc
@@ -27,6 +28,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # A plain call on a CPU spends its time in the compiler unless its arrays are large. Up to these sizes, LLVM's level 0
 # compiles in a quarter of the usual time, for slower code, and level 1 in half, for code that runs about as fast.
 _LEVEL_0, _LEVEL_1 = 2**14, 2**18
+_CALLS_AT_LEVEL_0 = 128  # By then the slower code has cost as much as compiling it again at level 1.
 _unknown_options: set[str] = set()
 
 
@@ -70,6 +72,8 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
 
     del run.__wrapped__  # jit would check its static arguments against the signature of `function`.
 
+    calls: collections.Counter[int] = collections.Counter()  # by the size of the largest argument
+
     @functools.cache
     def jitted(**compiler_options: Any) -> Any:
         return jax.jit(run, static_argnums=(0, 1), compiler_options=compiler_options or None)
@@ -86,7 +90,9 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
             with _without_collection():
                 rehearse(functools.partial(function, **options), arguments, function, current_plan(), *options.items())
             return function(*arguments, **options)
-        chosen = _compiler_options(arguments, lowest_level) if plain else {}
+        size = max(leaf.size for leaf in jax.tree.leaves(arguments))
+        calls[size] += plain
+        chosen = _compiler_options(size, 1 if calls[size] > _CALLS_AT_LEVEL_0 else lowest_level) if plain else {}
         if is_rehearsal():
             return compile_later(jitted(**chosen).trace(current_plan(), tuple(options.items()), *arguments))
         try:
@@ -124,8 +130,7 @@ def _on_device(array: Any) -> Array:
     return array if isinstance(array, Array) else jax.device_put(array)
 
 
-def _compiler_options(arguments: tuple[Any, ...], lowest_level: int) -> dict[str, Any]:
-    size = max(leaf.size for leaf in jax.tree.leaves(arguments))
+def _compiler_options(size: int, lowest_level: int) -> dict[str, Any]:
     if platform() != "cpu" or size > _LEVEL_1:
         return {}
     options = {

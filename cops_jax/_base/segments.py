@@ -50,7 +50,7 @@ def add_rows(table: Array, rule: Callable[..., tuple[Array, Any]], *columns: Arr
 
 def sizes(segment: Int[Array, " n"], n_segments: int, weight: Int[Array, " n"] | None = None) -> Int[Array, " s"]:
     """The weight of each segment."""
-    return scatter("add", zero_weights(n_segments, weight), segment, 1 if weight is None else weight)
+    return add_rows(zero_weights(n_segments, weight), lambda own, w: (own, 1 if w is None else w), segment, weight)
 
 
 def zero_weights(shape: int | tuple[int, ...], weight: Array | None) -> Array:
@@ -78,52 +78,53 @@ def weighted_quantile(
 
     Where k[s] is 0 or more than the segment weighs, the result is arbitrary.
     """
-    if len(values) > current_plan().sorted_rows:
-        return _select(values, segment, k, weight, 8 * values.dtype.itemsize)[0]
-    if weight is None:
-        start, ascending = sort_within(values, segment, len(k))
-        return take(ascending, start[:-1] + jnp.maximum(k, 1) - 1)
-    _, ascending, segment, weight = sort_within(values, segment, len(k), segment, weight)
-    # The running sum may wrap around, but its differences within a segment are right.
-    before = offsets(weight)[:-1] - take(offsets(sizes(segment, len(k), weight)), segment)
-    reached = jnp.where(before < take(k, segment), segment, len(k))
-    return scatter("max", jnp.full(len(k), -jnp.inf, values.dtype), reached, ascending)
+    return quantile_bracket(values, segment, k, weight, digits=jnp.finfo(values.dtype).nmant)[0]
 
 
 def quantile_bracket(
-    values: Float[Array, " n"], segment: Int[Array, " n"], k: Int[Array, " s"], weight: Int[Array, " n"] | None
+    values: Float[Array, " n"], segment: Int[Array, " n"], k: Int[Array, " s"], weight: Array | None, digits: int = 9
 ) -> tuple[Float[Array, " s"], Float[Array, " s"]]:
-    """Bounds on `weighted_quantile` that agree to three digits and straddle no power of two. They take fewer passes."""
-    if len(values) > current_plan().sorted_rows:
-        return _select(values, segment, k, weight, 1 + jnp.finfo(values.dtype).nexp + 11)
-    return (weighted_quantile(values, segment, k, weight),) * 2
+    """Bounds on `weighted_quantile` that share their exponent and so many binary `digits`. Fewer take fewer passes."""
+    ignored = jnp.finfo(values.dtype).nmant - digits
+    find = _select if len(values) > current_plan().sorted_rows else _by_sorting
+    found = find(Key(to_ordered(values) >> ignored, 8 * values.dtype.itemsize - ignored), segment, k, weight)
+    return from_ordered(found << ignored), from_ordered(((found + 1) << ignored) - 1)
 
 
-def _select(values: Array, segment: Array, k: Array, weight: Array | None, bits: int) -> tuple[Array, Array]:
-    """Radix selection of the leading `bits`: each pass over the rows settles some more of every segment's answer."""
-    n_segments, unsigned = len(k), jnp.dtype(f"uint{8 * values.dtype.itemsize}")
-    passes = math.ceil(bits / min(max(math.log2(len(values) / n_segments + 1) // 1 - 1, 2), 12))
-    width = math.ceil(bits / passes)
-    unsettled = max(8 * unsigned.itemsize - passes * width, 0)
+def _by_sorting(key: Key, segment: Array, k: Array, weight: Array | None) -> Array:
+    order, start = order_by(Key.up_to(len(k), segment), key), offsets(sizes(segment, len(k), weight))
+    if weight is None:
+        return take(key.values, take(order, start[:-1] + jnp.maximum(k, 1) - 1))
+    # The running sum may wrap around, but its differences within a segment are right.
+    segment = take(segment, order)
+    reached = offsets(take(weight, order))[:-1] - take(start, segment) < take(k, segment)
+    lowest = jnp.zeros(len(k), key.values.dtype)
+    return scatter("max", lowest, jnp.where(reached, segment, len(k)), take(key.values, order))
+
+
+def _select(key: Key, segment: Array, k: Array, weight: Array | None) -> Array:
+    """Radix selection: each pass over the rows settles some more bits of every segment's answer."""
+    n_segments, unsigned = len(k), key.values.dtype
+    passes = math.ceil(key.bits / min(max(math.log2(len(segment) / n_segments + 1) // 1 - 1, 2), 12))
+    width = math.ceil(key.bits / passes)
 
     def settle_digit(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         prefix, wanted = state
-        shift = ((passes - 1 - i) * width + unsettled).astype(unsigned)
+        shift = ((passes - 1 - i) * width).astype(unsigned)
 
         def slot(value: Array, owner: Array, weight: Array | None) -> tuple[Array, Any]:
             # Rows that do not share the prefix wrap around or overshoot, and so miss the table.
-            digit = (to_ordered(value) >> shift) - (take(prefix, owner) << width)
+            digit = (value >> shift) - (take(prefix, owner) << width)
             place = jnp.where(digit < (1 << width), (owner << width) + digit.astype(jnp.int32), n_segments << width)
             return place, 1 if weight is None else weight
 
-        table = add_rows(zero_weights(n_segments << width, weight), slot, values, segment, weight)
+        table = add_rows(zero_weights(n_segments << width, weight), slot, key.values, segment, weight)
         table = table.reshape(n_segments, -1)
         passed = jnp.cumsum(table, axis=1, dtype=table.dtype) < wanted[:, None]
         wanted -= jnp.sum(jnp.where(passed, table, 0), axis=1, dtype=table.dtype)
         return (prefix << width) + count(passed, axis=1).astype(unsigned), wanted
 
-    prefix, _ = lax.fori_loop(0, passes, settle_digit, (jnp.zeros(n_segments, unsigned), k))
-    return from_ordered(prefix << unsettled), from_ordered(((prefix + 1) << unsettled) - 1)
+    return lax.fori_loop(0, passes, settle_digit, (jnp.zeros(n_segments, unsigned), k))[0]
 
 
 def group(segment: Int[Array, " n"], kept: Bool[Array, " n"], start: Int[Array, " s"]) -> Int[Array, " n"]:

@@ -2,7 +2,7 @@
 
 from cops_jax._density.kernel_sum import KernelSum, points_per_step
 from cops_jax._density.kernels import GAUSSIAN, Kernel, Profile, profile
-from cops_jax._density.leave_one_out import DIRECT_ROWS, leave_one_out
 from cops_jax._density.precision import negligible, slack, tolerance
+from cops_jax._density.row_sums import DIRECT_ROWS, leave_one_out
 from cops_jax._density.sources import Sources
 from cops_jax._density.weighted import SortedRows, WeightedSources

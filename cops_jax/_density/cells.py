@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, Int, anywhere, count, offsets, scatter, sizes, take
+from cops_jax._base import Bool, Float, Int, anywhere, count, offsets, scatter, sizes, take, when
 
 CELL_WIDTH = 0.5
 
@@ -35,8 +35,12 @@ def capacity(n: int, n_bins: int) -> int:
 
 
 def first_round(y: Float[Array, " n"], bins: Int[Array, " n"], h: Float[Array, " b"]) -> Cells:
-    """Cut each bin once."""
-    return _cut(y, _measure(y, bins, jnp.arange(len(h), dtype=jnp.int32)), h, capacity(len(y), len(h)))
+    """Cut each bin once. If the table has room for the range of all y in every bin, their own ranges are not needed."""
+    size, numbers, low, high = capacity(len(y), len(h)), jnp.arange(len(h), dtype=jnp.int32), y.min(), y.max()
+    groups = Cells(bins, jnp.full_like(h, low), jnp.full_like(h, high), jnp.ones_like(numbers), numbers)
+    crowded = ~(_slots_wanted(groups, h)[2].sum() <= size / 2)
+    columns = when(crowded, lambda: _measure(y, bins, numbers)[1:], groups[1:])
+    return _cut(y, Cells(bins, *columns), h, size)
 
 
 def further_rounds(y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"]) -> Cells:
@@ -63,13 +67,18 @@ def _measure(y: Array, of_row: Array, bins: Array) -> Cells:
     return Cells(of_row, low, high, sizes(of_row, len(bins)), bins)
 
 
-def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
-    """One round. If the groups want more than `size` slots, these are shared in proportion to their rows."""
-    n, n_groups = len(y), len(groups.rows)
+def _slots_wanted(groups: Cells, h: Array) -> tuple[Array, Array, Array]:
+    """Half the extent of each group, half the width of a slot, and how many slots would do."""
     # Positions are halved so that no difference overflows. Slots are a little narrow, for rounding.
     extent = jnp.where(too_wide(groups, h), groups.high / 2 - groups.low / 2, 0)
     narrow = 0.49 * CELL_WIDTH * take(h, groups.bin)
-    wanted = jnp.where(groups.rows > 0, jnp.floor(extent / narrow) + 2, 0)
+    return extent, narrow, jnp.where(groups.rows > 0, jnp.floor(extent / narrow) + 2, 0)
+
+
+def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
+    """One round. If the groups want more than `size` slots, these are shared in proportion to their rows."""
+    n, n_groups = len(y), len(groups.rows)
+    extent, narrow, wanted = _slots_wanted(groups, h)
     share = groups.rows
     if size < n:
         share = (share.astype(y.dtype) * (0.999 * (size - n_groups) / n)).astype(jnp.int32) + jnp.minimum(share, 1)

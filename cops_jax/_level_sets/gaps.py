@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, count
+from cops_jax._base import Bool, Float, count, take
 from cops_jax._level_sets.sets import Sets, trusted_sets
 
 
@@ -33,8 +33,9 @@ class Gaps(NamedTuple):
         before = jnp.maximum(self.end, jnp.where(earlier, high[None, :-1], -jnp.inf).max(axis=1))
         new = gaps_before(before, low, wanted)
         width, left, right = (jnp.concatenate(pair) for pair in zip(self[:3], new, strict=True))
-        width, left, right = (column[: len(self.width)] for column in lax.sort((-width, left, right), num_keys=2))
-        return Gaps(-width, left, right, jnp.maximum(before[-1], high[-1]), self.intervals + count(new[0] >= 0))
+        width, kept = lax.top_k(width, len(self.width))
+        end = jnp.maximum(before[-1], high[-1])
+        return Gaps(width, take(left, kept), take(right, kept), end, self.intervals + count(new[0] >= 0))
 
     def as_sets(self) -> Sets:
         left, lower = lax.sort((self.left, self.right), num_keys=1)

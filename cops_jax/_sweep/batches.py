@@ -19,8 +19,8 @@ from cops_jax._sweep.tracing import Program
 _AXIS = "replications"
 # Per device: the most replications in a step, the most side by side, and a limit on the bytes of
 # their largest arrays. A CPU gains nothing from more than its cache holds.
-_CPU_LIMITS = 128, 8, 2**23
-_ACCELERATOR_LIMITS = 1024, 1024, 2**28
+_CPU_LIMITS = 128, 32, 2**23
+_ACCELERATOR_LIMITS = 1024, 1024, 2**30
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,11 +25,14 @@ def leave_one_out(
     options: dict[str, Any] = {"kernel": kernel, "most_rows": most_rows}
     if kernel.polynomial is None or most_rows <= DIRECT_ROWS:
         return _direct(y, bins, h, **options)
-    cells, loose, unfinished = _start_cells(y, bins, h)
+    cells, no_rows, unfinished = _start_cells(y, bins, h)
+    # Rows that find no room in the table of cells stay loose. While there are none, any array can stand for them.
+    loose = (PointSources(no_rows, y),) * (capacity(len(y), len(h)) < len(y))
     cells, loose = branch(unfinished, lambda: _finish_cells(y, bins, h, cells, loose), (cells, loose))
-    sources, scores, some_loose = _from_cells(y, h, cells, loose, **options)
+    summed, scores, any_loose = _from_cells(y, h, cells, loose, **options)
+    sources = (summed, *loose)
     if loose:
-        scores = branch(some_loose, lambda: _with_loose_rows(y, bins, h, cells, sources, scores, **options), scores)
+        scores = branch(any_loose, lambda: _with_loose_rows(y, bins, h, cells, sources, scores, **options), scores)
     return sources, scores
 
 
@@ -49,11 +52,10 @@ def _at_rows(y: Array, bins: Array, h: Array, sources: tuple[Sources, ...], kern
 
 
 @program
-def _start_cells(y: Array, bins: Array, h: Array) -> tuple[Cells, tuple[PointSources, ...], Array]:
-    """Cells; room for the loose rows, which have none, if there can be such; and whether any cell is too wide."""
+def _start_cells(y: Array, bins: Array, h: Array) -> tuple[Cells, Array, Array]:
+    """Cells, the offsets of bins that hold no rows, and whether any cell is too wide."""
     cells = first_round(y, bins, h)
-    loose = PointSources(jnp.zeros(len(h) + 1, jnp.int32), jnp.zeros_like(y))
-    return cells, (loose,) * (capacity(len(y), len(h)) < len(y)), too_wide(cells, h).any()
+    return cells, jnp.zeros(len(h) + 1, jnp.int32), too_wide(cells, h).any()
 
 
 @program
@@ -74,7 +76,7 @@ def _loose_bins(bins: Array, cells: Cells, n_bins: int) -> Array:
 @heavy_program
 def _from_cells(
     y: Array, h: Array, cells: Cells, loose: tuple[PointSources, ...], *, kernel: Profile, most_rows: int
-) -> tuple[tuple[Sources, ...], Array, Array]:
+) -> tuple[Sources, Array, Array]:
     """Sample S across each cell, and interpolate it at the cell's rows."""
     assert kernel.polynomial is not None
     sources = (expansion.cell_sources(y, cells, h, kernel.polynomial), *loose)
@@ -89,7 +91,7 @@ def _from_cells(
     columns = cells.centre, jnp.where(cells.rows > 0, cells.bin, len(h)), cells.low == cells.high
     tile = points_per_step(sources, current_plan().pairs // len(shifts))
     table = map_tiles(jax.vmap(series), *columns, tile=tile, used=sources[0].start[-1])
-    return sources, expansion.interpolate(table, y, cells, h), sources[-1].start[-1] > 0
+    return sources[0], expansion.interpolate(table, y, cells, h), sources[-1].start[-1] > 0
 
 
 @program

@@ -2,14 +2,19 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
 TESTS = -m pytest -q -n 2 --dist loadfile -m "not examples"
+EXACTNESS = $(patsubst %,tests/test_%.py,literal local smooth_scores ranks partitions hard_inputs)
 
-.PHONY: demo test examples lint bench steps gpu-build paper test-oldest test-newest test-versions clean
+.PHONY: demo test test-accelerator examples lint bench steps gpu-build paper test-oldest test-newest test-versions clean
 
 demo: .venv/plot.installed
 	.venv/bin/cops-jax demo
 
 test: .venv/test.installed
 	.venv/bin/python $(TESTS)
+
+# The tests of exactness again, on the very programs that a GPU would get.
+test-accelerator: .venv/test.installed
+	COPS_JAX_PLAN=accelerator .venv/bin/python -m pytest -q -n 2 $(EXACTNESS)
 
 examples: .venv/test.installed
 	.venv/bin/python -m pytest -q -n 2 -m examples

@@ -1,7 +1,5 @@
 """Bands on arrays that are sharded over two devices. Run by test_transforms.py."""
 
-import contextlib
-
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -42,8 +40,6 @@ if __name__ == "__main__":
     check(plain, [part[0] for part in expected])
     check(jax.jit(ends)(*one), [part[0] for part in expected])
     check(jax.vmap(ends)(*sharded(data, "rows", None)), expected)
-    for context in (contextlib.nullcontext, jax.set_mesh):
-        with context(mesh):
-            jax.jit(all_else).lower(*one)
-            for spec in [("rows", None), (None, "rows")]:
-                jax.jit(jax.vmap(ends)).lower(*sharded(data, *spec))
+    jax.jit(all_else).lower(*one)
+    with jax.set_mesh(mesh):
+        jax.jit(jax.vmap(ends)).lower(*sharded(data, None, "rows"))

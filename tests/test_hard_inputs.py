@@ -226,7 +226,8 @@ def test_no_queries_give_no_sets(rng):
     assert cops.p_values(band, [], []).shape == (0,)
 
 
-def test_memory_is_linear_in_rows_and_queries():
+def test_memory_is_linear_in_rows_and_queries(monkeypatch):
+    monkeypatch.setenv("COPS_JAX_PLAN", "cpu")  # `make gpu-build` bounds an accelerator's larger tiles.
     for score, kernel, rows, queries in [
         ("local", "epanechnikov", 50_000, 10**6),
         ("conditional", "gaussian", 10**5, 1000),

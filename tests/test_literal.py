@@ -1,4 +1,4 @@
-"""The literal module against the formulas in NumPy, and the fast path against it, under each plan."""
+"""The literal module against the formulas in NumPy, and the fast path against it."""
 
 import dataclasses
 import functools
@@ -64,7 +64,7 @@ def test_members_are_those_whose_p_value_reaches_alpha():
 
 
 @pytest.mark.parametrize("score", SCORES)
-def test_the_fast_path_gives_the_literal_ranks_and_sets(score, plan, dtype, rng):
+def test_the_fast_path_gives_the_literal_ranks_and_sets(score, dtype, rng):
     x, y = rows(rng, dtype)
     band, queries, grid = fitted(score, x, y), QUERIES.astype(dtype), GRID.astype(dtype)
     least, most = (literal_p_values(score, x, y, slack) for slack in (-1e-13, reference.SLACK[dtype]))

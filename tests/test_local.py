@@ -63,7 +63,7 @@ def test_distances_that_round_onto_a_kernels_jump_lose_no_member(rng):
     assert_exact_local(fit_one_bin(whole, 5.0, kernel="box"), whole, 5.0, 0.6, "box", candidates=np.unique(whole))
 
 
-def test_a_bandwidth_at_which_most_rows_stand_nearly_alone(plan, rng):
+def test_a_bandwidth_at_which_most_rows_stand_nearly_alone(rng):
     y, h = rng.uniform(0, 1, LARGE).astype("float32"), 1e-4
     band, counts = fit_one_bin(y, h), reference.LocalCounts(y, np.float32(h))
     found = pieces(cops.predict(band, [0.0], 0.3, max_intervals=2048))

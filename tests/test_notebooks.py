@@ -14,5 +14,5 @@ def test_the_notebook_runs_and_is_stored_without_output(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}})
-    client.execute(env=os.environ | {"COPS_SMALL": "1"})
+    client.execute(env=os.environ | {"COPS_SMALL": "1", "XLA_FLAGS": ""})
     assert any(cell.get("outputs") for cell in notebook.cells)

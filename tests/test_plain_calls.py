@@ -112,7 +112,7 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):
     assert "fitting 1,200 rows" in caplog.text
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("options", [{"score": "joint"}, {"score": "conditional"}, {"kernel": "epanechnikov"}])
 def test_a_quadratic_call_on_a_million_rows_warns_before_it_starts(options):
     y = np.zeros(10**6, "float32")

@@ -9,7 +9,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import cops_jax as cops
 from cops_jax import simulation
@@ -64,9 +63,7 @@ def everything(score):
     return jax.jit(run)
 
 
-@pytest.mark.parametrize(("score", "rows"), [("local", 200_000), ("joint", 300), ("conditional", 300)])
-def test_it_lowers_for_accelerators(score, rows, monkeypatch):
-    monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
+def assert_it_lowers_for_accelerators(score, rows):
     data = jax.ShapeDtypeStruct((rows,), "float32")
     traced = everything(score).trace(jax.random.key(0), data, data)
     for platform in ("cuda", "tpu"):
@@ -92,11 +89,10 @@ def functions_only(function):
 layers = "base", "density", "level_sets", "conformity", "bands", "tuning"
 with jaxtyping.install_import_hook([f"cops_jax._{layer}" for layer in layers], "__main__.functions_only"):
     from cops_jax._base import sizes
-    from tests.test_transforms import everything
+    from tests.test_transforms import assert_it_lowers_for_accelerators
 
 for score, rows in [("local", 200_000), ("joint", 300), ("conditional", 300)]:
-    data = jax.ShapeDtypeStruct((rows,), "float32")
-    everything(score).trace(jax.random.key(0), data, data)
+    assert_it_lowers_for_accelerators(score, rows)
 try:
     jax.eval_shape(lambda rows: sizes(rows, 2, rows[1:]), np.zeros(5, "int32"))
 except jaxtyping.TypeCheckError:
@@ -104,6 +100,8 @@ except jaxtyping.TypeCheckError:
 """
 
 
-def test_the_shapes_in_signatures_hold():
-    done = subprocess.run([sys.executable, "-B", "-c", WITH_SHAPE_CHECKS], capture_output=True, text=True, check=False)
+def test_it_lowers_for_accelerators_and_the_shapes_in_signatures_hold():
+    """Both take the same long trace. The checks of shapes must be set up before the first import."""
+    command, settings = [sys.executable, "-B", "-c", WITH_SHAPE_CHECKS], os.environ | {"COPS_JAX_PLAN": "accelerator"}
+    done = subprocess.run(command, env=settings, capture_output=True, text=True, check=False)
     assert done.stdout == "checked\n", done.stderr[-3000:]

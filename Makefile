@@ -2,7 +2,7 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
 TESTS = -m pytest -q -n 2 --dist loadfile -m "not examples"
-EXACTNESS = $(patsubst %,tests/test_%.py,literal local smooth_scores ranks partitions hard_inputs)
+EXACTNESS = $(patsubst %,tests/test_%.py,literal weights local smooth_scores ranks partitions hard_inputs)
 
 .PHONY: demo test test-accelerator examples lint bench steps gpu-build paper test-oldest test-newest test-versions clean
 

@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import cops_jax as cops
 from cops_jax.frames import to_frame
 from cops_jax.simulation import MODELS, conditional_coverage
-from cops_jax.sklearn import COPSRegressor
+from cops_jax.sklearn import COPSRegressor, ShiftEstimator
 from cops_jax.sklearn import _guide as guide
 
 
@@ -138,3 +138,24 @@ def test_with_no_estimator_the_papers_score_finds_both_branches():
 def test_bad_arguments(options, arguments, message, rng):
     with pytest.raises(ValueError, match=message):
         COPSRegressor(**options).fit(*table(rng), **arguments)
+
+
+def test_estimated_shift_weights_reach_the_ranks(rng):
+    (x, y), new = table(rng), table(rng, 500)[0]
+    new["site"] = rng.choice(["north", "south"], 500, p=[0.1, 0.9])
+    shift = pickle.loads(pickle.dumps(ShiftEstimator().fit(x, new)))
+    weights, south = shift.predict(x), (x["site"] == "south").to_numpy()
+    ratios = new["site"].value_counts(normalize=True) / x["site"].value_counts(normalize=True)
+    np.testing.assert_allclose([weights[~south].mean(), weights[south].mean()], ratios[["north", "south"]], rtol=0.1)
+
+    model = COPSRegressor(LinearRegression()).fit(x, y, shift_weights=weights)
+    ranked = model.ranked_
+    far = model.p_values(x[:1], [1e3], shift_weights=[3.0])
+    np.testing.assert_allclose(far, 3 / (3 + weights[ranked].sum()))
+    sets, p = model.predict_set(x, shift_weights=weights), model.p_values(x, y, shift_weights=weights)
+    assert sets.contains(y)[p >= 0.1].all()
+    assert not sets.contains(y)[p < 0.05].any()
+    with pytest.warns(cops.SmallBinWarning, match="effective sample size"):
+        assert np.isinf(model.predict_interval(x[:1], shift_weights=[100])).all()
+    with pytest.raises(ValueError, match="shift_weights= both"):
+        model.predict_set(x)

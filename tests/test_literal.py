@@ -1,8 +1,5 @@
 """The literal module against the formulas in NumPy, and the fast path against it."""
 
-import dataclasses
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,40 +7,9 @@ import pytest
 
 import cops_jax as cops
 from cops_jax import _literal as literal
-from cops_jax._conformity import Queries, Request
 from tests import reference
-from tests.checks import OWN_KERNELS, inside, pieces, precision
-
-ROWS, H, X_H, ALPHA = 48, np.array([0.45, 0.8]), np.array([0.5, 0.9]), 0.25
-QUERIES = np.array([[-0.6, 0.1], [0.3, -0.4], [1.4, 1.0], [9.0, 0.0]])
-GRID = np.linspace(-9, 9, 110)
-SCORES = ["local", "joint", "conditional"]
-
-
-def rows(rng, dtype):
-    x = rng.uniform(-1, 1, (ROWS, 2))
-    return x.astype(dtype), (x[:, 0] + rng.normal(size=ROWS).round(1) + rng.choice([-3, 3], ROWS)).astype(dtype)
-
-
-@functools.partial(jax.jit, static_argnames=("score", "kernel"))
-def _p_values(sample, queries, h, x_h, grid, slack, score, kernel):
-    made = literal.local(h, kernel) if score == "local" else getattr(literal, score)(h, x_h, kernel, kernel)
-    return literal.p_values(made, sample, queries, grid, slack)
-
-
-def literal_p_values(
-    score, x, y, slack, *, grid=GRID, weight=1, queries=QUERIES, h=H, x_h=X_H, kernel=literal.gaussian
-):
-    """In float64, for values as rounded to the dtype of y."""
-    with precision("float64"):
-        x, y, grid, queries, h, x_h = (np.asarray(a, y.dtype).astype(float) for a in (x, y, grid, queries, h, x_h))
-        sample = literal.Points(x, y, (x[:, 0] >= 0) * 1, weight * np.ones(len(y)))
-        asked = literal.Points(queries, queries[:, 0], (queries[:, 0] >= 0) * 1, np.ones(len(queries)))
-        return np.asarray(_p_values(sample, asked, h, x_h, grid, slack, score, kernel))
-
-
-def fitted(score, x, y, kernel="gaussian", h=H, x_h=X_H):
-    return cops.fit(x, y, cops.edge_bins([[0.0], []]), h, kernel, score, None if score == "local" else x_h)
+from tests.checks import OWN_KERNELS
+from tests.literal_cases import ALPHA, GRID, QUERIES, SCORES, X_H, H, assert_between, fitted, literal_p_values, rows
 
 
 @pytest.mark.parametrize("score", SCORES)
@@ -74,10 +40,7 @@ def test_the_fast_path_gives_the_literal_ranks_and_sets(score, dtype, rng):
     )
     size = 1 + np.bincount(x[:, 0] >= 0)[(QUERIES[:, :1] >= 0) * 1]
     assert ((np.rint(size * least) <= np.rint(size * found)) & (np.rint(size * found) <= np.rint(size * most))).all()
-    for row in range(len(queries)):
-        ends = pieces(sets, row)
-        assert inside(ends, grid)[least[row] >= ALPHA].all()
-        assert not inside(ends + 0.01 * H.max() * np.array([1, -1]), grid)[most[row] < ALPHA].any()
+    assert_between(sets, least, most, grid)
 
 
 @pytest.mark.parametrize("score", ["joint", "conditional"])
@@ -91,18 +54,3 @@ def test_a_jump_in_the_kernel_of_x_loses_no_member(score, rng):
 
 def _box(u):
     return (jnp.abs(u) <= 1).astype(u.dtype)
-
-
-@pytest.mark.parametrize("score", SCORES)
-def test_a_rank_is_a_sum_of_weights(score, rng):
-    x, y = rows(rng, "float32")
-    band, weight = fitted(score, x, y), rng.choice([0, 1, 2, 20], ROWS).astype("int32")
-    sample = dataclasses.replace(band._sample, weight=np.resize(weight, len(band._sample.y)))
-    totals = np.bincount(x[:, 0] >= 0, weight).astype(int)
-    needed = np.array([reference.rank(ALPHA, total) for total in totals], "int32")
-    queries = Queries((QUERIES[:, 0] >= 0).astype("int32"), np.ones(4, bool), QUERIES.astype("float32"))
-    sets, which = band._fitted.sets(sample, queries, Request(needed, band.bounds, "exact", 32))
-    least, most = (literal_p_values(score, x, y, slack, weight=weight) for slack in (-1e-13, 1e-4))
-    for row, own in enumerate(range(4) if which is None else which):
-        assert inside(pieces(sets, own), GRID)[least[row] >= ALPHA].all()
-        assert not inside(pieces(sets, own) + 0.01 * np.array([1, -1]), GRID)[most[row] < ALPHA].any()

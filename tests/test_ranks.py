@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cops_jax._base.segments import group, offsets, quantile_bracket, sizes, sort_within, weighted_quantile
+from cops_jax._base.segments import group, kth_smallest, offsets, quantile_bracket, sizes, sort_within
 from cops_jax._level_sets.ranks import p_value, required_rank
 from tests import reference
 
@@ -41,7 +41,7 @@ def test_selection_sorting_and_grouping_match_numpy(n, dtype, rng):
     @jax.jit
     def run(values, segment, kept):
         start = offsets(sizes(jnp.where(kept, segment, 5), 5))
-        quantiles = weighted_quantile(values, segment, k), quantile_bracket(values, segment, k, weight)
+        quantiles = kth_smallest(values, segment, k), quantile_bracket(values, segment, k, weight)
         return *quantiles, sort_within(values, segment, 5)[1], group(segment, kept, start)
 
     kth, (low, high), ascending, rows = jax.device_get(run(values, segment, kept & (segment < 5)))

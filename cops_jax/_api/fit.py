@@ -33,6 +33,7 @@ def fit(
     mask: ArrayLike | None = None,
     *,
     ranked: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Band:
     """Fit a band that covers y with probability at least 1 - alpha within every bin of x.
 
@@ -52,6 +53,8 @@ def fit(
         mask: [n] bool. False rows are ignored, so one compiled fit serves many sample sizes.
         ranked: [n] bool. False rows add to the density but are not ranked, so they may also
             have been used to choose the partition and bandwidths.
+        weights: [n] for covariate shift, the density of new x over that of these x, up to a constant.
+            They change the ranks and not the scores. Queries then need the same ratio.
 
     >>> fit([0.1, 0.2, 0.8], [1.0, 2.0, 3.0], bandwidth=0.5)
     Band(score='local', kernel='gaussian', bins=1, rows=3 (3 per bin), bandwidth=0.5)
@@ -71,11 +74,13 @@ def fit(
         bandwidth = inputs.as_positive("bandwidth", bandwidth, partition.n_bins, "bins")
     if x_bandwidth is not None:
         x_bandwidth = inputs.as_positive("x_bandwidth", x_bandwidth, x.shape[1], "columns of x")
+    weights = inputs.as_weights(weights, len(y), inputs.float_dtype(y), mask)
+    inputs.check_some_weight(weights, mask, ranked)
     check_rows(x, y, mask, partition, bandwidth, x_bandwidth, score)
     check_cost(x, y, partition.n_bins, kernel, score)
 
     h, x_h = jax.tree.map(lambda a: inputs.as_floats(a, inputs.float_dtype(y)), (bandwidth, x_bandwidth))
-    rows = Rows.padded(x, y, mask, ranked)
+    rows = Rows.padded(x, y, mask, ranked, weights)
     band = awaited(f"fitting {len(y):,} rows", lambda: fit_rows(rows, partition, h, x_h, bounds, kernel, score))
     return dataclasses.replace(band, columns=columns)
 

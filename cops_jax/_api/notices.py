@@ -38,7 +38,7 @@ def waiting_for(work: str) -> Iterator[None]:
 
 
 def _watch() -> None:
-    told = set()
+    told: set[tuple[float, str]] = set()
     while True:
         time.sleep(0.25)
         for due, work in set(_waits.copy().values()) - told:

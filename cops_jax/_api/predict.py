@@ -1,5 +1,6 @@
 """Questions to a fitted band: prediction sets and p-values."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from jax import Array
 
 from cops_jax import _inputs as inputs
 from cops_jax._api.notices import awaited, warn_if_quadratic
-from cops_jax._bands import Band, grid_p_values, pair_p_values, prediction_sets
+from cops_jax._bands import Band, Question, grid_p_values, pair_p_values, prediction_sets, too_heavy
 from cops_jax._base import padded_queries, resized
 from cops_jax._inputs import AnyArray, ArrayLike
 from cops_jax._level_sets import Sets
@@ -24,7 +25,17 @@ class SmallBinWarning(UserWarning):
     """Some bins hold too few rows for this alpha, so their sets are the whole line."""
 
 
-def predict(band: Band, x: ArrayLike, alpha: ArrayLike = 0.1, method: str = "exact", max_intervals: int = 8) -> Sets:
+def predict(
+    band: Band,
+    x: ArrayLike,
+    alpha: ArrayLike = 0.1,
+    method: str = "exact",
+    max_intervals: int = 8,
+    *,
+    weights: ArrayLike | None = None,
+    neighbourhood: ArrayLike | None = None,
+    key: Array | None = None,
+) -> Sets:
     """The set {y : p(x, y) >= alpha} for each row of x, as a union of intervals.
 
     Ends are rounded outward, by under 0.01 bandwidths. The local score solves each bin once, at a
@@ -36,6 +47,11 @@ def predict(band: Band, x: ArrayLike, alpha: ArrayLike = 0.1, method: str = "exa
         alpha: the chance of a miss. A vector of them adds a leading axis to the result.
         method: "exact"; "sandwich" for the paper's outer set; or "inner", which has no guarantee.
         max_intervals: if a set has more pieces, its narrowest gaps are closed.
+        weights: [q] for a band that was fitted with weights, the same ratio at each query.
+        neighbourhood: for the joint and conditional scores, a width in x; a scalar or one per dimension.
+            Each query draws a centre c from Normal(x, width^2) and weights the rows by their
+            nearness to it. Coverage then holds given c, with no bin edges, and the sets are random.
+        key: draws those centres.
 
     >>> from cops_jax import fit
     >>> y = np.concatenate([np.linspace(-6, -4, 50), np.linspace(4, 6, 50)])
@@ -51,45 +67,46 @@ def predict(band: Band, x: ArrayLike, alpha: ArrayLike = 0.1, method: str = "exa
             "densities. Use method='exact'."
         )
     max_intervals = inputs.as_count("max_intervals", max_intervals)
+    question = _question(band, x, weights, key)._replace(neighbourhood=_as_neighbourhood(band, neighbourhood, key))
     if not inputs.is_traced(band, alpha):
         counts, invalid = jax.device_get((band.counts, band.invalid))
         if invalid:
             message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
             warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=2)
-        else:
+        elif neighbourhood is None and weights is None:
             warn_of_small_bins(counts, alpha, band.partition._names)
+        elif neighbourhood is None:
+            warn_of_heavy_queries(band, x, weights, alpha)
     _check_cost(band, x, _POINTS_PER_SET * alpha.size)
-    options: dict[str, Any] = {"method": method, "max_intervals": max_intervals}
-    sets = awaited(
-        f"finding sets for {len(x):,} row(s)", lambda: prediction_sets(band, padded_queries(x, band), alpha, **options)
-    )
-    return resized(sets, len(x), axis=alpha.ndim)
+    solve = functools.partial(prediction_sets, band, question, alpha, method=method, max_intervals=max_intervals)
+    return resized(awaited(f"finding sets for {len(x):,} row(s)", solve), len(x), axis=alpha.ndim)
 
 
-def p_values(band: Band, x: ArrayLike, y: ArrayLike, key: Array | None = None) -> Array:
+def p_values(
+    band: Band, x: ArrayLike, y: ArrayLike, key: Array | None = None, *, weights: ArrayLike | None = None
+) -> Array:
     """[q] The conformal p-value of each pair (x, y); 0 for a y outside the band's bounds.
 
     With a `key`, ties are broken at random, which makes the p-value of a new pair uniform.
     The local score sorts the fitted rows on each call, so ask for many pairs at once.
+    `weights` are as for `predict`.
     """
     x, y = inputs.as_pairs(_as_queries(band, x), y, in_place=True)
-    if key is not None:
-        inputs.check_key(key)
+    question, y = _question(band, x, weights, key), _as_candidates(band, "y", y).reshape(-1, 1)
     _check_cost(band, x, 1)
-    queries, y = padded_queries(x, band, y), _as_candidates(band, "y", y).reshape(-1, 1)
-    found = awaited(f"ranking {len(x):,} pairs", lambda: pair_p_values(band, queries, resized(y, len(queries)), key))
+    found = awaited(f"ranking {len(x):,} pairs", lambda: pair_p_values(band, question, resized(y, len(question.x))))
     return resized(found, len(x))
 
 
-def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike) -> Array:
+def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     """[q, G] The p-value of each candidate in `y_grid` at each row of x.
 
-    This is for plots. Use `predict` for sets: a grid misses narrow pieces.
+    This is for plots. Use `predict` for sets: a grid misses narrow pieces. `weights` are as for `predict`.
     """
     x, y = _as_queries(band, x), _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
     _check_cost(band, x, len(y))
-    queries = padded_queries(x, band, y, fewest=1)
-    return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, queries, y)), len(x))
+    question = _question(band, x, weights, None, fewest=1)
+    return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, question, y)), len(x))
 
 
 def _as_queries(band: Band, x: Any) -> AnyArray:
@@ -101,6 +118,29 @@ def _as_queries(band: Band, x: Any) -> AnyArray:
     return inputs.as_floats(x)
 
 
+def _question(band: Band, x: AnyArray, weights: Any, key: Any, **padding: int) -> Question:
+    if weights is None and band._sample.weight is not None:
+        raise ValueError("This band was fitted with weights, so each query needs its own. Pass them as weights=.")
+    if weights is not None and band._sample.weight is None:
+        raise ValueError("This band was fitted without weights. Pass weights= to fit or tune as well, or to neither.")
+    if key is not None:
+        inputs.check_key(key)
+    weights = inputs.as_weights(weights, len(x), band.bounds.dtype)
+    padded = padded_queries(x, band, weights, key, **padding)
+    return Question(padded, resized(weights, len(padded)), key=key)
+
+
+def _as_neighbourhood(band: Band, width: Any, key: Any) -> AnyArray:
+    if (width is None) != (key is None):
+        raise ValueError("A neighbourhood's centre is drawn at random. Give both neighbourhood= and key=, or neither.")
+    if width is None:
+        return None
+    if band.x_bandwidth is None:
+        raise ValueError("The local score keeps no x, so it has no neighbourhoods. Use score='conditional' or 'joint'.")
+    width = inputs.as_positive("neighbourhood", width, len(band.x_bandwidth), "columns of x")
+    return inputs.as_floats(width, band.bounds.dtype)
+
+
 def _as_candidates(band: Band, name: str, y: AnyArray) -> AnyArray:
     inputs.check_finite(name, y)
     return inputs.as_floats(y, band.bounds.dtype)
@@ -110,6 +150,23 @@ def _check_cost(band: Band, x: AnyArray, points: int) -> None:
     if band.score != "local" and not inputs.is_traced(band, x):
         pairs = len(x) * len(band._sample.y) * points
         warn_if_quadratic(pairs, f"Each query sums over all rows, so the {band.score} score", "Use fewer queries.")
+
+
+def warn_of_heavy_queries(band: Band, x: AnyArray, weights: Any, alpha: AnyArray) -> None:
+    """One warning for all queries that outweigh their bin, so that their set is the whole line."""
+    if inputs.is_traced(x, weights) or inputs.is_traced(
+        found := too_heavy(band, _question(band, x, weights, None), alpha)
+    ):
+        return
+    (heavy, row, own, effective), counts = jax.device_get((found, band.counts))
+    if heavy:
+        warnings.warn(
+            f"At alpha={alpha.min():g}, {heavy:,} of {len(x):,} queries weigh so much beside the rows of their bin "
+            f"that their set is the whole line. The first is row {row}, whose bin {own} has an effective sample size "
+            f"of {effective:.1f}, from {counts[own]:,} ranked rows. Use fewer bins, more rows or a larger alpha.",
+            SmallBinWarning,
+            stacklevel=3,
+        )
 
 
 def warn_of_small_bins(counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]]) -> None:

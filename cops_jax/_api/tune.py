@@ -39,6 +39,7 @@ def tune(
     bounds: ArrayLike | tuple[float | None, float | None] | None = None,
     mask: ArrayLike | None = None,
     ranked: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Tuned:
     """Algorithm 3: find the shortest band on a random half of the rows, then rank the other half.
 
@@ -58,6 +59,7 @@ def tune(
         refine: for those scores, first fit a bandwidth for each dimension by gradient descent.
         pool: let the tuning half add to the density, though it is never ranked.
         ranked: [n] bool, a split of your own. True rows are ranked, and the others are the tuning half.
+        weights: as for `fit`. Lengths are then averaged over the new distribution of x.
     """
     inputs.check_key(key)
     profile(kernel)
@@ -94,7 +96,9 @@ def tune(
     x_grid = None if x_bandwidths is None else _as_x_grid(x_bandwidths, x.shape[1])
     check_rows(x, y, mask, fixed or Whole(), None if relative else grid, None, score)
     check_cost(x, y, int(np.prod(table.min(axis=0))), kernel, score)
-    rows = Rows.padded(x, y, mask, ranked)
+    weights = inputs.as_weights(weights, len(y), inputs.float_dtype(y), mask)
+    inputs.check_some_weight(weights, mask, ranked)
+    rows = Rows.padded(x, y, mask, ranked, weights)
     search = Search(
         table,
         fixed,

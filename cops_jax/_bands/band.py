@@ -71,6 +71,8 @@ class Band:
         ]
         if x_h is not None:
             parts.append(f"x_bandwidth=[{', '.join(f'{width:.3g}' for width in x_h)}]")
+        if self._sample.weight is not None:
+            parts.append("weighted=True")
         if np.isfinite(bounds).any():
             parts.append("bounds=({:g}, {:g})".format(*bounds))
         return ", ".join(parts + ["invalid=True"] * bool(invalid)) + ")"
@@ -83,9 +85,9 @@ def _span(values: np.ndarray, form: str) -> str:
 def assemble(partition: Partition, sample: Sample, bounds: Any, invalid: Any, score: str, counts: Any = None) -> Band:
     """Score clean rows, of any number."""
     size, n_bins = padded_size(len(sample.y)), partition.n_bins
-    x, y = resized((sample.x, sample.y), size)
+    x, y, weight = resized((sample.x, sample.y, sample.weight), size)
     bins, ranked_in = resized((sample.bin, sample.ranked_in), size, n_bins)
-    sample = dataclasses.replace(sample, x=x, y=y, bin=bins, ranked_in=ranked_in)
+    sample = dataclasses.replace(sample, x=x, y=y, bin=bins, ranked_in=ranked_in, weight=weight)
     counts = _counts(sample) if counts is None else counts
     fitted = SCORES[score].fit(sample)
     return Band(partition, counts, bounds, invalid, sample, fitted, score, None, y.dtype == np.float64)

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Bool, Float, Int, program, scatter, sizes, take, weighted_quantile
+from cops_jax._base import Bool, Float, Int, kth_smallest, program, scatter, sizes, take
 
 
 def scales(values: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int) -> Float[Array, " s"]:
     """Each segment's robust spread: min(sd, IQR / 1.349), or the sd if the IQR is 0; else 0."""
     rows, zero = sizes(segment, n_segments), jnp.zeros(n_segments, values.dtype)
     ranks = jnp.stack([rows // 4 + 1, (rows + 1) // 2, rows - rows // 4])
-    lower, median, upper = jax.vmap(lambda k: weighted_quantile(values, segment, k))(ranks)
+    lower, median, upper = jax.vmap(lambda k: kth_smallest(values, segment, k))(ranks)
     deviation = values - take(median, segment)
     # Dividing by the largest deviation first keeps the squares within range.
     largest = scatter("max", zero, segment, jnp.abs(deviation))

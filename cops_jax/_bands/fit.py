@@ -24,11 +24,12 @@ class Rows(NamedTuple):
     y: Array  # [n]
     mask: Array | None
     ranked: Array | None
+    weight: Array | None
     given: Array  # how many are not padding
 
     @classmethod
-    def padded(cls, x: AnyArray, y: AnyArray, mask: AnyArray, ranked: AnyArray) -> "Rows":
-        columns = resized((inputs.as_floats(x), inputs.as_floats(y), mask, ranked), padded_size(len(y)))
+    def padded(cls, x: AnyArray, y: AnyArray, mask: AnyArray, ranked: AnyArray, weight: AnyArray) -> "Rows":
+        columns = resized((inputs.as_floats(x), inputs.as_floats(y), mask, ranked, weight), padded_size(len(y)))
         return cls._make([*columns, np.int32(len(y))])
 
     @property
@@ -36,6 +37,11 @@ class Rows(NamedTuple):
         """Which rows are neither masked nor padding."""
         given = jnp.arange(len(self.y), dtype=jnp.int32) < self.given
         return given if self.mask is None else given & self.mask
+
+
+def is_weight(values: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Which values are finite and not negative."""
+    return (values >= 0) & (values < jnp.inf)
 
 
 def fit_rows(
@@ -74,5 +80,10 @@ def _clean(
 
     invalid = (rows.present & (bins == n_bins)).any() | ~jnp.concatenate(jax.tree.leaves(usable)).all()
     invalid |= ~(bounds[0] < bounds[1]) | partition._broken()
-    sample = Sample(x, y, bins, ranked_in, h, x_h, kernel)
+    weight = None
+    if rows.weight is not None:
+        sound, counted = is_weight(rows.weight), (bins if ranked_in is None else ranked_in) < n_bins
+        weight = jnp.where(sound & counted, rows.weight, 0)
+        invalid |= (rows.present & ~sound).any() | ~(weight > 0).any()
+    sample = Sample(x, y, bins, ranked_in, h, x_h, kernel, weight)
     return sample, sizes(sample.rank_bins, n_bins), bounds, invalid

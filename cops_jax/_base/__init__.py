@@ -9,12 +9,12 @@ from cops_jax._base.segments import (
     add_rows,
     distinct,
     group,
+    kth_smallest,
     offsets,
     quantile_bracket,
     scatter,
     sizes,
     sort_within,
-    weighted_quantile,
     zero_weights,
 )
 from cops_jax._base.shapes import Bool, Float, Int

@@ -71,20 +71,18 @@ def sort_within(
     return offsets(sizes(segment, n_segments)), *(take(column, order) for column in (values, *others))
 
 
-def weighted_quantile(
-    values: Float[Array, " n"], segment: Int[Array, " n"], k: Int[Array, " s"], weight: Int[Array, " n"] | None = None
-) -> Float[Array, " s"]:
-    """For each segment s, the least value whose rows, with those below, weigh k[s]. Unweighted, the k-th smallest.
-
-    Where k[s] is 0 or more than the segment weighs, the result is arbitrary.
-    """
-    return quantile_bracket(values, segment, k, weight, digits=jnp.finfo(values.dtype).nmant)[0]
+def kth_smallest(values: Float[Array, " n"], segment: Int[Array, " n"], k: Int[Array, " s"]) -> Float[Array, " s"]:
+    """The k[s]-th smallest value of each segment s, counting from 1. Where there is none, the result is arbitrary."""
+    return quantile_bracket(values, segment, k, None, digits=int(jnp.finfo(values.dtype).nmant))[0]
 
 
 def quantile_bracket(
     values: Float[Array, " n"], segment: Int[Array, " n"], k: Int[Array, " s"], weight: Array | None, digits: int = 9
 ) -> tuple[Float[Array, " s"], Float[Array, " s"]]:
-    """Bounds on `weighted_quantile` that share their exponent and so many binary `digits`. Fewer take fewer passes."""
+    """For each segment s, bounds on the least value whose rows, with those below, weigh k[s].
+
+    The bounds share their exponent and so many binary `digits`. Fewer take fewer passes.
+    """
     ignored = jnp.finfo(values.dtype).nmant - digits
     find = _select if len(values) > current_plan().sorted_rows else _by_sorting
     found = find(Key(to_ordered(values) >> ignored, 8 * values.dtype.itemsize - ignored), segment, k, weight)

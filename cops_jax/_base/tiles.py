@@ -82,19 +82,18 @@ def map_tiles(function: Callable[..., T], *arrays: Any, tile: int | None = None,
     return fold(step, empty, rows if used is None else used, tile, rows)
 
 
-def update_where(
-    wanted: Bool[Array, " n"], function: Callable[[Array], Array], table: Shaped[Array, "n k"], tile: int
-) -> Shaped[Array, "n k"]:
-    """Put `function(i)` into each wanted row i. Those rows are packed into tiles, so the others cost nothing."""
+def update_where(wanted: Bool[Array, " n"], function: Callable[[Array], T], table: T, tile: int) -> T:
+    """Put `function(rows)` into the wanted rows of a table. They are packed into tiles, so others cost nothing."""
     rows, index = len(wanted), jnp.arange(len(wanted), dtype=jnp.int32)
     if rows <= tile:
-        return jnp.where(wanted[:, None], jax.vmap(function)(index), table)
-    tile = min(tile, max(rows // 10, 32))  # Most rows are not wanted, and a tile costs as much however empty.
+        return jax.tree.map(lambda new, old: jax.vmap(jnp.where)(wanted, new, old), function(index), table)
     queue = lax.sort(jnp.where(wanted, index, rows), is_stable=False)
 
-    def step(offset: Array, table: Array) -> Array:
+    def step(offset: Array, table: T) -> T:
         chosen = window(queue, offset, tile)
-        return table.at[chosen].set(jax.vmap(function)(chosen), mode="drop", wrap_negative_indices=False)
+        return jax.tree.map(
+            lambda old, new: old.at[chosen].set(new, mode="drop", wrap_negative_indices=False), table, function(chosen)
+        )
 
     return fold(step, table, count(wanted), tile, rows)
 

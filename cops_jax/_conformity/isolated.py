@@ -10,9 +10,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cops_jax._base import Bool, Float, sizes, sort_within, take, weighted_quantile
+from cops_jax._base import Bool, Float, Int, count, sort_within, take
 from cops_jax._conformity.score import Request, Sample
 from cops_jax._density import GAUSSIAN, Profile, tolerance
 from cops_jax._level_sets import Gaps, Sets, gaps_before
@@ -40,23 +40,24 @@ def isolation(marked: Float[Array, " m"], rows: Array, gap: Array) -> tuple[Bool
     return (marked < 0) & (rows > 1), gap <= radius(marked, rows)
 
 
-def around_rows(sample: Sample, marked: Float[Array, " n"], request: Request) -> Sets:
-    """For each bin, all y that can match its k-th marked score: those within that score's radius of a row."""
-    n_bins, (lowest, highest) = sample.n_bins, request.bounds
-    kth = weighted_quantile(marked, sample.rank_bins, request.needed, sample.weight)
-    start, y, bins = sort_within(sample.y, sample.bin, n_bins, sample.bin)
-    reach = take(radius(kth, sizes(sample.bin, n_bins)) * sample.h, bins)
-    low = jnp.maximum(jnp.nextafter(y - reach, -jnp.inf), lowest)
-    high = jnp.minimum(jnp.nextafter(y + reach, jnp.inf), highest)
+def around_rows(sample: Sample, bins: Int[Array, " q"], marked: Float[Array, " q"], request: Request) -> Sets:
+    """All y that can match a marked score in each of these bins: those within that score's radius of a row."""
+    start, y, own = sort_within(sample.y, sample.bin, sample.n_bins, sample.bin)
+    # Whatever the radius, the widest gaps of a set lie in the widest gaps between its rows.
+    following = jnp.where(jnp.append(own[1:], -1) == own, jnp.roll(y, -1), y)
+    _, _, left, right = sort_within(y - following, own, sample.n_bins, y, following)
 
-    first = jnp.arange(len(y), dtype=jnp.int32) == take(start, bins)
-    width, left, right = gaps_before(jnp.where(first, -jnp.inf, jnp.roll(high, 1)), low, bins < n_bins)
-    intervals = sizes(jnp.where(width >= 0, bins, n_bins), n_bins)
-    _, width, left, right = lax.sort((bins, -width, left, right), num_keys=3)
+    def around(own: Array, marked: Array) -> Sets:
+        first, stop = take(start, own), take(start, own + 1)
+        places, reach = (
+            first + np.arange(request.max_intervals, dtype=np.int32),
+            radius(marked, stop - first) * take(sample.h, own),
+        )
+        below = jnp.nextafter(jnp.append(take(y, first), take(right, places)) - reach, -jnp.inf)
+        above = jnp.nextafter(jnp.append(take(y, jnp.maximum(stop - 1, 0)), take(left, places)) + reach, jnp.inf)
+        real = jnp.append(True, places < stop)
+        gaps = gaps_before(above.at[0].set(-jnp.inf), jnp.maximum(below, request.bounds[0]), real)
+        end = jnp.minimum(above[0], request.bounds[1])
+        return Gaps._make([*(column[:-1] for column in gaps), end, count(gaps[0] >= 0)]).as_sets()
 
-    def widest(start: Array, stop: Array, intervals: Array) -> Sets:
-        places = np.arange(request.max_intervals, dtype=np.int32)
-        columns = (jnp.where(places < intervals, take(a, start + places), jnp.inf) for a in (width, left, right))
-        return Gaps._make([*columns, take(high, jnp.maximum(stop - 1, 0)), intervals]).as_sets()
-
-    return jax.vmap(widest)(start[:-1], start[1:], intervals)
+    return jax.vmap(around)(bins, marked)

@@ -1,17 +1,19 @@
 """The joint score of section 3.1: the density p(x, y)."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Float, current_plan, heavy_program, map_tiles, pytree, take, when
+from cops_jax._base import Float, current_plan, heavy_program, pytree, take, when
 from cops_jax._conformity import isolated, smoothing
+from cops_jax._conformity.rankings import solve_in_tiles
 from cops_jax._conformity.sandwich import Sandwich
 from cops_jax._conformity.score import Queries, Request, Sample
 from cops_jax._density import GAUSSIAN, SortedRows, WeightedSources
-from cops_jax._level_sets import AugmentedScores, Gaps, RankTest, Sets
+from cops_jax._level_sets import AugmentedScores, Gaps, Ranking, RankTest, Sets
 
 
 @pytree
@@ -33,38 +35,50 @@ class JointScore:
 
         return JointScore(*smoothing.at_each_row(sample, score, holds_all_rows=True))
 
-    def ranks(self, sample: Sample, queries: Queries, y: Float[Array, "#q G"]) -> tuple[Array, Array]:
+    def ranks(
+        self, sample: Sample, queries: Queries, y: Float[Array, "#q G"], weight: Array | None
+    ) -> tuple[Array, Array]:
         marked = self.scores if sample.kernel is GAUSSIAN else None
-        return smoothing.ranks_in_bin(sample, self.rows, queries, y, functools.partial(self._scores, sample), marked)
+        return smoothing.ranks_in_bin(
+            sample, self.rows, queries, y, weight, functools.partial(self._scores, sample), marked
+        )
 
     @heavy_program
     def sets(self, sample: Sample, queries: Queries, request: Request) -> tuple[Sets, None]:
-        sandwich = Sandwich.of(sample, self.scores, request)
+        solver, tile = (
+            functools.partial(self._solver, sample, request),
+            smoothing.with_all_rows(sample, current_plan().sets),
+        )
+        return solve_in_tiles(sample, queries, request, solver, tile), None
+
+    def _solver(self, sample: Sample, request: Request, ranking: Ranking) -> Callable[[Queries], Sets]:
+        sandwich = Sandwich.of(sample.kernel, self.scores, ranking, request.method)
 
         def test_of(query: Queries) -> RankTest:
             density = smoothing.density_at(sample, self.rows, query)
-            return sandwich.test(density, query.bin, functools.partial(self._scores, sample, query), request)
+            return sandwich.test(density, query.group, functools.partial(self._scores, sample, query), request.method)
 
         def unless_vanished(query: Queries, vanished: Array, found: Sets) -> Sets:
             def replace() -> Sets:
-                hull = self._around_rows(sample, query, take(sandwich.kth, query.bin), request)
+                hull = self._around_rows(sample, query, take(sandwich.kth, query.group), request)
                 return jax.tree.map(functools.partial(jnp.where, vanished), hull, found)
 
             return when(vanished, replace, found) if sample.kernel is GAUSSIAN else found
 
         def solve(some: Queries) -> Sets:
-            vanished = some.wanted & take(sandwich.vanished, some.bin)
+            vanished = some.wanted & take(sandwich.vanished, some.group)
             searched = some._replace(wanted=some.wanted & ~vanished)
-            found = smoothing.search_sets(sample, self.rows, request, test_of, searched)
+            found = smoothing.search_sets(sample, self.rows, request, ranking, test_of, searched)
             return jax.vmap(unless_vanished)(some, vanished, found)
 
-        tile = smoothing.with_all_rows(sample, current_plan().sets)
-        return map_tiles(solve, queries, tile=tile, used=queries.used), None
+        return solve
 
     def _scores(self, sample: Sample, query: Queries, rows: Array) -> AugmentedScores:
-        y, sums, weight = jax.tree.map(lambda column: take(column, rows), (sample.y, self.scores, sample.weight))
+        rows %= len(sample.y)
         coupling = smoothing.around(sample, self.rows, query.x).weights(smoothing.x_of(sample, rows), -1)
-        return AugmentedScores(y, isolated.levels(sample.kernel, sums), weight, coupling)
+        return AugmentedScores(
+            take(sample.y, rows), isolated.levels(sample.kernel, take(self.scores, rows)), None, coupling
+        )
 
     def _around_rows(self, sample: Sample, query: Queries, marked: Array, request: Request) -> Sets:
         """One interval around all y that can match this marked score."""

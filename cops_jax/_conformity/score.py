@@ -7,7 +7,7 @@ from jax import Array
 
 from cops_jax._base import Bool, Float, pytree, static
 from cops_jax._density import Kernel, KernelSum, Profile, profile, slack
-from cops_jax._level_sets import AugmentedScores, Sets
+from cops_jax._level_sets import AugmentedScores, Sets, Weights
 
 
 @pytree
@@ -21,7 +21,7 @@ class Sample:
     h: Array  # [bins]
     x_h: Array | None  # [d]
     given_kernel: str | Kernel = static()
-    weight: Array | None = None  # [n] whole numbers: what each row counts for in a rank. None is one each.
+    weight: Array | None = None  # [n]: what each row counts for in a rank. None is one each.
     copies: int = static(default=1)  # Tuning lays out copies of a sample, each with bins of its own.
 
     @property
@@ -41,6 +41,11 @@ class Sample:
     def rank_bins(self) -> Array:
         return self.bin if self.ranked_in is None else self.ranked_in
 
+    def weights(self) -> Weights:
+        """The weights of a weighted sample, for ranks within bins."""
+        assert self.weight is not None
+        return Weights.of(self.weight, self.rank_bins, self.n_bins)
+
 
 class Queries(NamedTuple):
     """A batch of queries, or one of them."""
@@ -48,6 +53,11 @@ class Queries(NamedTuple):
     bin: Array
     wanted: Array  # False for padding, and for an x that has no bin. The answer is then arbitrary.
     x: Any = None
+    weight: Any = None  # in its own rank; None unless ranks are weighted
+    centre: Any = None  # [d]: of its neighbourhood, if it has one
+    # These are filled in on the way.
+    needed: Any = None  # the weight of rows that a member must match or beat
+    group: Any = None  # in which it is ranked
     marginal: Any = None  # for the conditional score: D + 1
 
     @property
@@ -60,10 +70,12 @@ class Queries(NamedTuple):
 class Request:
     """Which sets are wanted."""
 
-    needed: Array  # [bins]: the weight of rows that a member must match or beat; k if they are unweighted
+    needed: Array  # [bins]: k, the number of unweighted rows that a member must match or beat
     bounds: Array  # [2]
     method: str = static()
     max_intervals: int = static()
+    alpha: Any = None  # for weighted ranks
+    neighbourhood: Any = None  # [d]: its width
 
 
 class Score(Protocol):
@@ -73,8 +85,8 @@ class Score(Protocol):
     def fit(sample: Sample) -> "Score":
         """Score the rows."""
 
-    def ranks(self, sample: Sample, queries: Queries, y: Array) -> tuple[Array, Array]:
-        """The weight of rows that score below, and that tie with, candidates y [q, G] or shared ones [1, G]."""
+    def ranks(self, sample: Sample, queries: Queries, y: Array, weight: Array | None) -> tuple[Array, Array]:
+        """The `weight` of rows that score below, and that tie with, candidates y [q, G] or shared ones [1, G]."""
 
     def sets(self, sample: Sample, queries: Queries, request: Request) -> tuple[Sets, Array | None]:
         """Some sets, and which of them is each query's. None means one for each query, in order."""

@@ -27,7 +27,7 @@ from cops_jax._base import (
 from cops_jax._conformity.isolated import isolation
 from cops_jax._conformity.score import Queries, Request, Sample, below_and_tied
 from cops_jax._density import KernelSum, SortedRows, WeightedSources, points_per_step
-from cops_jax._level_sets import NODES, AugmentedScores, RankedRows, RankTest, Sets, level_sets
+from cops_jax._level_sets import NODES, AugmentedScores, Ranking, RankTest, Sets, Shortlist, level_sets
 
 RowScores: TypeAlias = Callable[[Queries, Array], AugmentedScores]
 """The scores of some rows, for candidates at one query's x."""
@@ -77,16 +77,27 @@ def at_each_row(
 
 
 def search_sets(
-    sample: Sample, rows: SortedRows, request: Request, test_of: Callable[[Queries], RankTest], queries: Queries
+    sample: Sample,
+    rows: SortedRows,
+    request: Request,
+    ranking: Ranking,
+    test_of: Callable[[Queries], RankTest],
+    queries: Queries,
 ) -> Sets:
     """The sets of the wanted queries of a tile."""
-    whole = take(request.needed, queries.bin) <= 0
+    whole = take(ranking.needed, queries.group) <= 0
     options = {"max_intervals": request.max_intervals, "panels_per_step": per_step(sample, rows, NODES)}
     return level_sets(test_of, queries, queries.wanted & ~whole, whole, request.bounds, **options)
 
 
 def ranks_in_bin(
-    sample: Sample, rows: SortedRows, queries: Queries, y: Float[Array, "#q G"], scores: RowScores, marked: Array | None
+    sample: Sample,
+    rows: SortedRows,
+    queries: Queries,
+    y: Float[Array, "#q G"],
+    weight: Array | None,
+    scores: RowScores,
+    marked: Array | None,
 ) -> tuple[Array, Array]:
     """Rank candidates against all rows of their bin. The `marked` scores are given if they can mark isolated rows."""
     start = offsets(sizes(sample.rank_bins, sample.n_bins))
@@ -106,9 +117,10 @@ def ranks_in_bin(
             alone = None if marked is None else isolation(take(marked, own), rows.start[1], gap)
             return below_and_tied(density, some, candidate, total, same, alone)
 
-        first, stop = take(start, query.bin), take(start, query.bin + 1)
-        in_bin = RankedRows(lambda places: scores(query, take(members, places)), first, stop, len(members))
-        return in_bin.weigh(outcomes, zero_weights(2, sample.weight), tile=around(sample, rows, query.x).tile)
+        in_bin = Shortlist(members, weight, start[:-1], start[1:], start[1:]).in_group(
+            query.bin, lambda own: scores(query, own)
+        )
+        return in_bin.weigh(outcomes, zero_weights(2, weight), tile=around(sample, rows, query.x).tile)
 
     numbers, y = jnp.broadcast_arrays(jnp.arange(len(queries.bin), dtype=jnp.int32)[:, None], y)
     tile, used = with_all_rows(sample, per_step(sample, rows, 1)), queries.used * y.shape[1]

@@ -20,9 +20,9 @@ _MOST_IN_DOUBT = 128  # for each neighbour of the k-th row
 
 
 def is_sparse(sandwich: Sandwich) -> Bool[Array, " b"]:
-    """In which bins a visit to each row in doubt, for each piece of the set, would be quadratic."""
+    """For which sets a visit to each row in doubt, for each piece of the set, would be quadratic."""
     assert sandwich.shortlist is not None
-    in_doubt = jnp.diff(sandwich.shortlist.start).astype(sandwich.kth.dtype)
+    in_doubt = (sandwich.shortlist.stop - sandwich.shortlist.start).astype(sandwich.kth.dtype)
     return in_doubt > _MOST_IN_DOUBT * (jnp.maximum(sandwich.kth, 0) + 1)
 
 
@@ -35,8 +35,8 @@ class TwoOrders(NamedTuple):
     by_y: tuple[Array, ...]  # y, level and weight
 
     @classmethod
-    def of(cls, sample: Sample, levels: Float[Array, " n"]) -> "TwoOrders":
-        weight = jnp.ones(len(levels), jnp.int32) if sample.weight is None else sample.weight
+    def of(cls, sample: Sample, levels: Float[Array, " n"], weight: Array | None) -> "TwoOrders":
+        weight = jnp.ones(len(levels), jnp.int32) if weight is None else weight
         start, ascending, weights = sort_within(levels, sample.rank_bins, sample.n_bins, weight)
         by_y = sort_within(sample.y, sample.rank_bins, sample.n_bins, levels, weight)[1:]
         return cls(start, ascending, offsets(weights), by_y)

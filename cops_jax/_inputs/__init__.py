@@ -14,14 +14,16 @@ from cops_jax._inputs.arrays import (
     float_dtype,
     match_columns,
 )
-from cops_jax._inputs.ends import as_ends
+from cops_jax._inputs.ends import as_ends, in_order
 from cops_jax._inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
 from cops_jax._inputs.values import (
     X64_CURE,
     as_bounds,
     as_sample,
+    as_weights,
     check_finite,
     check_labels,
     check_precision,
+    check_some_weight,
     reject_rows,
 )

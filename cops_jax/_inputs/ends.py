@@ -29,7 +29,7 @@ def as_ends(*given: Any) -> tuple[Any, Any, Any]:
     if merged.shape != lower.shape[:-1]:
         merged = xp.broadcast_to(merged, lower.shape[:-1])
     if is_traced(lower, upper) or not _is_in_order(*jax.device_get((lower, upper))):
-        lower, upper = _in_order(xp, lower, upper)
+        lower, upper = in_order(xp, lower, upper)
     return lower, upper, merged
 
 
@@ -39,7 +39,7 @@ def _is_in_order(lower: np.ndarray, upper: np.ndarray) -> bool:
     return bool(((lower <= upper) | unused).all() and (apart | unused[..., 1:]).all())
 
 
-def _in_order(xp: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+def in_order(xp: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     """The same unions, as disjoint ascending intervals followed by unused slots."""
     real = lower <= upper
     lower, upper = (xp.sort(xp.where(real, ends, xp.inf), axis=-1) for ends in (lower, upper))

@@ -1,5 +1,6 @@
 """Checks on the values of data. Traced values pass, and of those on a device only a summary is fetched."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cops_jax._base import in_place, is_traced
-from cops_jax._inputs.arrays import AnyArray, as_array, as_mask, as_pairs, float_dtype
+from cops_jax._inputs.arrays import AnyArray, as_array, as_floats, as_mask, as_pairs, as_vector, float_dtype
 
 X64_CURE = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
 
@@ -57,6 +58,49 @@ def check_finite(name: str, values: AnyArray, mask: AnyArray = None) -> None:
     values, message = jax.device_get(values), name + " is {value} at row {row}, counting from 0. "
     reject_rows(~np.isfinite(values), mask, values, message + "Remove or fill in such rows.")
     reject_rows(np.abs(values) > largest, mask, values, message + f"That overflows float32: rescale, or {X64_CURE}.")
+
+
+def as_weights(values: Any, rows: int, dtype: np.dtype, mask: AnyArray = None, name: str = "weights") -> AnyArray:
+    """One finite weight of at least 0 for each row, or None."""
+    if values is None:
+        return None
+    weights = as_vector(name, values, in_place=True)
+    if len(weights) != rows:
+        raise ValueError(f"{name} has shape {weights.shape}. Give one weight for each of the {rows} rows.")
+    if not is_traced(weights, mask) and rows and not _lies_within(weights, 0, np.finfo(dtype).max, mask):
+        found, message = jax.device_get(weights), name + " is {value} at row {row}, counting from 0. "
+        reject_rows(
+            ~(found >= 0) | np.isinf(found),
+            mask,
+            found,
+            message + "A weight is a ratio of densities: finite, and at least 0.",
+        )
+        reject_rows(
+            found > np.finfo(dtype).max,
+            mask,
+            found,
+            message + f"That overflows {dtype}: divide all weights by one constant.",
+        )
+    with np.errstate(over="ignore"):
+        return as_floats(weights, dtype)
+
+
+def _any_counts(xp: Any, weights: AnyArray, *marks: AnyArray) -> AnyArray:
+    return functools.reduce(xp.logical_and, marks, weights >= xp.finfo(weights.dtype).tiny).any()
+
+
+def check_some_weight(weights: AnyArray, mask: AnyArray, ranked: AnyArray) -> None:
+    """Refuse weights that leave nothing to rank against."""
+    marks = [mark for mark in (mask, ranked) if mark is not None]
+    if (
+        weights is not None
+        and not is_traced(weights, marks)
+        and not jax.device_get(in_place(_any_counts, weights, *marks))
+    ):
+        raise ValueError(
+            f"The weights of the ranked rows are all zero in {weights.dtype}. Give some a positive weight, "
+            "or multiply all by one constant."
+        )
 
 
 def _is_no_label(xp: Any, x: AnyArray, labels: int) -> AnyArray:

@@ -9,7 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Bool, Float, Index, Int, add_rows, current_plan, fold, group, offsets, sizes, take
+from cops_jax._base import (
+    Float,
+    Index,
+    Int,
+    add_rows,
+    current_plan,
+    fold,
+    group,
+    offsets,
+    quantile_bracket,
+    sizes,
+    take,
+)
 from cops_jax._density import KernelSum
 
 T = TypeVar("T")
@@ -61,29 +73,48 @@ class RankedRows:
 
 
 class Shortlist(NamedTuple):
-    """For each bin, the rows in doubt, and the weight of those that every member beats."""
+    """For each group, the rows in doubt, and how much of their weight a member must match or beat."""
 
-    rows: Array  # [n], grouped by bin
-    start: Array  # [bins + 1]
-    beaten: Array  # [bins]
+    rows: Array  # [N]
+    weight: Array | None  # [N], by row
+    start: Array  # [groups]: where a group's rows in doubt begin in `rows`
+    stop: Array
+    needed: Array
 
-    @classmethod
-    def of(
-        cls,
-        below: Bool[Array, " n"],
-        above: Bool[Array, " n"],
-        bins: Int[Array, " n"],
-        n_bins: int,
-        weight: Array | None,
-    ) -> "Shortlist":
-        """`below` and `above` mark rows that, for every candidate, lie on that side of the score to be matched."""
-        side = jnp.where(below, 0, jnp.where(above | (bins == n_bins), jnp.int8(2), 1))
-        rows = add_rows(jnp.zeros(3 * n_bins, jnp.int32), lambda s, own: (3 * own + s.astype(own.dtype), 1), side, bins)
+    def in_group(self, own: Int[Array, ""], scores: Callable[[Array], AugmentedScores]) -> RankedRows:
+        """One group's rows in doubt, given the scores of any rows."""
+
+        def at(places: Array) -> AugmentedScores:
+            rows = take(self.rows, places)
+            return scores(rows)._replace(weight=None if self.weight is None else take(self.weight, rows))
+
+        return RankedRows(at, take(self.start, own), take(self.stop, own), len(self.rows))
+
+
+class Ranking(NamedTuple):
+    """Groups of rows that are ranked together, such as bins. The N rows are one or more copies of the sample's n."""
+
+    group: Array  # [N]; past the end for a row that is not ranked
+    weight: Array | None  # [N] whole numbers; None is one each
+    needed: Array  # [groups]: the weight that a member must match or beat; k if the rows are unweighted
+
+    def for_each_row(self, values: Float[Array, " n"]) -> Float[Array, " N"]:
+        return jnp.tile(values, len(self.group) // len(values))
+
+    def kth(self, scores: Float[Array, " n"], *, exact: bool) -> tuple[Float[Array, " g"], Float[Array, " g"]]:
+        """Bounds on the score at which each group reaches the weight that is needed."""
+        digits = {"digits": int(jnp.finfo(scores.dtype).nmant)} if exact else {}
+        return quantile_bracket(self.for_each_row(scores), self.group, self.needed, self.weight, **digits)
+
+    def shortlist(self, low: Float[Array, " n"], high: Float[Array, " n"], floor: Array, ceiling: Array) -> Shortlist:
+        """Drop the rows that cannot matter, and count those that always lose.
+
+        For any candidate, a row's score lies in [low, high], and the k-th of its group in [floor, ceiling].
+        """
+        groups, below = len(self.needed), self.for_each_row(high) < take(floor, self.group)
+        above = (self.for_each_row(low) > take(ceiling, self.group)) | (self.group == groups)
+        side = jnp.where(below, 0, jnp.where(above, jnp.int8(2), 1))
+        rows = add_rows(jnp.zeros(3 * groups, jnp.int32), lambda s, g: (3 * g + s.astype(g.dtype), 1), side, self.group)
         start = offsets(rows[1::3])
-        beaten = rows[::3] if weight is None else sizes(jnp.where(below, bins, n_bins), n_bins, weight)
-        return cls(group(bins, side == 1, start), start, beaten)
-
-    def in_bin(self, own: Int[Array, ""], scores: Callable[[Array], AugmentedScores]) -> RankedRows:
-        """One bin's rows in doubt, given the scores of any rows."""
-        start, stop = take(self.start, own), take(self.start, own + 1)
-        return RankedRows(lambda places: scores(take(self.rows, places)), start, stop, len(self.rows))
+        beaten = rows[::3] if self.weight is None else sizes(jnp.where(below, self.group, groups), groups, self.weight)
+        return Shortlist(group(self.group, side == 1, start), self.weight, start[:-1], start[1:], self.needed - beaten)

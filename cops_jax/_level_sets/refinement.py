@@ -132,6 +132,9 @@ def _refine(
     n_sets, n_runs = runs.shape
     span, nodes = _span(windows.step.dtype), np.arange(NODES, dtype=np.int32)
 
+    if runs.size > tile:  # Most runs are decided, and a tile costs as much however empty it is.
+        tile = min(tile, max(runs.size // 10, 32))
+
     def cut(level: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         runs, limit, cell = level
         places, state = _unpack(runs.ravel())
@@ -141,7 +144,7 @@ def _refine(
             ends = take(places, run) + cell * nodes
             return jnp.where(ends[1:] > window.done, test_of(query).classify(window.position(ends), cell == 1), OUT)
 
-        states = update_where(state == UNDECIDED, classify, jnp.tile(state[:, None], (1, NODES - 1)), tile)
+        states = update_where(state == UNDECIDED, jax.vmap(classify), jnp.tile(state[:, None], (1, NODES - 1)), tile)
         cells, states = (a.reshape(n_sets, -1) for a in (places[:, None] + cell * nodes[None, :-1], states))
         starts_run = (states == UNDECIDED) | (states != jnp.pad(states[:, :-1], ((0, 0), (1, 0))))
         runs = lax.sort(_run(jnp.where(starts_run, cells, span), jnp.where(starts_run, states, OUT)), is_stable=False)

@@ -1,6 +1,7 @@
 """Prediction sets: unions of closed intervals in arrays of fixed shape."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from cops_jax._base import in_place
 from cops_jax._inputs import ArrayLike, as_array, as_ends, is_traced
+from cops_jax._level_sets.arithmetic import combine, mapped
 
 _FIELDS = "lower", "upper", "merged"
 _PRINTED_ROWS = 10
@@ -22,6 +24,9 @@ class Sets:
     The arrays are JAX's, or NumPy's when the sets come from the estimator. To build sets by hand,
     give `merged` one entry for each set. Ends of that same shape mean one interval each, and
     intervals that overlap or are out of order are joined and sorted.
+
+    Sets combine with a number, or one for each set, by +, -, * and /, as in `sets * scale + centre`.
+    Ends are rounded outward. A number divided by sets has one more slot, since a piece that holds 0 falls in two.
 
     Attributes:
         lower: [q, max_intervals] left ends, ascending. Unused slots hold +inf.
@@ -73,6 +78,45 @@ class Sets:
             with np.errstate(over="ignore"):
                 values = values.astype(self.lower.dtype)
         return in_place(_contains, self.lower, self.upper, values)
+
+    def map(self, function: Callable[[Any], Any]) -> "Sets":
+        """The images of the sets under an increasing function of arrays, such as `jnp.exp`.
+
+        An end outside the function's domain becomes unbounded. Ends are rounded outward.
+        """
+        return trusted_sets(*mapped(self.lower, self.upper, function), self.merged)
+
+    def _with(self, operation: str, other: Any) -> "Sets":
+        if isinstance(other, Sets):
+            return NotImplemented
+        return trusted_sets(*combine(self.lower, self.upper, operation, other), self.merged)
+
+    # NumPy and pandas then leave `array + sets` to us.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    def __add__(self, other: ArrayLike) -> "Sets":
+        return self._with("+", other)
+
+    def __sub__(self, other: ArrayLike) -> "Sets":
+        return self._with("-", other)
+
+    def __rsub__(self, other: ArrayLike) -> "Sets":
+        return self._with("from", other)
+
+    def __mul__(self, other: ArrayLike) -> "Sets":
+        return self._with("*", other)
+
+    def __truediv__(self, other: ArrayLike) -> "Sets":
+        return self._with("/", other)
+
+    def __rtruediv__(self, other: ArrayLike) -> "Sets":
+        return self._with("into", other)
+
+    def __neg__(self) -> "Sets":
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __getitem__(self, index: Any) -> "Sets":
         """Select along the leading axes: `sets[0]` is the first alpha, or else the first query."""

@@ -21,7 +21,7 @@ from cops_jax._stored.files import Archive, DamagedArchiveError, PathLike, open_
 from cops_jax._stored.states import fitted_rows
 
 _FORMAT = "cops_jax.band"
-_VERSION = 1
+_VERSION = 2
 _ENTRIES: dict[str, Any] = {
     "score": str,
     "kernel": str | None,
@@ -61,7 +61,7 @@ def write_band(file: BinaryIO, band: Band, notes: Mapping[str, Any]) -> None:
         arrays["kernel_samples"] = _sample_kernel(band.kernel)
     manifest = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 1 if arrays["weight"] is None else 2,  # the first that can hold this band
         "score": band.score,
         "kernel": band.kernel if isinstance(band.kernel, str) else None,
         "partition": described,
@@ -140,8 +140,9 @@ def _read_sample(archive: Archive, kernel: str | Kernel) -> Sample:
     h: Any = _floats(archive, "bandwidth").astype(y.dtype)
     _require(y.ndim == h.ndim == 1 and y.size and h.size, "y or bandwidth is empty or is not a vector")
     smooth: Any = [_floats(archive, name).astype(y.dtype) if name in archive else None for name in ("x", "x_bandwidth")]
+    weight: Any = _floats(archive, "weight").astype(y.dtype) if archive.manifest["version"] > 1 else None
     bins: Any = archive["bin"], archive.get("ranked_in")
-    return Sample(smooth[0], y, bins[0], bins[1], h, smooth[1], kernel)
+    return Sample(smooth[0], y, bins[0], bins[1], h, smooth[1], kernel, weight)
 
 
 def _read_partition(archive: Archive, n_bins: int) -> Partition:
@@ -195,6 +196,9 @@ def _check_rows(sample: Sample, n_bins: int) -> None:
         _require(((bins >= 0) & (bins <= n_bins)).all(), "a row lies in a bin that does not exist")
     _require(((sample.rank_bins == sample.bin) | (sample.rank_bins == n_bins)).all(), "a row is in two bins")
     _require(all(np.isfinite(rows).all() for rows in jax.tree.leaves((sample.x, sample.y))), "a row is not finite")
+    if sample.weight is not None:
+        _require(sample.weight.shape == sample.y.shape, "there is not one weight for each y")
+        _require((np.isfinite(sample.weight) & (sample.weight >= 0)).all(), "a weight is negative or not finite")
     widths = jax.tree.leaves((sample.h, sample.x_h))
     _require(all(inputs.is_usable_width(h).all() for h in widths), "a bandwidth is not a usable positive number")
 

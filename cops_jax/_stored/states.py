@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from cops_jax._level_sets import Sets, trusted_sets
 from cops_jax._tuning.algorithm import Tuned
 from cops_jax.pickles import State, register
 
-_ROWS = ("x", "y", "bin", "ranked_in", "bandwidth", "x_bandwidth")
+_ROWS = ("x", "y", "bin", "ranked_in", "weight", "bandwidth", "x_bandwidth")
 _TUNED = ("band", "bins", "candidates", "objective", "lengths", "grid", "ranked")
 
 
@@ -42,7 +43,7 @@ def _write_band(band: Band) -> State:
 def fitted_rows(band: Band) -> State:
     """The rows and bandwidths of a band, or of a batch of them, without the padding at the end."""
     sample, axis = band._sample, np.ndim(band.invalid)
-    rows = sample.x, sample.y, sample.bin, sample.ranked_in
+    rows = sample.x, sample.y, sample.bin, sample.ranked_in, sample.weight
     if not is_traced(band):
         used = np.nonzero(jax.device_get(sample.bin) < band.partition.n_bins)[-1]
         with float64():
@@ -59,7 +60,9 @@ def _read_band(state: State) -> Band:
 
 def _refit(state: State) -> Band:
     """Score the rows again, for one band or a batch of them."""
-    sample = Sample(*(state[name] for name in _ROWS), state["kernel"])  # type: ignore[call-arg]
+    names = "x", "y", "bin", "ranked_in", "bandwidth", "x_bandwidth", "kernel", "weight"
+    rows: list[Any] = [state.get(name) for name in names]
+    sample = Sample(*rows)
     refit = functools.partial(assemble, score=state["score"])
     for _ in np.shape(state["invalid"]):
         refit = jax.vmap(refit)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from cops_jax import _inputs as inputs
-from cops_jax._bands import Band, Partition, Rows, bin_bandwidths, column_bandwidths, fit_rows
+from cops_jax._bands import Band, Partition, Rows, bin_bandwidths, column_bandwidths, fit_rows, is_weight
 from cops_jax._base import Key, count, order_by, program, pytree, scatter, sizes, staged, static, take
 from cops_jax._density import Kernel
+from cops_jax._level_sets import effective_rows
 from cops_jax._tuning import candidates
 from cops_jax._tuning.refine import refine
 from cops_jax._tuning.trials import Trials, local_lengths, local_outcomes, smooth_outcomes
@@ -85,6 +86,8 @@ class _Split(NamedTuple):
     ranked: Array  # [n]
     rows: Array  # how many are in the tuning half
     partitions: Partition  # [W]
+    shares: Array  # [W, bins]: of the tuning half's weight
+    sizes: Array  # [W, bins]: its rows, or its effective sample size if it is weighted
     floor: Array  # the smallest bandwidth that a multiple may give
     invalid: Array
 
@@ -132,16 +135,25 @@ def _split(key: Array, rows: Rows, search: Search) -> tuple[_Split, Trials]:
         return candidates.multiples_of(rule, grid, floor) if search.relative else jnp.outer(grid, jnp.ones_like(rule))
 
     partitions, bins, counts = jax.vmap(lay_out)(search.table)
+    weight, shares, effective = used.astype(y.dtype), counts.astype(y.dtype), counts.astype(y.dtype)
+    if rows.weight is not None:
+        given = jnp.where(used & is_weight(take(rows.weight, order)), take(rows.weight, order), 0)
+        weight = jnp.where(given.max() > 0, given / given.max(), weight)
+        shares = jax.vmap(lambda own: scatter("add", jnp.zeros(n_bins, y.dtype), own, weight))(bins)
+        effective = jax.vmap(lambda own: effective_rows(weight, own, n_bins))(bins)
+    shares /= jnp.maximum(shares.sum(axis=1, keepdims=True), 1)
     if search.score == "local":
         widths = jax.vmap(widths_around)(bin_bandwidths(y, bins, n_bins) if search.relative else counts.astype(y.dtype))
-        trials = Trials(x, y, bins, counts, widths, None, search.alpha, search.bounds)
+        trials = Trials(x, y, bins, counts, weight, widths, None, search.alpha, search.bounds)
     else:
         most = max(_SMOOTH_ROWS, 50 * n_bins)
         few = x[:most].astype(y.dtype), y[:most]
         h, x_widths = _smooth_rules(*few, used[:most], floor, search)
         sound &= inputs.is_usable_width(x_widths).all()
-        trials = Trials(*few, bins[:, :most], counts, widths_around(h)[:, 0], x_widths, search.alpha, search.bounds)
-    return _Split(ranked, size, partitions, floor, ~sound.all() | (present & ~used).any()), trials
+        trials = Trials(
+            *few, bins[:, :most], counts, weight[:most], widths_around(h)[:, 0], x_widths, search.alpha, search.bounds
+        )
+    return _Split(ranked, size, partitions, shares, effective, floor, ~sound.all() | (present & ~used).any()), trials
 
 
 def _smooth_rules(x: Array, y: Array, used: Array, floor: Array, search: Search) -> tuple[Array, Array]:
@@ -156,10 +168,9 @@ def _smooth_rules(x: Array, y: Array, used: Array, floor: Array, search: Search)
 @program
 def _choose(rows: Rows, search: Search, split: _Split, trials: Trials, found: Any) -> tuple[Any, Any]:
     """The best partition and its bandwidths; and the figures that `Tuned` reports."""
-    dtype, counts = trials.y.dtype, trials.counts
-    shares = counts.astype(dtype) / jnp.maximum(counts.sum(axis=1, keepdims=True), 1).astype(dtype)
+    dtype, shares = trials.y.dtype, split.shares
     outcomes = local_outcomes(trials, found, shares, search.relative) if search.score == "local" else found
-    best = candidates.choose(outcomes.objective, counts, search.most_bins, search.kind == "uniform", search.alpha)
+    best = candidates.choose(outcomes.objective, split.sizes, search.most_bins, search.kind == "uniform", search.alpha)
     partition, h, x_h = jax.tree.map(lambda leaf: take(leaf, best), (split.partitions, outcomes.h, outcomes.x_h))
     if x_h is not None:
         # The final density has more rows than the trials had, so it can afford less smoothing.

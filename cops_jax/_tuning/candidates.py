@@ -65,7 +65,7 @@ def multiples_of(rule: Float[Array, " b"], multiples: Float[Array, " H"], floor:
 
 
 def choose(
-    objective: Float[Array, " W"], counts: Int[Array, "W b"], bins: tuple[int, ...], all_filled: bool, alpha: Array
+    objective: Float[Array, " W"], counts: Float[Array, "W b"], bins: tuple[int, ...], all_filled: bool, alpha: Array
 ) -> Int[Array, ""]:
     """The shortest candidate; failing all, the coarsest. Each has so many `bins`, which may have to be `all_filled`.
 

@@ -24,7 +24,7 @@ from cops_jax._base import (
     take,
     tracing_with,
 )
-from cops_jax._conformity import ConditionalScore, LocalScore, Queries, Request, Sample, bin_sets
+from cops_jax._conformity import ConditionalScore, LocalScore, Queries, Request, Sample, local_sets
 from cops_jax._density import Kernel
 from cops_jax._level_sets import Sets, required_rank
 
@@ -40,6 +40,7 @@ class Trials(NamedTuple):
     y: Array  # [m]
     bins: Array  # [W, m]
     counts: Array  # [W, bins]
+    weight: Array  # [m]: what each row counts for in a mean length
     widths: Array  # [W, H, bins] for the local score, and else [H]
     x_widths: Array | None  # [X, d]
     alpha: Array
@@ -70,7 +71,7 @@ def local_lengths(trials: Trials, *, most_bins: tuple[int, ...], kernel: str | K
 
     def solve(batch: Array) -> tuple[Sets, Array]:
         sample, request, which = _side_by_side(trials, batch, n_bins=n_bins, kernel=kernel)
-        return bin_sets(LocalScore.fit(sample), sample, request, None), which
+        return local_sets(LocalScore.fit(sample), sample, request, None), which
 
     return each(solve, batches)
 
@@ -139,10 +140,12 @@ def smooth_outcomes(trials: Trials, rows: Int[Array, ""], *, kernel: str | Kerne
         return jnp.where(asked, sets.length, jnp.nan), risky
 
     def best(found: Array, risky: Array) -> Outcomes:
-        lengths = jnp.nan_to_num(jnp.nanmean(found, axis=1), nan=jnp.inf, posinf=jnp.inf)
+        weight = jnp.where(jnp.isnan(found), 0, trials.weight[None, :most])
+        weighted = jnp.where(weight > 0, weight * found, 0)
+        lengths = jnp.nan_to_num(weighted.sum(axis=1) / weight.sum(axis=1), nan=jnp.inf, posinf=jnp.inf)
         # Compare only the candidates that leave the fewest sets unbounded, or close to it.
-        unbounded = count(jnp.isinf(found), axis=1) + risky
-        bounded = jnp.where(jnp.isfinite(found), found, 0).sum(axis=1)
+        unbounded = count(jnp.isinf(weighted), axis=1) + risky
+        bounded = jnp.where(jnp.isfinite(weighted), weighted, 0).sum(axis=1)
         chosen = _shortest(jnp.where(unbounded == unbounded.min(), bounded, jnp.inf))
         h, x_h = jnp.full(n_bins, trials.widths[chosen // len(x_widths)]), x_widths[chosen % len(x_widths)]
         return Outcomes(lengths[chosen], lengths.reshape(-1, len(x_widths)), h, x_h)

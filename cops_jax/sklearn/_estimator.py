@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 import cops_jax as cops
 from cops_jax import _inputs as inputs
 from cops_jax._api.notices import waiting_for
-from cops_jax._api.predict import warn_of_small_bins
+from cops_jax._api.predict import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._bands import SCORES
 from cops_jax._host import fetch, host_device, host_float64
 from cops_jax._inputs import ArrayLike
@@ -84,12 +84,18 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self.bounds = bounds
 
     @waiting_for("training the models and choosing bandwidths")
-    def fit(self, X: Any, y: ArrayLike, groups: Any = None, **unsupported: Any) -> Self:
-        """Split, train, tune and rank. `groups` [n] is an alternative to `group_by`."""
+    def fit(
+        self, X: Any, y: ArrayLike, groups: Any = None, *, shift_weights: ArrayLike | None = None, **unsupported: Any
+    ) -> Self:
+        """Split, train, tune and rank. `groups` [n] is an alternative to `group_by`.
+
+        For covariate shift, `shift_weights` [n] is the density of new X over that of this X, up to a
+        constant. They weight the ranks, not the training. Sets and p-values then need them too.
+        """
         if unsupported.pop("sample_weight", None) is not None:
             raise ValueError(
                 "sample_weight is refused: the guarantee needs rows that count alike. Leave it out, or train "
-                "a weighted model on other rows and pass it with prefit=True."
+                "a weighted model on other rows and pass it with prefit=True. For covariate shift, use shift_weights."
             )
         if unsupported:
             raise TypeError(f"fit got unexpected arguments {list(unsupported)}. Set them on the estimator instead.")
@@ -102,6 +108,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             columns = Columns.learn(X)
             n = len(columns.read(X).numbers)
             y = _as_response(y, n, columns.width)
+            weights = inputs.as_weights(fetch(shift_weights), n, y.dtype, name="shift_weights")
             self._bounds = np.array(inputs.as_bounds(self.bounds, y, None))
         if n < 2:
             raise ValueError("X has 1 sample, but it takes at least 2 to split. Give more rows.")
@@ -128,7 +135,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             self._route = routes.PaperRoute.learn(rows.numbers[tuning])
             x, score = self._route(rows.numbers).x, auto if self.density == "auto" else self.density
             with host_float64():
-                band, tried = routes.tune_paper_band(x, y, is_ranked, seed, alpha, bins, score)
+                band, tried = routes.tune_paper_band(x, y, is_ranked, weights, seed, alpha, bins, score)
             self.response_, self.bin_by_ = "raw", "covariates"
         else:
             self._guide, seen = Guide.learn(rows.numbers[tuning], held_out, y[tuning], seed, adjust=self.adjust_centre)
@@ -137,7 +144,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             with host_float64():
                 route, h, tried = routes.choose_model_route(Forecast(*forecast), members, y, ~is_ranked, alpha, bins)
                 queries = route(Forecast(*forecast), members)
-                band = routes.fit_model_band(route, h, queries, y, np.ones(n, bool), is_ranked)
+                band = routes.fit_model_band(route, h, queries, y, np.ones(n, bool), is_ranked, weights)
             self._route, self.response_, self.bin_by_ = route, route.response, route.bin_by
 
         if columns.feature_names is not None:
@@ -192,37 +199,58 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         return self._committee(self._columns.read(X))
 
     def predict_set(
-        self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None, max_intervals: int = 8
+        self,
+        X: Any,
+        alpha: ArrayLike | None = None,
+        *,
+        groups: Any = None,
+        max_intervals: int = 8,
+        shift_weights: ArrayLike | None = None,
     ) -> Sets:
         """Each row's set, in y's units. A vector of alphas adds a leading axis."""
-        return _cut(self._uncut_sets(self._queries(X, groups), alpha, max_intervals), *self._bounds)
+        return _cut(self._uncut_sets(self._queries(X, groups), alpha, max_intervals, shift_weights), *self._bounds)
 
-    def predict_interval(self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None) -> np.ndarray:
+    def predict_interval(
+        self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None, shift_weights: ArrayLike | None = None
+    ) -> np.ndarray:
         """[q, 2] The smallest interval around each set. It covers at least as often as the set.
 
         An empty set gives a single point: the bound that it lay beyond, or else the prediction.
         """
-        uncut = self._uncut_sets(self._queries(X, groups), alpha, max_intervals=8)
+        uncut = self._uncut_sets(self._queries(X, groups), alpha, 8, shift_weights)
         hull, point = np.asarray(_cut(uncut, *self._bounds).hull), np.asarray(uncut.lower[..., :1])
         if (point == np.inf).any():
             point = np.where(point == np.inf, self._committee(self._columns.read(X))[:, None], point)
         return np.where(hull[..., :1] <= hull[..., 1:], hull, point.clip(*self._bounds))
 
-    def _uncut_sets(self, queries: routes.Queries, alpha: ArrayLike | None, max_intervals: int) -> Sets:
+    def _uncut_sets(
+        self, queries: routes.Queries, alpha: ArrayLike | None, max_intervals: int, shift_weights: Any
+    ) -> Sets:
         """The sets in y's units, before the bounds apply."""
         x, shift, scale = queries
         with host_float64():
             level = inputs.as_alpha(fetch(self.alpha if alpha is None else alpha))
-            warn_of_small_bins(self.band_.counts, level, self._bin_names)
+            if (weights := self._query_weights(shift_weights, len(x))) is None:
+                warn_of_small_bins(self.band_.counts, level, self._bin_names)
+            else:
+                warn_of_heavy_queries(self.band_, x, weights, level)
             with warnings.catch_warnings(action="ignore", category=cops.SmallBinWarning):  # It has just been given.
-                found = jax.device_get(cops.predict(self.band_, x, level, max_intervals=max_intervals))
+                found = jax.device_get(cops.predict(self.band_, x, level, max_intervals=max_intervals, weights=weights))
         lower, upper = (
             np.where(found.lower <= found.upper, np.nextafter(shift[:, None] + scale[:, None] * ends, side), -side)
             for ends, side in ((found.lower, -np.inf), (found.upper, np.inf))
         )
         return Sets(lower, upper, found.merged)  # type: ignore[arg-type]
 
-    def p_values(self, X: Any, y: ArrayLike, *, groups: Any = None, key: jax.Array | None = None) -> np.ndarray:
+    def p_values(
+        self,
+        X: Any,
+        y: ArrayLike,
+        *,
+        groups: Any = None,
+        key: jax.Array | None = None,
+        shift_weights: ArrayLike | None = None,
+    ) -> np.ndarray:
         """[q] The conformal p-value of each pair. A JAX `key` gives smoothed ones."""
         x, shift, scale = self._queries(X, groups)
         y = _as_response(y, len(x), self.n_features_in_)
@@ -232,8 +260,13 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             inputs.check_key(key)
         with host_float64():
             key = None if key is None else jax.device_put(key, host_device())
-            found = np.asarray(cops.p_values(self.band_, x, z, key))
+            found = np.asarray(cops.p_values(self.band_, x, z, key, weights=self._query_weights(shift_weights, len(x))))
         return np.where((y < self._bounds[0]) | (y > self._bounds[1]), 0, found)
+
+    def _query_weights(self, shift_weights: Any, rows: int) -> np.ndarray | None:
+        if (shift_weights is None) != (self.band_._sample.weight is None):
+            raise ValueError("Pass shift_weights= both to fit and when asking for sets or p-values, or to neither.")
+        return inputs.as_weights(fetch(shift_weights), rows, np.dtype(np.float64), name="shift_weights")
 
     def assign_bins(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """[q] The bin of each row. The guarantee holds within each of these."""

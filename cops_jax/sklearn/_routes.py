@@ -77,11 +77,17 @@ def _rules_of_thumb(z: np.ndarray, labels: np.ndarray, n_bins: int) -> tuple[np.
 
 
 def fit_model_band(
-    route: ModelRoute, h: np.ndarray, queries: Queries, y: np.ndarray, used: np.ndarray, ranked: np.ndarray
+    route: ModelRoute,
+    h: np.ndarray,
+    queries: Queries,
+    y: np.ndarray,
+    used: np.ndarray,
+    ranked: np.ndarray,
+    weights: Any = None,
 ) -> cops.Band:
     """Rank the `ranked` rows. The others that are `used`, with their held-out residuals, add to the density."""
     z = (y - queries.shift) / queries.scale
-    return cops.fit(queries.x, z, cops.label_bins(route.n_bins), h, mask=used, ranked=ranked)
+    return cops.fit(queries.x, z, cops.label_bins(route.n_bins), h, mask=used, ranked=ranked, weights=weights)
 
 
 def _best_bandwidths(
@@ -156,7 +162,14 @@ class PaperRoute:
 
 
 def tune_paper_band(
-    x: np.ndarray, y: np.ndarray, ranked: np.ndarray, seed: int, alpha: float, bins: int | None, score: str
+    x: np.ndarray,
+    y: np.ndarray,
+    ranked: np.ndarray,
+    weights: Any,
+    seed: int,
+    alpha: float,
+    bins: int | None,
+    score: str,
 ) -> tuple[cops.Band, list[dict[str, Any]]]:
     """Algorithm 3 on a given split, and the lengths of the partitions that were tried."""
     dimensions, rows = x.shape[1], int((~ranked).sum())
@@ -164,5 +177,7 @@ def tune_paper_band(
     if not bins and score != "local":
         counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
     refine = score != "local" and dimensions > 1
-    tuned = cops.tune(jax.random.key(seed), x, y, alpha, counts, score=score, refine=refine, ranked=ranked)
+    tuned = cops.tune(
+        jax.random.key(seed), x, y, alpha, counts, score=score, refine=refine, ranked=ranked, weights=weights
+    )
     return tuned.band, [{"bins": b, "length": q} for b, q in zip(counts, tuned.objective.tolist(), strict=True)]

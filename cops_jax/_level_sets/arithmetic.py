@@ -1,0 +1,111 @@
+"""Interval arithmetic on the ends of sets. Every rounding is outward. `xp` is NumPy or `jax.numpy`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cops_jax._base import in_place, is_traced
+from cops_jax._inputs import AnyArray, as_array, float_dtype, in_order
+
+_OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "+": lambda ends, value: ends + value,
+    "-": lambda ends, value: ends - value,
+    "*": lambda ends, value: ends * value,
+    "/": lambda ends, value: ends / value,
+    "from": lambda ends, value: value - ends,
+    "into": lambda ends, value: value / ends,
+}
+_MAP_ERROR = 8  # in units of the last place, that a function such as exp may be off by
+
+
+def combine(lower: AnyArray, upper: AnyArray, operation: str, other: Any) -> tuple[AnyArray, AnyArray]:
+    """The ends of the sets after an operation with one number, or one for each set."""
+    value = _as_operand(other, lower.shape[:-1], operation)
+    arrays = [lower] if type(other) in (int, float) else [lower, value]
+    on_device = any(isinstance(array, jax.Array) for array in arrays)
+    dtype = float_dtype(*arrays) if on_device else np.result_type(*arrays, np.float32)
+    operands = _cast(lower, dtype, -1), _cast(upper, dtype, 1), _cast(value, dtype, -1), _cast(value, dtype, 1)
+    return in_place(_combine, *operands, operation=operation)
+
+
+def _as_operand(other: Any, shape: tuple[int, ...], operation: str) -> AnyArray:
+    value = as_array("The other operand", other, in_place=True)
+    value = value.reshape(-1) if value.shape == (*shape[-1:], 1) and value.shape != shape else value
+    if value.shape not in ((), (1,), shape[-1:], shape):
+        raise ValueError(
+            f"The sets have shape {shape} and the operand {value.shape}. Give one number, or one for each."
+        )
+    if not is_traced(value):
+        found = jax.device_get(value)
+        if not np.isfinite(found).all() or (operation == "/" and not found.all()):
+            raise ValueError("Sets combine only with finite numbers, and cannot be divided by 0. Correct the operand.")
+    value = value.reshape((1,) * (len(shape) - value.ndim) + value.shape + (1,) if shape else (1,))
+    return jax.device_put(value) if isinstance(other, jax.Array) and not isinstance(value, jax.Array) else value
+
+
+def _cast(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
+    """The values in this dtype, rounded toward one side."""
+    if values.dtype == dtype:
+        return values
+    with np.errstate(over="ignore"):
+        cast = values.astype(dtype)
+    xp = jnp if isinstance(cast, jax.Array) else np
+    inward = cast.astype(values.dtype) < values if side > 0 else cast.astype(values.dtype) > values
+    return xp.where(inward, xp.nextafter(cast, dtype.type(side * np.inf)), cast)
+
+
+def _combine(xp: Any, lower: Any, upper: Any, least: Any, most: Any, operation: str) -> tuple[Any, Any]:
+    if operation == "into":  # A piece that holds 0 falls in two, so each is cut there first.
+        room = lower.shape[-1] + 1
+        real = xp.concatenate([(lower <= upper) & (lower < 0), (lower <= upper) & (upper >= 0)], axis=-1)
+        lower = xp.concatenate([lower, xp.where(lower > 0, lower, 0.0)], axis=-1)
+        upper = xp.concatenate([xp.where(upper < 0, upper, -0.0), upper], axis=-1)
+    else:
+        real, room = lower <= upper, lower.shape[-1]
+    corners = xp.stack([_OPERATIONS[operation](end, value) for end in (lower, upper) for value in (least, most)])
+    corners = xp.where(xp.isnan(corners), 0, corners)  # 0 times an infinite end
+    sound = xp.isfinite(least + most) & ((least > 0) | (most < 0) | (operation != "/"))
+    low, high = xp.where(sound, corners.min(axis=0), -xp.inf), xp.where(sound, corners.max(axis=0), xp.inf)
+    low, high = _outward(xp, low, high, real, 3 if operation in ("/", "into") else 1)  # A GPU divides less exactly.
+    return low[..., :room], high[..., :room]
+
+
+def _outward(xp: Any, low: Any, high: Any, real: Any, error: int) -> tuple[Any, Any]:
+    """Intervals widened by so many units of the last place, joined where they then meet, and put in order."""
+    limits = xp.finfo(low.dtype)
+    low, high, error = xp.minimum(low, limits.max), xp.maximum(high, -limits.max), error * limits.eps
+    low, high = low - xp.abs(low) * error, high + xp.abs(high) * error
+    return in_order(xp, xp.where(real, low, xp.inf), xp.where(real, high, -xp.inf))
+
+
+def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[Any], Any]) -> tuple[AnyArray, AnyArray]:
+    """The ends of the sets' images under an increasing function."""
+    xp = jnp if isinstance(lower, jax.Array) else np
+    real = lower <= upper
+
+    def at(ends: AnyArray) -> AnyArray:
+        # The sets' own axes come last, so that the function may hold an array with an entry for each.
+        with np.errstate(all="ignore"):
+            found = function(xp.moveaxis(xp.where(real, ends, 0), -1, 0))
+        if np.shape(found) != (ends.shape[-1], *ends.shape[:-1]):
+            raise ValueError("map needs a function that acts on each entry of an array and keeps its shape.")
+        found = found if jnp.issubdtype(found.dtype, jnp.floating) else found.astype(ends.dtype)
+        return (jnp if isinstance(found, jax.Array) else np).moveaxis(found, 0, -1)
+
+    low = at(lower)
+    if low.dtype.itemsize < lower.dtype.itemsize:  # The function rounds its argument, so we do that first.
+        low, upper = at(_cast(lower, low.dtype, -1)), _cast(upper, low.dtype, 1)
+    low, high, decreasing = in_place(_image, low, at(upper), real)
+    if not is_traced(decreasing) and jax.device_get(decreasing):
+        raise ValueError("map needs an increasing function. For a decreasing f, use -sets.map(lambda y: -f(y)).")
+    return low, high
+
+
+def _image(xp: Any, low: Any, high: Any, real: Any) -> tuple[Any, Any, Any]:
+    """An end outside the function's domain, as for the logarithm of a set that reaches below 0, is unbounded."""
+    low, high = xp.where(xp.isnan(low), -xp.inf, low), xp.where(xp.isnan(high), xp.inf, high)
+    swapped = real & (low - high > _MAP_ERROR * xp.finfo(low.dtype).eps * xp.minimum(xp.abs(low), xp.abs(high)))
+    return *_outward(xp, xp.minimum(low, high), xp.maximum(low, high), real, _MAP_ERROR), swapped.any()

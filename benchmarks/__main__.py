@@ -10,7 +10,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", choices=["speed", "first-answer", "lengths", "tables"], help="run one part")
     options, folder, page = parse(parser, argv, "benchmarks.md")
-    publish([("machine", machine("KDEpy", "crepes", "mapie", "statsmodels", "scikit-learn"))], page)
+    publish([("machine", machine("KDEpy", "crepes", "crepes-weighted", "mapie", "statsmodels", "scikit-learn"))], page)
     parts = {
         "speed": speed.run(options.tiny, folder / "scaling.png"),
         "first-answer": first_answer.run(options.tiny),

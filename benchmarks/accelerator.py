@@ -64,6 +64,16 @@ def tuned(x, y):
 
 
 SMOOTH = {"score": "conditional", "x_bandwidth": 0.1}
+
+
+def weighted(x, y):
+    return cops.predict(fitted(x, y, 10, weights=jax.numpy.exp(x)), x, weights=jax.numpy.exp(x))
+
+
+def without_edges(x, y):
+    return cops.predict(fitted(x, y, 1, **SMOOTH), x[:1000], neighbourhood=0.1, key=jax.random.key(0))
+
+
 COUNTED = {
     "Local score, 1,000 rows": (1000, sets(10, 100)),
     "Local score, 10^6 rows": (10**6, sets(100, 100)),
@@ -72,6 +82,8 @@ COUNTED = {
 }
 BUILT = COUNTED | {
     "Local p-values, 10^6 rows and pairs": (10**6, lambda x, y: cops.p_values(fitted(x, y, 100), x, y)),
+    "Weighted local score, 10^5 rows and sets": (10**5, weighted),
+    "Neighbourhoods, 20,000 rows, 1,000 sets": (20_000, without_edges),
     "Joint score, 20,000 rows, 1,000 sets": (20_000, sets(10, 1000, **SMOOTH | {"score": "joint"})),
 }
 

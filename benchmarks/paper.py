@@ -14,7 +14,7 @@ from cops_jax.datasets import load_cars
 from cops_jax.simulation import MODELS, conditional_coverage, linear_band, oracle, symmetric_difference
 
 KEY, PAPER = jax.random.key(0), MODELS["paper"]
-BLUE, RED = "#3b7dbf", "#c8452f"
+BLUE, RED, GREEN = "#3b7dbf", "#c8452f", "#2e8b57"
 
 
 def panels(rows, columns):
@@ -62,6 +62,15 @@ def synthetic(samples):
         sets = {name: cops.predict(fitted(key, name, h)[0], grid) for name in partitions}
         return {name: (conditional_coverage(PAPER, found, grid), found.length) for name, found in sets.items()}
 
+    def without_edges(key):
+        found = cops.predict(fitted(key, "Marginal")[0], grid, neighbourhood=0.1, key=jax.random.fold_in(key, 1))
+        return conditional_coverage(PAPER, found, grid), found.length
+
+    def summary(name, coverage, length):
+        bounded, by_x = np.ma.masked_invalid(length), coverage.mean(axis=0)
+        shares = [f"{share:.3f}" for share in (by_x.min(), *by_x.reshape(10, -1).mean(axis=1))]
+        return [name, mean_and_error(bounded.mean(axis=1)), f"{np.isinf(length).mean():.3%}", *shares]
+
     results = cops.sweep(experiment, KEY, samples, settings={"h": [0.4, *widths]})
     figure, (*tops, by_width, by_x) = panels(2, 2)
     lines = []
@@ -70,14 +79,19 @@ def synthetic(samples):
         plot.band(*fitted(KEY, name), color=color, ax=ax).set(title=name, ylim=(-8.5, 7))
         by_width.semilogx(widths, np.median(length[:, 1:].mean(axis=2), axis=0), "o-", color=color, label=name)
         by_x.plot(grid, coverage[:, 0].mean(axis=0), color=color, label=name)
-        tenths = coverage[:, 0].reshape(samples, 10, -1).mean(axis=(0, 2))
-        lines.append([name, mean_and_error(length[:, 0].mean(axis=1)), *(f"{share:.3f}" for share in tenths)])
+        lines.append(summary(name, coverage[:, 0], length[:, 0]))
+    coverage, length = cops.sweep(without_edges, KEY, samples)
+    by_x.plot(grid, coverage.mean(axis=0), color=GREEN, label="Neighbourhoods")
+    lines.append(summary("Neighbourhoods", coverage, length))
+    by_x.legend()
     by_width.axhline(oracle(PAPER, grid).length.mean(), color="gray", linestyle="--", label="Oracle")
     by_width.set(xlabel="bandwidth in y", ylabel="length (median over samples)")
     by_width.legend()
     by_x.axhline(0.9, color="gray", linestyle="--")
     by_x.set(xlabel="x", ylabel="coverage given x")
-    return figure, table(["Band", "Length", "Coverage in tenth 1", *map(str, range(2, 11))], lines)
+    return figure, table(
+        ["Band", "Length", "Unbounded", "Lowest coverage", "Coverage in tenth 1", *map(str, range(2, 11))], lines
+    )
 
 
 def cars():

@@ -2,6 +2,7 @@
 
 import numpy as np
 from crepes import ConformalRegressor
+from crepes_weighted import ConformalRegressor as WeightedRegressor
 from KDEpy import FFTKDE
 from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 
@@ -71,6 +72,17 @@ def crepes_predict(fitted, x):
     model, means = fitted
     labels = equal_width(x, len(means))
     return model.predict_int(means[labels], bins=labels, confidence=1 - ALPHA)
+
+
+def weighted_crepes_intervals(x, y, weights, new, new_weights, bins):
+    """Weighted Mondrian intervals around each bin's mean, in parts, since it holds a weight for each query and row."""
+    labels, asked = equal_width(x, bins), equal_width(new, bins)
+    means = np.bincount(labels, y) / np.bincount(labels)
+    model = WeightedRegressor().fit(y - means[labels], bins=labels, likelihood_ratios=weights)
+    return [
+        model.predict(means[asked[part]], bins=asked[part], likelihood_ratios=new_weights[part], confidence=1 - ALPHA)
+        for part in np.array_split(np.arange(len(new)), len(new) // 5000 + 1)
+    ]
 
 
 def statsmodels_level_sets(x, y, queries, h, x_h, points):

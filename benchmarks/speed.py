@@ -81,6 +81,23 @@ def many_queries(n, rounds):
     yield line(f"{n:,} queries on that band", results, "ours", "crepes", 1)
 
 
+def weighted_queries(n, queries, rounds):
+    (x, y), new = sample(n), np.random.default_rng(0).uniform(-1.5, 1.5, queries).astype(np.float32)
+
+    def ours():
+        band = cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, 10), H, weights=np.exp(x))
+        return cops.predict(band, new, weights=np.exp(new))
+
+    peer = partial(peers.weighted_crepes_intervals, *wide(x, y, np.exp(x), new, np.exp(new)), 10)
+    results = race({"ours": ours, "crepes-weighted": peer}, rounds)
+    yield line(
+        f"Weighted fit, n = {n:,}, 10 bins, and {queries:,} differently weighted queries",
+        results,
+        "ours",
+        "crepes-weighted",
+    )
+
+
 def tuning(n, rounds, side):
     (x, y), bins, widths = sample(n), [4, 8, 12, 16, 24, 32, 48, 64][:side], np.geomspace(0.05, 0.8, side)
 
@@ -155,6 +172,7 @@ def run(tiny, picture):
         lines = [
             *large_fits(n, rounds),
             *many_queries(n, rounds),
+            *(weighted_queries(400, 50, 1) if tiny else weighted_queries(10**4, 10**5, 5)),
             *replications(2 if tiny else 256, rounds),
             *([] if tiny or jax.default_backend() != "cpu" else replications_on_all_cores(256, rounds)),
             *(tuning(400, 1, 2) if tiny else tuning(10**5, 7, 8)),

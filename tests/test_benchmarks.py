@@ -3,10 +3,11 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from benchmarks import __main__ as benchmarks
-from benchmarks import paper
+from benchmarks import airfoil, paper
 
 pytestmark = pytest.mark.examples
 
@@ -33,3 +34,9 @@ def test_a_small_fit_takes_few_steps_on_an_accelerator():
     steps, waits = map(int, line.split("|")[2:4])
     assert 100 < steps <= 300
     assert 0 < waits <= 12
+
+
+def test_the_airfoil_experiment_runs_on_a_table_of_its_form(tmp_path, capsys, rng):
+    np.savetxt(tmp_path / "table.csv", rng.lognormal(size=(200, 6)), delimiter=",", header="a,b,c,d,e,y")
+    airfoil.main([str(tmp_path / "table.csv"), "--tiny", "--out", str(tmp_path)])
+    assert "| Shift, with weights | 0." in capsys.readouterr().out

@@ -18,6 +18,7 @@ from cops_jax._inputs import AnyArray, ArrayLike
 from cops_jax._level_sets import Sets
 
 _NAMED_BINS = 8
+_PADDED_ENDS = 2**15  # Results up to this size cost next to nothing, so all share one compile.
 _POINTS_PER_SET = 50  # about, at which a search sums over all rows
 
 
@@ -67,7 +68,8 @@ def predict(
             "densities. Use method='exact'."
         )
     max_intervals = inputs.as_count("max_intervals", max_intervals)
-    question = _question(band, x, weights, key)._replace(neighbourhood=_as_neighbourhood(band, neighbourhood, key))
+    question = _question(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
+    question = question._replace(neighbourhood=_as_neighbourhood(band, neighbourhood, key))
     if not inputs.is_traced(band, alpha):
         counts, invalid = jax.device_get((band.counts, band.invalid))
         if invalid:

@@ -180,7 +180,7 @@ def run(tiny, picture):
             *([] if tiny else tiny_bandwidths(40_000, 3)),
         ]
         yield "speed", table(HEADER, lines)
-        yield "scaling", scaling([n] if tiny else [10**3, 10**4, 10**5, 10**6, 10**7], min(rounds, 7), picture)
+        yield "scaling", scaling([n] if tiny else [10**4, 10**5, 10**6, 10**7], min(rounds, 7), picture)
     local = "Local score, 100 bins", "all_sets(x, y)"
     smooth = [
         (f"{s.title()} score, 1,000 sets", 10**5, f"smooth_sets(x, y, x[:1000], '{s}')", 2)

@@ -128,3 +128,12 @@ def test_a_function_in_float32_loses_nothing_of_float64_sets():
 def test_bad_arithmetic_names_the_cause(form, message):
     with pytest.raises(ValueError, match=message):
         form(example())
+
+
+def test_underflow_and_a_decreasing_function_under_tracing_lose_no_member():
+    sets = cops.Sets(jax.numpy.array([[1.0, INF]]), jax.numpy.array([[2.0, -INF]]), np.zeros(1, bool))
+    assert (sets * 1e-30 * 1e-30 * 1e30 * 1e30).contains(1.5).all()
+    assert (sets * -200).map(jax.numpy.exp).map(jax.numpy.log).contains(-300.0).all()
+    assert jax.jit(lambda sets, huge: sets / huge)(sets * 1e38, 1e38).contains(1.5).all()
+    assert jax.jit(lambda sets: sets.map(lambda y: -y))(sets).hull.tolist() == [[-INF, INF]]
+    assert jax.jit(jax.grad(lambda scale: (sets * scale).length[0]))(2.0) == pytest.approx(1, 1e-5)

@@ -181,3 +181,19 @@ X = np.arange(5.0)
 def test_bad_arguments_name_the_cause(at_fit, at_predict, message):
     with pytest.raises(ValueError, match=message):
         cops.predict(cops.fit(X, X, bandwidth=1, **at_fit), [0.0], **at_predict)
+
+
+@pytest.mark.parametrize("unit", [1e-38, 1e-30, 1e38])
+def test_weights_at_the_limits_of_float32_lose_no_member(unit, rng):
+    y, grid = rng.normal(size=100), np.linspace(-3, 3, 25)
+    weights = np.where(np.abs(y) > 1, 1.0, 2.0)
+
+    def answers(unit):
+        band = cops.fit(np.zeros(100), y, bandwidth=0.5, weights=weights * unit)
+        p = np.asarray(cops.p_value_grid(band, [0], grid, weights=[2 * unit])[0])
+        return p, inside(pieces(cops.predict(band, [0], weights=[2 * unit])), grid)
+
+    (p, kept), (usual_p, usual_kept) = answers(unit), answers(1)
+    assert (p >= usual_p * (1 - 1e-5)).all()
+    assert (kept >= usual_kept).all()
+    assert unit == 1e-38 or (p <= usual_p * (1 + 1e-5)).all()  # Half of the smallest weights are subnormal.

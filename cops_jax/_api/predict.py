@@ -107,7 +107,7 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
     """
     x, y = _as_queries(band, x), _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
     _check_cost(band, x, len(y))
-    question = _question(band, x, weights, None, fewest=1)
+    question = _question(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
     return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, question, y)), len(x))
 
 

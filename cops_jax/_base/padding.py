@@ -61,8 +61,8 @@ def _resize_each(xp: Any, *arrays: Any, **options: Any) -> list[Any]:
 
 
 def padded_queries(x: Any, *others: Any, fewest: int = 4096) -> Any:
-    """Queries followed by some that have no bin. Under tracing nothing is gained, so there is one such at most."""
-    if is_traced(x, others):
+    """Queries followed by some that have no bin. Under tracing, or if `fewest` is 0, there is one such at most."""
+    if is_traced(x, others) or not fewest:
         return resized(x, max(len(x), 1), np.inf)
     return resized(x, padded_size(max(len(x), fewest)), np.inf)
 

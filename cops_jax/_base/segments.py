@@ -86,7 +86,8 @@ def quantile_bracket(
     ignored = jnp.finfo(values.dtype).nmant - digits
     find = _select if len(values) > current_plan().sorted_rows else _by_sorting
     found = find(Key(to_ordered(values) >> ignored, 8 * values.dtype.itemsize - ignored), segment, k, weight)
-    return from_ordered(found << ignored), from_ordered(((found + 1) << ignored) - 1)
+    low, high = from_ordered(found << ignored), from_ordered(((found + 1) << ignored) - 1)
+    return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)  # beside an infinity
 
 
 def _by_sorting(key: Key, segment: Array, k: Array, weight: Array | None) -> Array:

@@ -65,12 +65,26 @@ def _combine(xp: Any, lower: Any, upper: Any, least: Any, most: Any, operation: 
         upper = xp.concatenate([xp.where(upper < 0, upper, -0.0), upper], axis=-1)
     else:
         real, room = lower <= upper, lower.shape[-1]
-    corners = xp.stack([_OPERATIONS[operation](end, value) for end in (lower, upper) for value in (least, most)])
-    corners = xp.where(xp.isnan(corners), 0, corners)  # 0 times an infinite end
-    sound = xp.isfinite(least + most) & ((least > 0) | (most < 0) | (operation != "/"))
+    ends = ((end, value) for end in (lower, upper) for value in (least, most))
+    corners = xp.stack([bound for end, value in ends for bound in _corner(xp, end, value, operation)])
+    sound = xp.isfinite(least) & xp.isfinite(most)
+    if operation == "/":  # XLA may multiply by a reciprocal, and that of a huge number is flushed to 0.
+        sound &= ((least > 0) | (most < 0)) & (xp.abs(most) < 1 / xp.finfo(most.dtype).tiny)
     low, high = xp.where(sound, corners.min(axis=0), -xp.inf), xp.where(sound, corners.max(axis=0), xp.inf)
     low, high = _outward(xp, low, high, real, 3 if operation in ("/", "into") else 1)  # A GPU divides less exactly.
     return low[..., :room], high[..., :room]
+
+
+def _corner(xp: Any, end: Any, value: Any, operation: str) -> list[Any]:
+    """The result for one end, and a second one where that may have underflowed."""
+    apply, endless = _OPERATIONS[operation], xp.isinf(end)
+    # An infinite end would turn the gradient of the operand into NaN.
+    far = apply(end, jax.lax.stop_gradient(value) if xp is jnp else value)
+    found = xp.where(endless, far, apply(xp.where(endless, 1, end), value))
+    found = xp.where(xp.isnan(found), 0, found)  # 0 times an infinite end
+    if operation in ("+", "-", "from"):
+        return [found]
+    return [found, xp.where((found == 0) & ~endless, xp.sign(end) * xp.sign(value) * xp.finfo(end.dtype).tiny, found)]
 
 
 def _outward(xp: Any, low: Any, high: Any, real: Any, error: int) -> tuple[Any, Any]:
@@ -108,4 +122,8 @@ def _image(xp: Any, low: Any, high: Any, real: Any) -> tuple[Any, Any, Any]:
     """An end outside the function's domain, as for the logarithm of a set that reaches below 0, is unbounded."""
     low, high = xp.where(xp.isnan(low), -xp.inf, low), xp.where(xp.isnan(high), xp.inf, high)
     swapped = real & (low - high > _MAP_ERROR * xp.finfo(low.dtype).eps * xp.minimum(xp.abs(low), xp.abs(high)))
-    return *_outward(xp, xp.minimum(low, high), xp.maximum(low, high), real, _MAP_ERROR), swapped.any()
+    low, high = xp.minimum(low, high), xp.maximum(low, high)
+    high = xp.where(high == 0, xp.finfo(high.dtype).tiny, high)  # It may have underflowed.
+    return *_outward(
+        xp, xp.where(swapped, -xp.inf, low), xp.where(swapped, xp.inf, high), real, _MAP_ERROR
+    ), swapped.any()

@@ -82,7 +82,9 @@ class Sets:
     def map(self, function: Callable[[Any], Any]) -> "Sets":
         """The images of the sets under an increasing function of arrays, such as `jnp.exp`.
 
-        An end outside the function's domain becomes unbounded. Ends are rounded outward.
+        An end outside the function's domain becomes unbounded. Ends are rounded outward by 8 units in
+        the last place, so the function must be that accurate: use `expm1`, not `exp(y) - 1`. One that is
+        seen to decrease is an error, or under tracing gives the whole line.
         """
         return trusted_sets(*mapped(self.lower, self.upper, function), self.merged)
 

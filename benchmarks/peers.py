@@ -75,14 +75,14 @@ def crepes_predict(fitted, x):
 
 
 def weighted_crepes_intervals(x, y, weights, new, new_weights, bins):
-    """Weighted Mondrian intervals around each bin's mean, in parts, since it holds a weight for each query and row."""
-    labels, asked = equal_width(x, bins), equal_width(new, bins)
-    means = np.bincount(labels, y) / np.bincount(labels)
-    model = WeightedRegressor().fit(y - means[labels], bins=labels, likelihood_ratios=weights)
-    return [
-        model.predict(means[asked[part]], bins=asked[part], likelihood_ratios=new_weights[part], confidence=1 - ALPHA)
-        for part in np.array_split(np.arange(len(new)), len(new) // 5000 + 1)
-    ]
+    """Weighted intervals around each bin's mean. Its own Mondrian mode fails with weights, so each bin gets a model."""
+    labels, asked, found = equal_width(x, bins), equal_width(new, bins), np.empty((len(new), 2))
+    for b in range(bins):
+        own, here = y[labels == b], asked == b
+        model = WeightedRegressor().fit(own - own.mean(), likelihood_ratios=weights[labels == b])
+        centres = np.full(here.sum(), own.mean())
+        found[here] = model.predict(centres, likelihood_ratios=new_weights[here], confidence=1 - ALPHA)
+    return found
 
 
 def statsmodels_level_sets(x, y, queries, h, x_h, points):

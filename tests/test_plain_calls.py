@@ -99,7 +99,7 @@ def test_a_gpu_gets_the_plan_that_is_counted(monkeypatch):
 
 
 def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):
-    def until_logged(*_):
+    def until_logged(*_, **__):
         while not caplog.messages and time.monotonic() < deadline:
             time.sleep(0.01)
         raise InterruptedError

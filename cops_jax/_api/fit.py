@@ -81,7 +81,9 @@ def fit(
 
     h, x_h = jax.tree.map(lambda a: inputs.as_floats(a, inputs.float_dtype(y)), (bandwidth, x_bandwidth))
     rows = Rows.padded(x, y, mask, ranked, weights)
-    band = awaited(f"fitting {len(y):,} rows", lambda: fit_rows(rows, partition, h, x_h, bounds, kernel, score))
+    band = awaited(
+        f"fitting {len(y):,} rows", lambda: fit_rows(rows, partition, h, x_h, bounds, kernel=kernel, score=score)
+    )
     return dataclasses.replace(band, columns=columns)
 
 

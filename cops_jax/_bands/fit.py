@@ -11,7 +11,7 @@ from cops_jax import _inputs as inputs
 from cops_jax._bands.band import Band, assemble
 from cops_jax._bands.bandwidths import bin_bandwidths, column_bandwidths
 from cops_jax._bands.partitions import Partition
-from cops_jax._base import Bool, Float, Int, padded_size, program, resized, sizes
+from cops_jax._base import Bool, Float, Int, padded_size, program, resized, sizes, staged
 from cops_jax._conformity import Sample
 from cops_jax._density import Kernel
 from cops_jax._inputs import AnyArray
@@ -44,8 +44,9 @@ def is_weight(values: Float[Array, " n"]) -> Bool[Array, " n"]:
     return (values >= 0) & (values < jnp.inf)
 
 
+@staged
 def fit_rows(
-    rows: Rows, partition: Partition, h: AnyArray, x_h: AnyArray, bounds: AnyArray, kernel: str | Kernel, score: str
+    rows: Rows, partition: Partition, h: AnyArray, x_h: AnyArray, bounds: AnyArray, *, kernel: str | Kernel, score: str
 ) -> Band:
     """Clean the rows, fill in default bandwidths, and score."""
     sample, counts, bounds, invalid = _clean(rows, partition, h, x_h, bounds, kernel=kernel, smooth=score != "local")

@@ -102,7 +102,7 @@ def tune_rows(key: Array, rows: Rows, search: Search) -> Tuned:
         found = smooth_outcomes(trials, split.rows, kernel=search.kernel, score=search.score)
     (partition, h, x_h), table = _choose(rows, search, split, trials, found)
     rows = rows._replace(ranked=split.ranked) if search.pool else rows._replace(mask=split.ranked, ranked=None)
-    band = fit_rows(rows, partition, h, x_h, search.bounds, search.kernel, search.score)
+    band = fit_rows(rows, partition, h, x_h, search.bounds, kernel=search.kernel, score=search.score)
     bins, objective, lengths, shares = table
     return Tuned(band, bins, search.table, objective, lengths, search.grid, split.ranked, shares, search.relative)
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +90,8 @@ def cross_fit(estimator: Any, rows: Rows, y: np.ndarray, seed: int, *, encoded: 
             name for name, value in model.get_params().items() if name.endswith("random_state") and value is None
         ]
         model.set_params(**dict.fromkeys(unseeded, seed + len(models)))
-        model.fit(rows.take(train).for_model(encoded), y[train])
+        with warnings.catch_warnings():  # scikit-learn's threads can race and leave the user's filters empty.
+            model.fit(rows.take(train).for_model(encoded), y[train])
         models.append(model)
         held_out[test] = Committee(models[-1:], encoded)(rows.take(test))
     return Committee(models, encoded), held_out

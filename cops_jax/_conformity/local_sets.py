@@ -80,6 +80,7 @@ def _usual(
     return sets, sandwich, sparse, (None if sparse is None else sparse.any(), sandwich.vanished.any())
 
 
+# With weights there is a search for each distinct query, which is long however few the rows are.
 _usual_sets, _usual_weighted_sets = program(_usual), heavy_program(_usual)
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_is_fitted
 
 import cops_jax as cops
 from cops_jax import _inputs as inputs
@@ -22,7 +22,7 @@ from cops_jax.sklearn._groups import Groups, split
 from cops_jax.sklearn._guide import Forecast, Guide, built_in_model
 from cops_jax.sklearn._models import Committee, cross_fit, take_prefit
 from cops_jax.sklearn._state import read_state, write_state
-from cops_jax.sklearn._table import Columns, Rows, check_finite, is_frame
+from cops_jax.sklearn._table import Columns, Rows, as_response, is_frame
 
 _FEW_COVARIATES = 3
 _CONDITIONAL_ROWS = range(200, 30_001)  # Below this it is often unbounded, and above it slow.
@@ -107,7 +107,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             alpha = float(inputs.as_alpha(fetch(self.alpha), scalar=True))
             columns = Columns.learn(X)
             n = len(columns.read(X).numbers)
-            y = _as_response(y, n, columns.width)
+            y = as_response(y, n, columns.width)
             weights = inputs.as_weights(fetch(shift_weights), n, y.dtype, name="shift_weights")
             self._bounds = np.array(inputs.as_bounds(self.bounds, y, None))
         if n < 2:
@@ -253,7 +253,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     ) -> np.ndarray:
         """[q] The conformal p-value of each pair. A JAX `key` gives smoothed ones."""
         x, shift, scale = self._queries(X, groups)
-        y = _as_response(y, len(x), self.n_features_in_)
+        y = as_response(y, len(x), self.n_features_in_)
         with np.errstate(over="ignore"):
             z = np.nan_to_num((y - shift) / scale)
         if key is not None:
@@ -288,14 +288,3 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 def _cut(sets: Sets, low: float, high: float) -> Sets:
     """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
     return Sets(sets.lower.clip(min=low), sets.upper.clip(max=high), sets.merged)
-
-
-def _as_response(y: Any, rows: int, width: int) -> np.ndarray:
-    if y is None:
-        raise ValueError("COPSRegressor requires y to be passed, but the target y is None.")
-    values = inputs.as_array("y", fetch(y))
-    if values.shape not in ((rows,), (rows, 1)):
-        raise ValueError(f"X has shape {(rows, width)} but y has shape {values.shape}. Give one y for each row of X.")
-    values = column_or_1d(values, dtype=np.float64, warn=True)
-    check_finite("y", values)
-    return values

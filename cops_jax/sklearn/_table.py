@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils import _safe_indexing, check_array
+from sklearn.utils import _safe_indexing, check_array, column_or_1d
 
 from cops_jax import _inputs as inputs
 from cops_jax._host import fetch
@@ -149,3 +149,15 @@ def check_finite(name: str, values: np.ndarray) -> None:
     """Refuse NaN and infinity, naming the first such row."""
     message = name.replace("{", "{{").replace("}", "}}") + " has NaN or inf at row {row}, counting from 0. "
     inputs.reject_rows(~np.isfinite(values), None, values, message + "Remove or fill in such rows.")
+
+
+def as_response(y: Any, rows: int, width: int) -> np.ndarray:
+    """[rows] y as finite float64, for a table of this shape."""
+    if y is None:
+        raise ValueError("COPSRegressor requires y to be passed, but the target y is None.")
+    values = inputs.as_array("y", fetch(y))
+    if values.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"X has shape {(rows, width)} but y has shape {values.shape}. Give one y for each row of X.")
+    values = column_or_1d(values, dtype=np.float64, warn=True)
+    check_finite("y", values)
+    return values

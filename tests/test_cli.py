@@ -246,7 +246,9 @@ def test_a_second_run_reuses_compiled_code(tmp_path):
         return done.stdout, done.stderr.count("cache_misses"), done.stderr.count("cache_hits")
 
     (tmp_path / "new.csv").write_text("dose\n0.2\n")
-    table, compiled, _ = run()
+    table, compiled, repeated = run()  # Older JAX finds some programs on disk within one run.
     assert compiled > 0
-    assert run() == (table, 0, compiled)
+    again, missed, reused = run()
+    assert (again, missed) == (table, 0)
+    assert reused == compiled + repeated
     assert (tmp_path / "cops-jax").stat().st_mode & 0o077 == 0

@@ -226,6 +226,13 @@ def test_no_queries_give_no_sets(rng):
     assert cops.p_values(band, [], []).shape == (0,)
 
 
+def test_rows_left_out_of_the_cells_keep_to_the_accelerators_budget(monkeypatch):
+    monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
+    rows = jax.ShapeDtypeStruct((300_000,), "float32")
+    compiled = jax.jit(lambda x, y: cops.fit(x, y, None, 1.0)).lower(rows, rows).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2e9
+
+
 def test_memory_is_linear_in_rows_and_queries(monkeypatch):
     monkeypatch.setenv("COPS_JAX_PLAN", "cpu")  # `make gpu-build` bounds an accelerator's larger tiles.
     for score, kernel, rows, queries in [

@@ -11,7 +11,7 @@ from cops_jax._density import expansion
 from cops_jax._density.cells import Cells, capacity, first_round, further_rounds, too_wide
 from cops_jax._density.kernel_sum import KernelSum, points_per_step
 from cops_jax._density.kernels import Profile
-from cops_jax._density.sources import PointSources, Sources
+from cops_jax._density.sources import LooseSources, PointSources, Sources
 
 DIRECT_ROWS = 4096
 """Up to this many rows, direct sums are about as fast as cells, and much quicker to compile."""
@@ -27,7 +27,7 @@ def leave_one_out(
         return _direct(y, bins, h, **options)
     cells, no_rows, unfinished = _start_cells(y, bins, h)
     # Rows that find no room in the table of cells stay loose. While there are none, any array can stand for them.
-    loose = (PointSources(no_rows, y),) * (capacity(len(y), len(h)) < len(y))
+    loose = (LooseSources(no_rows, y),) * (capacity(len(y), len(h)) < len(y))
     cells, loose = branch(unfinished, lambda: _finish_cells(y, bins, h, cells, loose), (cells, loose))
     summed, scores, any_loose = _from_cells(y, h, cells, loose, **options)
     sources = (summed, *loose)
@@ -48,7 +48,7 @@ def _at_rows(y: Array, bins: Array, h: Array, sources: tuple[Sources, ...], kern
     def score(value: Array, own: Array) -> Array:
         return KernelSum(kernel, sources, own, take(h, own), most_rows)(value[None], lean=-1)[0] - 1
 
-    return map_tiles(jax.vmap(score), y, bins, tile=points_per_step(sources[-1:], 2 * current_plan().pairs))
+    return map_tiles(jax.vmap(score), y, bins, tile=points_per_step(sources, 2 * current_plan().pairs))
 
 
 @program
@@ -65,7 +65,7 @@ def _finish_cells(
     cells = further_rounds(y, cells, h)
     if loose:
         own = _loose_bins(bins, cells, len(h))
-        loose = when((own < len(h)).any(), lambda: (PointSources.of(y, own, len(h)),), loose)
+        loose = when((own < len(h)).any(), lambda: (LooseSources.of(y, own, len(h)),), loose)
     return cells, loose
 
 

@@ -100,6 +100,15 @@ class PointSources(Sources):
 
 
 @pytree
+class LooseSources(PointSources):
+    """Rows that found no room in a table of cells. They share the cells' steps, so they take the cells' tile."""
+
+    @property
+    def tile(self) -> int:
+        return min(len(self.low), current_plan().cells)
+
+
+@pytree
 class CellSources(Sources):
     """Cells. One at u = (y - centre) / h adds P(u) exp(-u^2 / 2) for each of its rows."""
 

@@ -60,8 +60,8 @@ def _start_cells(y: Array, bins: Array, h: Array) -> tuple[Cells, Array, Array]:
 
 @program
 def _finish_cells(
-    y: Array, bins: Array, h: Array, cells: Cells, loose: tuple[PointSources, ...]
-) -> tuple[Cells, tuple[PointSources, ...]]:
+    y: Array, bins: Array, h: Array, cells: Cells, loose: tuple[LooseSources, ...]
+) -> tuple[Cells, tuple[LooseSources, ...]]:
     cells = further_rounds(y, cells, h)
     if loose:
         own = _loose_bins(bins, cells, len(h))
@@ -75,7 +75,7 @@ def _loose_bins(bins: Array, cells: Cells, n_bins: int) -> Array:
 
 @heavy_program
 def _from_cells(
-    y: Array, h: Array, cells: Cells, loose: tuple[PointSources, ...], *, kernel: Profile, most_rows: int
+    y: Array, h: Array, cells: Cells, loose: tuple[LooseSources, ...], *, kernel: Profile, most_rows: int
 ) -> tuple[Sources, Array, Array]:
     """Sample S across each cell, and interpolate it at the cell's rows."""
     assert kernel.polynomial is not None

@@ -27,7 +27,7 @@ def leave_one_out(
         return _direct(y, bins, h, **options)
     cells, no_rows, unfinished = _start_cells(y, bins, h)
     # Rows that find no room in the table of cells stay loose. While there are none, any array can stand for them.
-    loose = (LooseSources(no_rows, y),) * (capacity(len(y), len(h)) < len(y))
+    loose: tuple[PointSources, ...] = (LooseSources(no_rows, y),) * (capacity(len(y), len(h)) < len(y))
     cells, loose = branch(unfinished, lambda: _finish_cells(y, bins, h, cells, loose), (cells, loose))
     summed, scores, any_loose = _from_cells(y, h, cells, loose, **options)
     sources = (summed, *loose)
@@ -60,8 +60,8 @@ def _start_cells(y: Array, bins: Array, h: Array) -> tuple[Cells, Array, Array]:
 
 @program
 def _finish_cells(
-    y: Array, bins: Array, h: Array, cells: Cells, loose: tuple[LooseSources, ...]
-) -> tuple[Cells, tuple[LooseSources, ...]]:
+    y: Array, bins: Array, h: Array, cells: Cells, loose: tuple[PointSources, ...]
+) -> tuple[Cells, tuple[PointSources, ...]]:
     cells = further_rounds(y, cells, h)
     if loose:
         own = _loose_bins(bins, cells, len(h))
@@ -75,7 +75,7 @@ def _loose_bins(bins: Array, cells: Cells, n_bins: int) -> Array:
 
 @heavy_program
 def _from_cells(
-    y: Array, h: Array, cells: Cells, loose: tuple[LooseSources, ...], *, kernel: Profile, most_rows: int
+    y: Array, h: Array, cells: Cells, loose: tuple[PointSources, ...], *, kernel: Profile, most_rows: int
 ) -> tuple[Sources, Array, Array]:
     """Sample S across each cell, and interpolate it at the cell's rows."""
     assert kernel.polynomial is not None

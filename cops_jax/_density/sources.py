@@ -1,7 +1,7 @@
 """The terms of a kernel sum, sorted so that an evaluation visits only those in reach."""
 
 from collections.abc import Callable
-from typing import Self, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +69,7 @@ class PointSources(Sources):
     low: Array
 
     @classmethod
-    def of(cls, y: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int) -> Self:
+    def of(cls, y: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int) -> "PointSources":
         """One source for each row that has a segment."""
         return cls(*sort_within(y, segment, n_segments))
 

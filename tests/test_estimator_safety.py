@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from cops_jax import _host
+from cops_jax import SmallBinWarning, _host
 from cops_jax.sklearn import COPSRegressor
 from tests.awkward_jax import awkward_jax
 from tests.test_estimator import small_forests  # noqa: F401
@@ -93,6 +93,16 @@ def test_names_on_only_one_side_give_scikit_learns_warning(method, sample):
         model = COPSRegressor(line, prefit=True).fit(fitted, y)
         with pytest.warns(UserWarning, match=f"{message}.* COPSRegressor was fitted") as caught:
             getattr(model, method)(asked[:100])
+        assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("weights", [None, np.ones(250)], ids=["unweighted", "weighted"])
+def test_the_warning_of_small_bins_names_the_users_line(weights, sample):
+    x, y, *_ = sample
+    model = COPSRegressor(LinearRegression()).fit(x, y, shift_weights=weights)
+    for method in (model.predict_set, model.predict_interval):
+        with pytest.warns(SmallBinWarning) as caught:
+            method(x, 0.001, shift_weights=weights)
         assert [warning.filename for warning in caught] == [__file__]
 
 

@@ -154,7 +154,7 @@ def _check_cost(band: Band, x: AnyArray, points: int) -> None:
         warn_if_quadratic(pairs, f"Each query sums over all rows, so the {band.score} score", "Use fewer queries.")
 
 
-def warn_of_heavy_queries(band: Band, x: AnyArray, weights: Any, alpha: AnyArray) -> None:
+def warn_of_heavy_queries(band: Band, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:
     """One warning for all queries that outweigh their bin, so that their set is the whole line."""
     if inputs.is_traced(x, weights) or inputs.is_traced(
         found := too_heavy(band, _question(band, x, weights, None), alpha)
@@ -167,11 +167,13 @@ def warn_of_heavy_queries(band: Band, x: AnyArray, weights: Any, alpha: AnyArray
             f"that their set is the whole line. The first is row {row}, whose bin {own} has an effective sample size "
             f"of {effective:.1f}, from {counts[own]:,} ranked rows. Use fewer bins, more rows or a larger alpha.",
             SmallBinWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 
-def warn_of_small_bins(counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]]) -> None:
+def warn_of_small_bins(
+    counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]], stacklevel: int = 3
+) -> None:
     """One warning for all bins whose set is the whole line. `describe` names the bins that x can reach."""
     smallest = float(alpha.min())
     needed = math.floor(1 / smallest * (1 + 4 * float(np.finfo(alpha.dtype).eps)))
@@ -184,7 +186,7 @@ def warn_of_small_bins(counts: np.ndarray, alpha: np.ndarray, describe: Callable
             f"At alpha={smallest:g} a bin needs {needed} rows, or its set is the whole line: "
             f"{'; '.join(small[:_NAMED_BINS])}{more}. Use fewer bins, more rows or a larger alpha.",
             SmallBinWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 

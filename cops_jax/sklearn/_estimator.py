@@ -104,7 +104,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         inputs.check_choice("density", self.density, ("auto", *SCORES))
         bins = None if self.bins is None else inputs.as_count("bins", self.bins)
         with host_float64():
-            alpha = float(inputs.as_alpha(fetch(self.alpha), scalar=True))
+            alpha = float(inputs.as_alpha(self.alpha, scalar=True))
             columns = Columns.learn(X)
             n = len(columns.read(X).numbers)
             y = as_response(y, n, columns.width)
@@ -229,11 +229,11 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         """The sets in y's units, before the bounds apply."""
         x, shift, scale = queries
         with host_float64():
-            level = inputs.as_alpha(fetch(self.alpha if alpha is None else alpha))
+            level = inputs.as_alpha(self.alpha if alpha is None else alpha)
             if (weights := self._query_weights(shift_weights, len(x))) is None:
-                warn_of_small_bins(self.band_.counts, level, self._bin_names)
+                warn_of_small_bins(self.band_.counts, level, self._bin_names, stacklevel=4)
             else:
-                warn_of_heavy_queries(self.band_, x, weights, level)
+                warn_of_heavy_queries(self.band_, x, weights, level, stacklevel=4)
             with warnings.catch_warnings(action="ignore", category=cops.SmallBinWarning):  # It has just been given.
                 found = jax.device_get(cops.predict(self.band_, x, level, max_intervals=max_intervals, weights=weights))
         lower, upper = (

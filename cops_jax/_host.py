@@ -52,7 +52,7 @@ def host_device() -> Any:
 def on_host() -> Iterator[None]:
     """Compute on the CPU, apart from the caller's default device, mesh, transfer guard and promotion rules."""
     with (
-        _without_mesh(),
+        without_mesh(),
         jax.default_device(host_device()),
         jax.transfer_guard("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -68,7 +68,7 @@ def host_float64() -> Iterator[None]:
         yield
 
 
-def _without_mesh() -> AbstractContextManager[Any]:
+def without_mesh() -> AbstractContextManager[Any]:
     """Entered even if no mesh is set, so that calls inside and outside a mesh share compiled code."""
     try:
         return jax.set_mesh(None)

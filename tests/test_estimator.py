@@ -17,6 +17,7 @@ from cops_jax.frames import to_frame
 from cops_jax.simulation import MODELS, conditional_coverage
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
 from cops_jax.sklearn import _guide as guide
+from cops_jax.sklearn import _routes as routes
 
 
 @pytest.fixture(autouse=True)
@@ -159,3 +160,10 @@ def test_estimated_shift_weights_reach_the_ranks(rng):
         assert np.isinf(model.predict_interval(x[:1], shift_weights=[100])).all()
     with pytest.raises(ValueError, match="shift_weights= both"):
         model.predict_set(x)
+
+
+def test_the_estimators_rule_of_thumb_is_the_cores(rng):
+    z = np.concatenate([rng.normal(size=101), rng.standard_cauchy(60), [0] * 18, [1, 2]]).astype("float32")
+    labels = np.repeat([0, 1, 2], [101, 60, 20])
+    expected = [cops.rule_of_thumb(z[labels == label]) for label in range(3)]
+    np.testing.assert_allclose(routes._rules_of_thumb(z, labels, 3)[0], expected, rtol=1e-5)

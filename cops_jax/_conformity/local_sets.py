@@ -86,9 +86,15 @@ _usual_sets, _usual_weighted_sets = program(_usual), heavy_program(_usual)
 
 @heavy_program
 def _sparse_sets(
-    sums: LocalSums, sample: Sample, request: Request, queries: Queries | None, sandwich: Sandwich, *found: Any
+    sums: LocalSums,
+    sample: Sample,
+    request: Request,
+    queries: Queries | None,
+    sandwich: Sandwich,
+    sparse: Bool[Array, " q"],
+    sets: Sets,
 ) -> Sets:
-    (sparse, sets), weight = found, None if sample.weight is None else sample.weights().rows
+    weight = None if sample.weight is None else sample.weights().rows
     orders = TwoOrders.of(sample, isolated.levels(sample.kernel, sums.scores), weight)
 
     def test_of(number: Array) -> RankTest:

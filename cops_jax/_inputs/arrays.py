@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike as NumpyArrayLike
 
 from cops_jax._base import is_on_host, is_traced, replicated
+from cops_jax._host import fetch
 
 ArrayLike: TypeAlias = jax.Array | NumpyArrayLike
 AnyArray: TypeAlias = Any
@@ -47,7 +48,7 @@ def _fetched(values: Any) -> Any:
     """JAX arrays, also in a short list, brought to the host by a transfer that JAX's guard allows."""
     if isinstance(values, list | tuple) and len(values) <= 64:
         return [_fetched(value) for value in values]
-    return jax.device_get(values) if isinstance(values, jax.Array) else values
+    return fetch(values)
 
 
 def float_dtype(*arrays: AnyArray) -> np.dtype:

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from cops_jax import _inputs as inputs
+from cops_jax._host import without_mesh
 from cops_jax._inputs import ArrayLike
 from cops_jax._stored.files import PathLike
 from cops_jax._sweep.batches import Layout, run_batch
@@ -69,9 +69,8 @@ def sweep(
     devices = tuple(jax.devices() if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty. Give at least one of jax.devices(), or None for all.")
-    no_mesh = Mesh(np.empty((), object), ())
     # A sweep lays out its own work, and moving settings and results is its job.
-    with jax.set_mesh(no_mesh), jax.transfer_guard("allow"):
+    with without_mesh(), jax.transfer_guard("allow"):
         return _sweep(experiment, _unplaced(key), replications, settings or {}, batch_size, folder, progress, devices)
 
 

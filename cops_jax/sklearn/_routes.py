@@ -129,8 +129,9 @@ def choose_model_route(
         edges = _edges(getattr(forecast, bin_by)[tuning], groups[tuning], n_groups, bins, fewest)
         for response in _RESPONSES:
             route = ModelRoute(response, bin_by, edges)
+            queries = route(forecast, groups)
             for width, multiples in _MULTIPLES.items():
-                length, h = _best_bandwidths(route, route(forecast, groups), y, tuning, multiples, alpha)
+                length, h = _best_bandwidths(route, queries, y, tuning, multiples, alpha)
                 handicap = (1 + rows**-0.5) ** ((response != "tempered") + (width != "wide"))
                 tried.append({"response": response, "bin_by": bin_by, "bandwidths": width, "length": length})
                 found.append((length * handicap, route, h))

@@ -155,7 +155,7 @@ def as_response(y: Any, rows: int, width: int) -> np.ndarray:
     """[rows] y as finite float64, for a table of this shape."""
     if y is None:
         raise ValueError("COPSRegressor requires y to be passed, but the target y is None.")
-    values = inputs.as_array("y", fetch(y))
+    values = inputs.as_array("y", y)
     if values.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"X has shape {(rows, width)} but y has shape {values.shape}. Give one y for each row of X.")
     values = column_or_1d(values, dtype=np.float64, warn=True)

@@ -21,7 +21,8 @@ LAYERS = [
     "_conformity",
     "_level_sets",
     "_density _inputs _literal",
-    "_base _host _version pickles",
+    "_base",
+    "_host _progress _version pickles",
 ]
 
 

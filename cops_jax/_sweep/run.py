@@ -13,11 +13,11 @@ from jax import Array
 from cops_jax import _inputs as inputs
 from cops_jax._host import without_mesh
 from cops_jax._inputs import ArrayLike
+from cops_jax._progress import progress_bar
 from cops_jax._stored.files import PathLike
 from cops_jax._sweep.batches import Layout, run_batch
 from cops_jax._sweep.checkpoints import Checkpoints, identify
 from cops_jax._sweep.hosts import Hosts
-from cops_jax._sweep.progress import Progress
 from cops_jax._sweep.resume import Batches, resume
 from cops_jax._sweep.summary import digest, is_key
 from cops_jax._sweep.tracing import trace
@@ -51,7 +51,7 @@ def sweep(
             experiment's arrays. Lower it if memory runs out.
         folder: keep finished batches here, and resume from those that it holds. A later call may
             ask for more replications, or fewer.
-        progress: whether to draw a bar. By default, once the run has taken five seconds.
+        progress: whether to draw a bar. By default, in a terminal or notebook after five seconds.
         devices: by default, all of them.
 
     >>> def experiment(key, scale):
@@ -115,13 +115,13 @@ def _sweep(
         store = Checkpoints(folder, identify(key, grid, results, program.summary.digest, _software()))
         for note in resume(store, hosts, program.summary, run, results, done):
             warnings.warn(note, stacklevel=3)
-    bar = Progress(replications, finished := int(done.sum()), progress if hosts.leads else False)
-    for indices, leaves in run(np.flatnonzero(~done)):
-        for result, leaf in zip(results, leaves, strict=True):
-            result[indices] = leaf
-        if store is not None and hosts.leads:
-            store.save(indices, leaves)
-        bar.update(finished := finished + len(indices))
+    with progress_bar("sweep", replications, done=int(done.sum()), show=progress if hosts.leads else False) as bar:
+        for indices, leaves in run(np.flatnonzero(~done)):
+            for result, leaf in zip(results, leaves, strict=True):
+                result[indices] = leaf
+            if store is not None and hosts.leads:
+                store.save(indices, leaves)
+            bar.update(len(indices))
     stacked = [
         result.reshape(replications, *grid_shape, *leaf.shape) for result, leaf in zip(results, shapes, strict=True)
     ]

@@ -1,7 +1,8 @@
-"""Helpers for host-side code only: optional packages, and work on the CPU in float64 whatever JAX's settings."""
+"""Helpers for host-side code only: optional packages, forks, and work on the CPU in float64 whatever JAX's settings."""
 
 import contextlib
 import importlib
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -10,6 +11,21 @@ from typing import Any
 
 import jax
 import numpy as np
+
+_process = {"used_jax": False, "forked_after_use": False}
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _process.update(forked_after_use=_process["used_jax"]))
+
+
+def check_not_forked() -> None:
+    """Call this before computing. JAX's threads do not survive a fork, and a child would wait for them forever."""
+    if _process["forked_after_use"]:
+        raise RuntimeError(
+            "This process was forked from one that had used cops_jax, so JAX would hang here. Start workers with "
+            'multiprocessing.get_context("spawn"), or with joblib\'s default backend.'
+        )
+    _process["used_jax"] = True
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -51,6 +67,7 @@ def host_device() -> Any:
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Compute on the CPU, apart from the caller's default device, mesh, transfer guard and promotion rules."""
+    check_not_forked()
     with (
         without_mesh(),
         jax.default_device(host_device()),

@@ -16,13 +16,13 @@ import cops_jax as cops
 from cops_jax.frames import to_frame
 from cops_jax.simulation import MODELS, conditional_coverage
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
-from cops_jax.sklearn import _guide as guide
-from cops_jax.sklearn import _routes as routes
+from cops_jax.sklearn import _learners as learners
+from cops_jax.sklearn._model_route import rules_of_thumb
 
 
 @pytest.fixture(autouse=True)
 def small_forests(monkeypatch):
-    monkeypatch.setattr(guide, "_TREES", 28)
+    monkeypatch.setattr(learners, "_TREES", 20)
 
 
 @parametrize_with_checks([COPSRegressor()])
@@ -68,8 +68,8 @@ def test_pandas_and_polars_are_matched_by_name(rng):
     assert width[x["site"] == "north"].mean() < 0.4 * width[x["site"] == "south"].mean()
     with pytest.raises(ValueError, match=r"lacks \['age'\]"):
         model.predict(x.drop(columns="age"))
-    with pytest.raises(ValueError, match="'age' of X has NaN or inf at row 3"):
-        model.predict(x.assign(age=x["age"].where(x.index != 3)))
+    with pytest.raises(ValueError, match="'age' of X holds 'old' at row 3"):
+        model.predict(x.assign(age=x["age"].astype(object).where(x.index != 3, "old")))
 
 
 def test_float64_pickling_and_other_alphas(rng):
@@ -166,4 +166,4 @@ def test_the_estimators_rule_of_thumb_is_the_cores(rng):
     z = np.concatenate([rng.normal(size=101), rng.standard_cauchy(60), [0] * 18, [1, 2]]).astype("float32")
     labels = np.repeat([0, 1, 2], [101, 60, 20])
     expected = [cops.rule_of_thumb(z[labels == label]) for label in range(3)]
-    np.testing.assert_allclose(routes._rules_of_thumb(z, labels, 3)[0], expected, rtol=1e-5)
+    np.testing.assert_allclose(rules_of_thumb(z, labels, 3)[0], expected, rtol=1e-5)

@@ -115,7 +115,7 @@ def test_groups_in_a_float32_array_are_recognised(sample, rng):
 
 def test_a_masked_entry_is_missing(sample):
     x, y, *_ = sample
-    with pytest.raises(ValueError, match="NaN or inf at row 3"):
+    with pytest.raises(ValueError, match="Input X contains NaN"):
         COPSRegressor(LinearRegression()).fit(np.ma.masked_equal(x, x[3, 1]), y)
 
 

@@ -21,6 +21,7 @@ from cops_jax._base.plan import Plan, current_plan, is_in_program, platform, tra
 from cops_jax._base.pytree import is_traced
 from cops_jax._base.rehearsal import compile_later, is_rehearsal, rehearse
 from cops_jax._base.tiles import when
+from cops_jax._host import check_not_forked
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -82,6 +83,7 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
     def call(*arguments: Any, **options: Any) -> Any:
         if is_in_program():
             return function(*arguments, **options)
+        check_not_forked()
         plain = not is_traced(arguments, _probe())
         if plain and in_stages and is_rehearsal():
             return function(*arguments, **options)

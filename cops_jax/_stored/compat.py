@@ -44,18 +44,26 @@ def _same_fields(name: str, **more: Any) -> _Reader:
 
 def estimator_state(old: State) -> State:
     """What `COPSRegressor.__setstate__` takes, from the attributes of a released estimator."""
-    state = dict(old)
-    parts = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "columns", "committee", "route")}
-    guide, fitted = state.pop("_guide", None), None
+
+    def part(name: str, **fields: Any) -> State:
+        return {"_cops_jax": name, **fields}
+
+    state, fitted = dict(old), None
+    own = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "columns", "committee", "route", "guide")}
     if "band_" in state:
-        route = vars(parts["route"])
+        on_covariates = "knots" in vars(own["route"])
+        predictor = part(
+            "predictor",
+            columns=part("columns", **vars(own["columns"])),
+            models=part("models", **vars(own["committee"])),
+            forecaster=None if on_covariates else part("first forecaster", **vars(own["guide"])),
+            predicts_centre=False,
+        )
+        route = part("paper route" if on_covariates else "model route", **vars(own["route"]))
         fitted = {
-            "bounds": parts["bounds"],
-            "groups": {"labels": parts["groups"], "columns": state["group_by"]},
-            "columns": vars(parts["columns"]),
-            "committee": vars(parts["committee"]),
-            "route": route,
-            "guide": None if "knots" in route else vars(guide),
+            "bounds": own["bounds"],
+            "groups": part("groups", labels=own["groups"], columns=state["group_by"]),
+            "splits": [part("split", predictor=predictor, route=route, band=state["band_"], distribution=None)],
         }
     return state | {"_cops_jax": {"version": 1, "fitted": fitted}}
 

@@ -1,14 +1,17 @@
-"""Named groups, each of which must be covered, and the split that divides them evenly."""
+"""Named groups, each of which must be covered."""
 
 import dataclasses
 import warnings
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cops_jax._api.predict import SmallBinWarning
 from cops_jax._host import fetch
-from cops_jax.sklearn._table import Columns, as_labels, is_frame
+from cops_jax.sklearn._columns import Columns
+from cops_jax.sklearn._rows import is_frame
+from cops_jax.sklearn._values import as_labels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,19 +48,14 @@ class Groups:
                 raise ValueError(f"groups has shape {np.shape(groups)}. Give one label for each of the {n} rows.")
             return None if groups is None else as_labels(fetch(groups))
         names = list(self.columns) if isinstance(self.columns, list | tuple) else [self.columns]
-        known = list(range(layout.width) if layout.names is None else layout.names)
+        known = layout.keys
         if groups is not None or not names or not set(names) <= set(known):
             raise ValueError(f"group_by={self.columns!r} must name columns among {known}, with no groups= besides.")
-        if is_frame(x) and layout.names is not None:
-            parts = [as_labels(x[name]) for name in names]
+        table = layout.checked(x)
+        if is_frame(table) and layout.names is not None:
+            parts = [as_labels(table[name]) for name in names]
+        elif sparse.issparse(table):
+            parts = [as_labels(table.tocsr()[:, [name]].toarray()[:, 0]) for name in names]
         else:
-            parts = [as_labels(np.asarray(fetch(x))[:, known.index(name)]) for name in names]
+            parts = [as_labels(np.asarray(table)[:, known.index(name)]) for name in names]
         return parts[0] if len(parts) == 1 else np.array([str(row) for row in zip(*parts, strict=True)], object)
-
-
-def split(members: np.ndarray, random: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
-    """Tuning rows and ranked rows, in random order, with each group divided evenly."""
-    order = random.permutation(len(members))
-    ranked = np.zeros(len(members), bool)
-    ranked[np.argsort(members[order], kind="stable")[::2]] = True
-    return order[~ranked], order[ranked]

@@ -2,20 +2,25 @@
 
 import copy
 import dataclasses
+import re
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
-from sklearn.model_selection import KFold
-from sklearn.utils.validation import check_is_fitted
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
 
 from cops_jax._host import fetch
-from cops_jax.sklearn._table import Rows
+from cops_jax.sklearn._rows import Rows, is_frame, take
+from cops_jax.sklearn._values import as_series
 
-_FOLDS = 5
 _CHECKED_ROWS = 16
 _DRIFT = 1e-3  # as a share of the typical residual
+_BOOSTERS = {"catboost", "lightgbm", "xgboost"}
+_ABOUT_TYPES = re.compile("convert|dtype|numeric|numpy|array|frame|float|string|data type", re.IGNORECASE)
 
 
 class Record(NamedTuple):
@@ -27,20 +32,21 @@ class Record(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Committee:
+class Models:
     """The mean prediction of some fitted models."""
 
     models: list[Any]
-    encoded: bool  # whether they take the encoded numbers rather than the user's own table
+    encoded: bool  # whether they take the numbers that were read from X, and not X itself
     record: Record | None = None
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        found = [np.array(fetch(model.predict(rows.for_model(self.encoded))), np.float64) for model in self.models]
+        answers = (model.predict(_input_for(model, rows, self.encoded)) for model in self.models)
+        found = [np.asarray(fetch(answer)).astype(np.float64) for answer in answers]
         if found[0].size != len(rows.numbers) or not np.isfinite(found).all():
             raise ValueError("The estimator must predict one finite number for each row. Check it on its own.")
         return np.mean(found, axis=0).reshape(-1)
 
-    def with_record(self, rows: Rows, residuals: np.ndarray) -> "Committee":
+    def with_record(self, rows: Rows, residuals: np.ndarray) -> "Models":
         """Remember a few predictions, unless they are random. A copy still shares what its functions refer to."""
         few = rows.take(np.arange(min(len(residuals), _CHECKED_ROWS)))
         first, second = self(few), self(few)
@@ -65,33 +71,117 @@ def own_copy(model: Any) -> Any:
         return model
 
 
-def take_prefit(estimator: Any, rows: Rows, y: np.ndarray) -> tuple[Committee, np.ndarray]:
-    """A model that is already trained, and its predictions."""
+def take_prefit(estimator: Any, rows: Rows, y: np.ndarray) -> tuple[Models, np.ndarray]:
+    """A model that is already trained, and its predictions. Only the model itself can tell whether it is."""
     if not hasattr(estimator, "predict"):
         raise ValueError("prefit=True needs a fitted estimator. Pass one, or leave out prefit.")
-    if isinstance(estimator, BaseEstimator):
-        advice = "prefit=True needs a fitted %(name)s. Cloning unfits it: wrap it in sklearn's FrozenEstimator."
-        check_is_fitted(estimator, msg=advice)
-    committee = Committee([own_copy(estimator)], encoded=False)
-    predictions = committee(rows)
-    return committee.with_record(rows, y - predictions), predictions
+    models = Models([own_copy(estimator)], encoded=False)
+    try:
+        predictions = models(rows)
+    except NotFittedError as error:
+        raise NotFittedError(
+            f"prefit=True needs a fitted {type(estimator).__name__}. Fit it on other rows first. If it was fitted, "
+            "cloning has unfitted it: wrap it in sklearn's FrozenEstimator."
+        ) from error
+    return models.with_record(rows, y - predictions), predictions
 
 
-def cross_fit(estimator: Any, rows: Rows, y: np.ndarray, seed: int, *, encoded: bool) -> tuple[Committee, np.ndarray]:
-    """One model for each fold, and each row's prediction by the model that did not see it."""
-    everything = np.arange(len(y))
-    folds = KFold(min(_FOLDS, len(y))).split(y) if len(y) > 1 else [(everything, everything)]
-    template = own_copy(clone(estimator))  # The clone of a frozen model or step is the user's own object.
-    models: list[Any] = []
-    held_out = np.empty(len(y))
-    for train, test in folds:
-        model = clone(template)
-        unseeded = [
-            name for name, value in model.get_params().items() if name.endswith("random_state") and value is None
-        ]
-        model.set_params(**dict.fromkeys(unseeded, seed + len(models)))
+@dataclasses.dataclass(frozen=True)
+class Trainer:
+    """Trains copies of an estimator. `options` go to its `fit`."""
+
+    estimator: Any
+    options: dict[str, Any]
+    after_each: Callable[[], Any]
+
+    def cross_fit(
+        self, rows: Rows, y: np.ndarray, folds: np.ndarray, seed: int, *, encoded: bool
+    ) -> tuple[Models, np.ndarray]:
+        """One model for each fold, and each row's prediction by the model that did not see it."""
+        models: list[Any] = []
+        held_out = np.empty(len(y))
+        for fold in range(folds.max() + 1):
+            seen, unseen = np.flatnonzero((folds != fold) | (folds.max() == 0)), np.flatnonzero(folds == fold)
+            train = self._fit if models or encoded else self._fit_in_a_form_that_it_takes
+            model, encoded = train(
+                rows.take(seen), y[seen], options_for(self.options, len(y), seen), seed + fold, encoded
+            )
+            models.append(model)
+            held_out[unseen] = Models([model], encoded)(rows.take(unseen))
+            self.after_each()
+        return Models(models, encoded), held_out
+
+    def _fit(self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool) -> tuple[Any, bool]:
+        model = _unfitted(self.estimator)
+        settings = model.get_params()
+        unseeded = [name for name, value in settings.items() if name.endswith("random_state") and value is None]
+        model.set_params(**dict.fromkeys(unseeded, seed))
         with warnings.catch_warnings():  # scikit-learn's threads can race and leave the user's filters empty.
-            model.fit(rows.take(train).for_model(encoded), y[train])
-        models.append(model)
-        held_out[test] = Committee(models[-1:], encoded)(rows.take(test))
-    return Committee(models, encoded), held_out
+            model.fit(_input_for(model, rows, encoded), y, **options)
+        return model, encoded
+
+    def _fit_in_a_form_that_it_takes(
+        self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool
+    ) -> tuple[Any, bool]:
+        """On X itself or, if the model objects to a frame's types, on numbers and one-hot columns."""
+        try:
+            return self._fit(rows, y, options, seed, encoded=False)
+        except Exception as error:
+            if not (is_frame(rows.given) and self._is_about_types(error)):
+                raise
+            first = error
+        if any(_is_for_validation(name) for name in options):
+            first.add_note(
+                "The rows for validation must be in X's form, so cops_jax cannot encode X. Encode both first."
+            )
+            raise first
+        try:
+            return self._fit(rows, y, options, seed, encoded=True)
+        except Exception as error:
+            first.add_note(f"With X as numbers and one-hot columns, the model raised: {error}")
+        raise first
+
+    def _is_about_types(self, error: Exception) -> bool:
+        if isinstance(error, ValueError):
+            return bool(_ABOUT_TYPES.search(str(error).partition("\n")[0]))
+        return isinstance(error, TypeError) or bool(_first_readers(self.estimator) & _BOOSTERS)
+
+
+def options_for(options: dict[str, Any], rows: int, index: np.ndarray) -> dict[str, Any]:
+    """Options of `fit` for some of the rows. An array with one entry for each row is cut down to them."""
+
+    def is_per_row(name: str, value: Any) -> bool:
+        return tuple(getattr(value, "shape", ()))[:1] == (rows,) and not _is_for_validation(name)
+
+    return {name: take(value, index) if is_per_row(name, value) else value for name, value in options.items()}
+
+
+def _is_for_validation(option: str) -> bool:
+    return bool(re.search(r"(^|_)(eval|val|validation)(_|$)", option))
+
+
+def _unfitted(estimator: Any) -> Any:
+    try:
+        return own_copy(clone(estimator))  # The clone of a frozen model or step is the user's own object.
+    except RuntimeError:  # CatBoost's constructor alters cat_features, which clone refuses.
+        return copy.deepcopy(estimator)
+
+
+def _first_readers(model: Any) -> set[str]:
+    """The packages whose code may be handed X as it is."""
+    if isinstance(model, Pipeline):
+        return _first_readers(next((step for _, step in model.steps if hasattr(step, "fit")), None))
+    inner = [getattr(model, name, None) for name in ("estimator", "regressor")]
+    inner += [entry[1] for entry in getattr(model, "estimators", ()) if isinstance(entry, tuple)]
+    own = {cls.__module__.partition(".")[0] for cls in type(model).__mro__}
+    return own.union(*(_first_readers(part) for part in inner if part is not None))
+
+
+def _input_for(model: Any, rows: Rows, encoded: bool) -> Any:
+    """LightGBM aborts the interpreter on a polars column that holds no numbers, so it gets pandas and categories."""
+    x = rows.for_model(encoded)
+    risky = is_frame(x) and hasattr(x, "schema") and not all(dtype.is_numeric() for dtype in x.dtypes)
+    if not risky or "lightgbm" not in _first_readers(model):
+        return x
+    frame = pd.DataFrame({name: as_series(x[name]) for name in x.columns})
+    return frame.astype({name: "category" for name in frame if frame[name].dtype.kind == "O"})

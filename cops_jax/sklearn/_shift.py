@@ -4,13 +4,15 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
+from cops_jax.sklearn._columns import Columns
 from cops_jax.sklearn._models import own_copy
-from cops_jax.sklearn._table import Columns
+from cops_jax.sklearn._rows import as_given, count_rows
 
 
 class ShiftEstimator(BaseEstimator):
@@ -36,12 +38,14 @@ class ShiftEstimator(BaseEstimator):
         """Learn from rows of the old distribution and rows of the new one."""
         if not 0 < self.clip < 0.5:
             raise ValueError(f"clip must lie strictly between 0 and 0.5; got {self.clip}.")
-        default = make_pipeline(StandardScaler(), LogisticRegression())
+        default = make_pipeline(SimpleImputer(add_indicator=True), StandardScaler(), LogisticRegression())
         classifier = default if self.classifier is None else own_copy(clone(self.classifier))
         if not hasattr(classifier, "predict_proba"):
             raise ValueError("classifier needs predict_proba. Use one that has it, such as LogisticRegression.")
         columns = Columns.learn(X)
-        columns = columns.with_categories(X, np.arange(len(columns.read(X).numbers)))
+        columns = columns.with_values(X, np.arange(count_rows(as_given(X))))
+        if columns.picked is not None:
+            raise ValueError("ShiftEstimator takes a dense table. Turn X into one first, as TruncatedSVD does.")
         old, new = columns.read(X).numbers, columns.read(X_new).numbers
         self.classifier_ = classifier.fit(np.vstack([old, new]), np.repeat([0, 1], [len(old), len(new)]))
         self._layout, self._odds = dict(vars(columns)), len(new) / len(old)  # Plain state, for pickles.

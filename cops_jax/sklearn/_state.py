@@ -1,48 +1,81 @@
 """The estimator's private parts as plain, versioned state, for pickles."""
 
+import dataclasses
+from typing import Any
+
 from cops_jax._stored import compat as _compat
 from cops_jax.pickles import VERSION, State, check_version
+from cops_jax.sklearn._centre import Centre, Member
+from cops_jax.sklearn._columns import Columns
+from cops_jax.sklearn._distribution import Distribution
+from cops_jax.sklearn._features import Features
+from cops_jax.sklearn._first_release import FirstForecaster
+from cops_jax.sklearn._fitted import FittedSplit, Predictor
+from cops_jax.sklearn._forecast import Forecaster
 from cops_jax.sklearn._groups import Groups
-from cops_jax.sklearn._guide import Guide
-from cops_jax.sklearn._models import Committee, own_copy
-from cops_jax.sklearn._routes import ModelRoute, PaperRoute
-from cops_jax.sklearn._table import Columns
+from cops_jax.sklearn._model_route import ModelRoute
+from cops_jax.sklearn._models import Models, own_copy
+from cops_jax.sklearn._network import Networks
+from cops_jax.sklearn._paper_route import PaperRoute
+from cops_jax.sklearn._spread import Spread
 
 _KEY = "_cops_jax"
-_FIELDS = {
-    "groups": ("columns", "labels"),
-    "columns": ("names", "width", "categories"),
-    "committee": ("models", "encoded"),
-    "guide": ("middle", "unit", "adjustments", "spread"),
-    "route": ("response", "bin_by", "edges"),
+
+# These names, and the classes' fields, are the stored format. The classes themselves may move.
+_PARTS: dict[str, Any] = {
+    "centre": Centre,
+    "columns": Columns,
+    "distribution": Distribution,
+    "features": Features,
+    "first forecaster": FirstForecaster,
+    "forecaster": Forecaster,
+    "groups": Groups,
+    "member": Member,
+    "model route": ModelRoute,
+    "models": Models,
+    "networks": Networks,
+    "paper route": PaperRoute,
+    "predictor": Predictor,
+    "split": FittedSplit,
+    "spread": Spread,
 }
+_NAMES = {cls: name for name, cls in _PARTS.items()}
 
 
 def write_state(attributes: State) -> State:
     """The estimator's attributes, with its private objects replaced by dicts."""
     state = dict(attributes)
-    parts = {name: state.pop(f"_{name}", None) for name in ("bounds", *_FIELDS)}
-    fitted = None
-    if "band_" in state:
-        fields = _FIELDS | ({"route": ("knots",), "guide": ()} if isinstance(parts["route"], PaperRoute) else {})
-        fitted = {name: {field: getattr(parts[name], field) for field in own} or None for name, own in fields.items()}
-        fitted["bounds"] = parts["bounds"]
+    parts: State = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "splits")}
+    fitted = {name: _plain(part) for name, part in parts.items()} if "band_" in state else None
+    if fitted and parts["splits"][0].predictor.predicts_centre:
+        del state["estimators_"]  # They are views of the splits.
     return state | {_KEY: {"version": VERSION, "fitted": fitted}}
 
 
 def read_state(state: State) -> State:
     """The attributes that `write_state` was given."""
-    attributes = dict(state) if _KEY in state else _compat.estimator_state(state)
+    attributes: State = {"cv": None} | (state if _KEY in state else _compat.estimator_state(state))
     own = attributes.pop(_KEY)
     check_version("cops_jax.sklearn.COPSRegressor", own["version"])
-    if (fitted := own["fitted"]) is None:
+    if own["fitted"] is None:
         return attributes
-    models = [own_copy(model) if model is state["estimator"] else model for model in fitted["committee"]["models"]]
-    return attributes | {
-        "_bounds": fitted["bounds"],
-        "_groups": Groups(**fitted["groups"]),
-        "_columns": Columns(**fitted["columns"]),
-        "_committee": Committee(models, fitted["committee"]["encoded"]),
-        "_guide": fitted["guide"] and Guide(**fitted["guide"]),
-        "_route": (PaperRoute if "knots" in fitted["route"] else ModelRoute)(**fitted["route"]),
-    }
+    parts = {f"_{name}": _rebuilt(part, attributes["estimator"]) for name, part in own["fitted"].items()}
+    views = [model for split in parts["_splits"] for model in split.predictor.fold_models()]
+    return {"estimators_": views} | attributes | parts
+
+
+def _plain(value: Any) -> Any:
+    if type(value) is list:
+        return [_plain(entry) for entry in value]
+    if type(value) not in _NAMES:
+        return value
+    fields = [field.name for field in dataclasses.fields(value) if field.name != "record"]  # It holds rows of X.
+    return {_KEY: _NAMES[type(value)]} | {field: _plain(getattr(value, field)) for field in fields}
+
+
+def _rebuilt(value: Any, users_model: Any) -> Any:
+    if type(value) is list:
+        return [own_copy(entry) if entry is users_model else _rebuilt(entry, users_model) for entry in value]
+    if type(value) is not dict or _KEY not in value:
+        return value
+    return _PARTS[value[_KEY]](**{name: _rebuilt(field, users_model) for name, field in value.items() if name != _KEY})

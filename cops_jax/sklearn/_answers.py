@@ -1,0 +1,114 @@
+"""A fitted estimator's answers for some rows, from one split or from the folds of `cv=`."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from cops_jax import _inputs as inputs
+from cops_jax._api.predict import SmallBinWarning, warn_of_heavy_queries, warn_of_small_bins
+from cops_jax._host import fetch, host_device, host_float64
+from cops_jax._level_sets import Sets
+from cops_jax.sklearn import _cross as cross
+from cops_jax.sklearn import _distribution as distribution
+from cops_jax.sklearn._fitted import FittedSplit, in_units_of_y
+from cops_jax.sklearn._model_route import Queries
+from cops_jax.sklearn._paper_route import PaperRoute
+from cops_jax.sklearn._rows import as_response
+
+
+@dataclasses.dataclass(frozen=True)
+class Answers:
+    """Everything is in y's units. Warnings name the line that called the estimator."""
+
+    splits: list[FittedSplit]
+    bounds: np.ndarray
+    labels: np.ndarray | None  # of the groups
+    X: Any
+    groups: np.ndarray  # [q] as numbers
+
+    def uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any) -> Sets:
+        """The sets before the bounds apply."""
+        first, asked, weights = self.splits[0], self._queries(), self._weights(shift_weights)
+        max_intervals = inputs.as_count("max_intervals", max_intervals)
+        with host_float64():
+            alpha = inputs.as_alpha(alpha)
+            if weights is None:
+                counts = np.sum([split.band.counts for split in self.splits], axis=0)
+                warn_of_small_bins(counts, alpha, self._bin_names, stacklevel=4)
+            else:
+                warn_of_heavy_queries(first.band, asked[0].x, weights, alpha, stacklevel=4)
+        if len(self.splits) > 1:
+            return cross.sets(self.splits, asked, alpha, max_intervals)
+        found: Any = first.band_sets(asked[0].x, alpha, max_intervals, weights)
+        return Sets(*in_units_of_y(found.lower, found.upper, asked[0]), found.merged)  # type: ignore[arg-type]
+
+    def cut(self, sets: Sets) -> Sets:
+        """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
+        return Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
+
+    def p_values(self, y: Any, key: Any, shift_weights: Any) -> np.ndarray:
+        y, weights = as_response(y, len(self.groups)), self._weights(shift_weights)
+        if key is not None:
+            inputs.check_key(key)
+        if len(self.splits) == 1:
+            found = self.splits[0].p_values(self._queries()[0], y, key, weights)
+        elif key is None:
+            found = cross.p_values(self.splits, self._queries(), y)
+        else:
+            raise ValueError("With cv=, p-values are not uniform, so there are no smoothed ones. Leave out key.")
+        return np.where((y < self.bounds[0]) | (y > self.bounds[1]), 0, found)
+
+    def cdf(self, y: Any, key: Any, shift_weights: Any) -> np.ndarray:
+        rows, share = len(self.groups), 0.5
+        y = as_response(np.repeat(fetch(y), rows) if np.ndim(y) == 0 and y is not None else y, rows)
+        if key is not None:
+            inputs.check_key(key)
+            with host_float64():
+                share = jax.device_get(jax.random.uniform(jax.device_put(key, host_device()), (rows,)))
+        found = distribution.cdf(self._distributions(), y, self._weights_or_ones(shift_weights), share)
+        return np.where(y < self.bounds[0], 0, np.where(y > self.bounds[1], 1, found))
+
+    def quantiles(self, levels: np.ndarray, shift_weights: Any) -> np.ndarray:
+        found = distribution.quantiles(self._distributions(), levels.reshape(-1), self._weights_or_ones(shift_weights))
+        if np.isinf(found).any():
+            level = levels.reshape(-1)[np.isinf(found).any(axis=0).argmax()]
+            warnings.warn(
+                f"The quantile at {level:g} is unbounded for some rows, since their bin ranks too few rows or too "
+                "little weight. Use fewer bins, more rows or a less extreme level.",
+                SmallBinWarning,
+                stacklevel=3,
+            )
+        return found.clip(*self.bounds).reshape(len(found), *levels.shape)
+
+    def bins(self) -> np.ndarray:
+        return self.splits[0].bins(self.splits[0].queries(self.X, self.groups))
+
+    def _queries(self) -> list[Queries]:
+        return [split.queries(self.X, self.groups) for split in self.splits]
+
+    def _distributions(self) -> distribution.Placed:
+        return [split.placed_distribution(self.X, self.groups) for split in self.splits]
+
+    def _weights(self, shift_weights: Any) -> np.ndarray | None:
+        if (shift_weights is None) != (self.splits[0].band._sample.weight is None):
+            raise ValueError("Pass shift_weights= both to fit and when asking for sets or p-values, or to neither.")
+        with host_float64():
+            return inputs.as_weights(fetch(shift_weights), len(self.groups), np.dtype(np.float64), name="shift_weights")
+
+    def _weights_or_ones(self, shift_weights: Any) -> np.ndarray:
+        weights = self._weights(shift_weights)
+        return np.ones(len(self.groups)) if weights is None else weights
+
+    def _bin_names(self) -> dict[int, str]:
+        route, band = self.splits[0].route, self.splits[0].band
+        if isinstance(route, PaperRoute):
+            return dict.fromkeys(band.partition._names(), "of the covariates")
+        each = route.edges.shape[1] + 1
+        return {
+            group * each + j: f"of the {route.bin_by}" if self.labels is None else f"group {self.labels[group]}"
+            for group, edges in enumerate(route.edges)
+            for j in range(np.isfinite(edges).sum() + 1)
+        }

@@ -1,0 +1,163 @@
+"""The layout of X in `fit`, and whatever can be read from it as numbers."""
+
+import dataclasses
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cops_jax import _inputs as inputs
+from cops_jax.sklearn._rows import Rows, as_given, count_rows, is_frame
+from cops_jax.sklearn._values import as_labels, as_numbers, as_series, date_format, holds_numbers
+
+_MOST_CATEGORIES = 32
+_MOST_SPARSE_COLUMNS = 32  # Only these are made dense.
+_MOST_FLATTENED = 64  # values in a row of an array with more than two axes
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """What X looked like in `fit`. The columns of an array are named by their places."""
+
+    names: tuple[Any, ...] | None  # None if X was no frame
+    width: int | None  # None if X had no second axis, as with a list of texts
+    categories: dict[Any, list[str]]  # the commonest labels of each column that holds neither numbers nor dates
+    dates: dict[Any, str] = dataclasses.field(default_factory=dict)  # the format of each column of dates as text
+    picked: list[int] | None = None  # the only places that are read, if X was sparse or no table
+
+    @classmethod
+    def learn(cls, x: Any) -> "Columns":
+        """The layout alone. `with_values` completes it from the training rows."""
+        x = _as_table(as_given(x))
+        count_rows(x)
+        shape: Any = getattr(x, "shape", ())
+        width, names = shape[1] if len(shape) > 1 else None, tuple(x.columns) if is_frame(x) else None
+        if width == 0:
+            raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. Add a column.")
+        if names and len(set(names)) < len(names):
+            raise ValueError(f"X needs columns with distinct names; got {list(names)}.")
+        if not _is_table(x):
+            size = math.prod(shape[1:]) if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" else 0
+            return cls(None, width, {}, picked=list(range(size if size <= _MOST_FLATTENED else 0)))
+        if _is_numeric_array(x):
+            return cls(None, width, {})
+        columns = {name: _column(x, name) for name in names or range(shape[1])}
+        forms = {name: date_format(column) for name, column in columns.items() if not holds_numbers(column)}
+        categories: dict[Any, list[str]] = {name: [] for name, form in forms.items() if form is None}
+        return cls(names, width, categories, {name: form for name, form in forms.items() if form is not None})
+
+    def with_values(self, x: Any, rows: np.ndarray) -> "Columns":
+        """Add the labels seen in these rows, or the fullest sparse columns. Any other label encodes as all zeros."""
+        x = _as_table(as_given(x))
+        if sparse.issparse(x):
+            places, counts = np.unique(x.tocsr()[rows].indices, return_counts=True)
+            fullest = places[np.argsort(-counts, kind="stable")[:_MOST_SPARSE_COLUMNS]]
+            return dataclasses.replace(self, picked=sorted(fullest.tolist()))
+        seen = {name: Counter(as_labels(_column(x, name).iloc[rows])) for name in self.categories}
+        found = {name: sorted(label for label, _ in own.most_common(_MOST_CATEGORIES)) for name, own in seen.items()}
+        return dataclasses.replace(self, categories=found)
+
+    def checked(self, x: Any) -> Any:
+        """X with its columns in the fitted order, if it has those that were fitted."""
+        given = self._in_fitted_order(as_given(x))
+        self._check_shape(_as_table(given))
+        return given
+
+    def read(self, x: Any) -> Rows:
+        """X, and its numbers."""
+        given = self.checked(x)
+        table: Any = _as_table(given)
+        if self.picked is not None:
+            return Rows(given, _picked_numbers(table, self.picked) if self.picked else np.empty((count_rows(given), 0)))
+        table = table.toarray() if sparse.issparse(table) else table if is_frame(table) else np.asarray(table)
+        if _is_numeric_array(table) and not self.categories:
+            return Rows(given, table.astype(np.float64))
+        places = list(table.columns) if is_frame(table) else range(table.shape[1])
+        parts = [self._encode(name, _column(table, place)) for name, place in zip(self.keys, places, strict=True)]
+        return Rows(given, np.column_stack(parts))
+
+    @property
+    def keys(self) -> list[Any]:
+        """The names of the columns, or else their places."""
+        return list(self.names or range(self.width or 0))
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        """The names, if they are all text, which is when scikit-learn counts them."""
+        return self.names if self.names and all(isinstance(name, str) for name in self.names) else None
+
+    def warn_if_matched_by_place(self, x: Any, stacklevel: int) -> None:
+        """Give scikit-learn's warning when only one of X and the fitted table has names."""
+        if self.names is None and inputs.column_names(x) is not None:
+            message = "X has feature names, but COPSRegressor was fitted without feature names"
+        elif self.feature_names is not None and not is_frame(x) and not self.categories:
+            message = "X does not have valid feature names, but COPSRegressor was fitted with feature names"
+        else:
+            return
+        warnings.warn(message, stacklevel=stacklevel + 1)
+
+    def _in_fitted_order(self, x: Any) -> Any:
+        if self.names is None or not is_frame(x):
+            if self.names is not None and self.categories:
+                raise ValueError(f"X was fitted as a frame with categorical columns. Pass a frame with {self.names}.")
+            return x
+        missing, extra = (_absent(a, b) for a, b in ((self.names, x.columns), (x.columns, self.names)))
+        if missing or extra:
+            raise ValueError(
+                f"The feature names should match those that were passed during fit. X lacks {missing} and "
+                f"has {extra} besides. Pass exactly the columns {list(self.names)}, in any order."
+            )
+        return x[list(self.names)]
+
+    def _check_shape(self, x: Any) -> None:
+        shape: Any = getattr(x, "shape", (count_rows(x),))
+        if self.width is None:
+            return
+        if len(shape) < 2 or (self.picked is None and len(shape) > 2):
+            raise ValueError(f"X has shape {shape}, but fit had {self.width} column(s). Reshape your data to match.")
+        if shape[1] != self.width:
+            raise ValueError(
+                f"X has {shape[1]} features, but COPSRegressor is expecting {self.width} features as input."
+            )
+
+    def _encode(self, name: Any, column: pd.Series) -> np.ndarray:
+        if name not in self.categories:
+            return as_numbers(name, column, self.dates.get(name))
+        labels = pd.Index(self.categories[name], dtype=object)
+        return (labels.get_indexer(as_labels(column))[:, None] == np.arange(len(labels))).astype(np.float64)
+
+
+def _as_table(x: Any) -> Any:
+    """A list of equally long rows of mixed values, as an array. Anything else stays as it is."""
+    listed = isinstance(x, list | tuple) and all(isinstance(row, list | tuple) for row in x)
+    return np.array(x, dtype=object) if listed and len(set(map(len, x))) == 1 else x
+
+
+def _is_table(x: Any) -> bool:
+    return is_frame(x) or (isinstance(x, np.ndarray) and x.ndim == 2)
+
+
+def _is_numeric_array(x: Any) -> bool:
+    if isinstance(x, np.ndarray) and x.dtype.kind == "c":
+        raise ValueError("Complex data not supported. Give the real and imaginary parts as columns of their own.")
+    return isinstance(x, np.ndarray) and x.dtype.kind in "biuf"
+
+
+def _column(table: Any, name: Any) -> pd.Series:
+    return as_series(table[name] if is_frame(table) else np.asarray(table)[:, name])
+
+
+def _picked_numbers(x: Any, places: list[int]) -> np.ndarray:
+    if sparse.issparse(x):
+        return x.tocsr()[:, places].toarray().astype(np.float64)
+    return np.asarray(x).reshape(count_rows(x), -1)[:, places].astype(np.float64)
+
+
+def _absent(wanted: Sequence[Any], given: Sequence[Any]) -> list[Any]:
+    present = set(given)
+    return [name for name in wanted if name not in present]

@@ -1,0 +1,50 @@
+"""Numbers made fit for the estimator's own learners: complete, standardised and of bounded size."""
+
+import dataclasses
+
+import numpy as np
+from sklearn.impute import SimpleImputer
+
+_FARTHEST = 1e6  # Trees work in float32.
+
+
+@dataclasses.dataclass(frozen=True)
+class Features:
+    """A missing or infinite value becomes its column's median, and is marked in a column of its own."""
+
+    medians: np.ndarray
+    marked: np.ndarray  # the columns that lacked a value in training
+    middle: np.ndarray
+    unit: np.ndarray
+
+    @classmethod
+    def learn(cls, numbers: np.ndarray) -> "Features":
+        known = np.isfinite(numbers)
+        imputer = SimpleImputer(strategy="median", keep_empty_features=True)
+        medians = imputer.fit(np.where(known, numbers, np.nan)).statistics_ if numbers.size else np.zeros(0)
+        filled = np.where(known, numbers, medians)
+        return cls(medians, np.flatnonzero(~known.all(axis=0)), filled.mean(axis=0), unit_of(filled))
+
+    def filled(self, numbers: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(numbers), numbers, self.medians)
+
+    def __call__(self, numbers: np.ndarray) -> np.ndarray:
+        scores = standardised(self.filled(numbers), self.middle, self.unit)
+        return np.column_stack([scores, ~np.isfinite(numbers[:, self.marked])])
+
+
+def unit_of(values: np.ndarray) -> np.ndarray:
+    """The standard deviation along the first axis, or 1 where the values are constant."""
+    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
+
+
+def standardised(values: np.ndarray, middle: np.ndarray | float, unit: np.ndarray | float) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.clip((values - middle) / unit, -_FARTHEST, _FARTHEST)
+
+
+def knots_of(column: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` values of a column and their ranks, from 0 to 2. `np.interp` then ranks any value."""
+    ordered = np.sort(column)
+    values = np.unique(ordered[np.linspace(0, len(ordered) - 1, count).astype(int)])
+    return values, (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / len(ordered)

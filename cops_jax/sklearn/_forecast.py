@@ -1,0 +1,63 @@
+"""A centre and a spread for y, from a model's prediction and whatever can be read of X."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from cops_jax.sklearn._centre import Blend, Centre
+from cops_jax.sklearn._features import Features, standardised, unit_of
+from cops_jax.sklearn._spread import Spread
+
+_FEWEST_ROWS = 12
+
+
+class Forecast(NamedTuple):
+    """For each row."""
+
+    centre: np.ndarray
+    spread: np.ndarray  # positive
+
+
+@dataclasses.dataclass(frozen=True)
+class Forecaster:
+    """With no `centre` the prediction stands, and with no `spread` that is 1."""
+
+    features: Features
+    middle: float  # of y
+    unit: float
+    centre: Centre | None = None
+    spread: Spread | None = None
+
+    @classmethod
+    def learn(
+        cls,
+        numbers: np.ndarray,
+        prediction: np.ndarray,
+        y: np.ndarray,
+        folds: np.ndarray,
+        seed: int,
+        *,
+        adjust: bool,
+        own_model: bool,
+    ) -> tuple["Forecaster", Forecast]:
+        """The forecaster, and its forecast for each of these rows as if it had not seen that row's fold."""
+        plain = cls(Features.learn(numbers), float(y.mean()), float(unit_of(y)))
+        if len(y) < _FEWEST_ROWS or folds.max() < 2:
+            return plain, plain(numbers, prediction)
+        x, given, target = plain.features(numbers), plain._scores(prediction), plain._scores(y)
+        centre, blend = None, Blend(given, np.zeros(len(y)))
+        if adjust:
+            centre, blend = Centre.learn(x, given, target, folds, seed, -plain.middle / plain.unit, own_model)
+        spread, held_out = Spread.learn(x, blend, target, folds, seed + 100)
+        forecast = Forecast(prediction + plain.unit * (blend.centre - given), held_out)
+        return dataclasses.replace(plain, centre=centre, spread=spread), forecast
+
+    def __call__(self, numbers: np.ndarray, prediction: np.ndarray) -> Forecast:
+        x, given = self.features(numbers), self._scores(prediction)
+        blend = Blend(given, np.zeros(len(x))) if self.centre is None else self.centre(x, given)
+        spread = np.ones(len(x)) if self.spread is None else self.spread(x, blend)
+        return Forecast(prediction + self.unit * (blend.centre - given), spread)
+
+    def _scores(self, y: np.ndarray) -> np.ndarray:
+        return standardised(y, self.middle, self.unit)

@@ -1,0 +1,180 @@
+"""From a model's residuals to a band: bins of the forecast, and the local score of a scaled residual."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import cops_jax as cops
+from cops_jax.sklearn._forecast import Forecast
+from cops_jax.sklearn._split import Split, misses_among, without_surplus
+
+RESPONSES = {"tempered": 0.75, "scaled": 1.0, "centred": 0.0, "raw": 0.0}  # the power of the spread
+_WIDE, _NARROW = (2.4, 4.0), (0.6, 1.2, 0.3)  # multiples of the rule of thumb, the usual one first
+
+# Ranked rows are counted here by their misses: the alpha n of them that a set leaves out.
+_MISSES_FOR_TWO_BINS = {"centre": 5, "spread": 10}  # New rows' spreads run lower than held-out ones, and need room.
+_FEWEST_MISSES = 2.25  # expected in any bin. It then has too few rows about once in a thousand fits.
+_PRICE_OF_A_PIECE = 0.02  # as a share of the length
+_PRICE_OF_UNEVENNESS = 0.2  # likewise, for a fifth of the rows that misses twice as often as it should
+
+
+class Queries(NamedTuple):
+    """Rows as the band sees them. Its response is (y - shift) / scale."""
+
+    x: np.ndarray
+    shift: np.ndarray
+    scale: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelRoute:
+    """Bins of the centre or of the spread within each group, and a raw, centred or scaled y."""
+
+    response: str
+    bin_by: str
+    edges: np.ndarray  # [groups, bins - 1]
+
+    @property
+    def n_bins(self) -> int:
+        return self.edges.size + len(self.edges)
+
+    def __call__(self, forecast: Forecast, groups: np.ndarray) -> Queries:
+        """A group numbered -1 was never fitted. It gets a label out of range, and so the whole line."""
+        within = (self.edges[groups] <= getattr(forecast, self.bin_by)[:, None]).sum(axis=1)
+        labels = np.where(groups < 0, self.n_bins, groups * (self.edges.shape[1] + 1) + within)
+        shift = forecast.centre * (self.response != "raw")
+        return Queries(labels[:, None].astype(np.float64), shift, forecast.spread ** RESPONSES[self.response])
+
+
+class Trial(NamedTuple):
+    """A route with its bandwidths, and how the training rows' own sets turn out."""
+
+    route: ModelRoute
+    multiple: float
+    h: np.ndarray
+    length: float  # the mean, in y's units
+    pieces: float
+    worst_fifth: float  # the lowest coverage among fifths of the centre and of the spread
+
+    def report(self) -> dict[str, Any]:
+        route, width = self.route, "wide" if self.multiple in _WIDE else "narrow"
+        choice = {"response": route.response, "bin_by": route.bin_by, "bins": route.n_bins, "bandwidths": width}
+        return choice | {"length": self.length, "pieces": self.pieces, "worst_fifth": self.worst_fifth}
+
+
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """All rows of a fit. The forecast for a training row comes from the folds that did not see it."""
+
+    forecast: Forecast
+    groups: np.ndarray
+    y: np.ndarray
+    split: Split
+    alpha: float
+
+    def choose(self, bins: int | None) -> tuple[Trial, list[Trial]]:
+        """The best trial on the training rows, and all that were made."""
+        routes = [ModelRoute(response, *cuts) for cuts in self._partitions(bins) for response in RESPONSES]
+        trials = [self._try(route, multiples[0]) for route in routes for multiples in (_WIDE, _NARROW)]
+        fewest_bins = min(route.n_bins for route in routes)
+        best = min(trials, key=lambda trial: self._cost(trial, fewest_bins))
+        trials += [self._try(best.route, multiple) for multiple in _WIDE[1:] + _NARROW[1:]]
+        return min(trials, key=lambda trial: self._cost(trial, fewest_bins)), trials
+
+    def rank(self, trial: Trial, weights: np.ndarray | None, *, trim: bool) -> tuple[cops.Band, np.ndarray]:
+        """The final band, and the rows that it ranks. The training rows only add to its density."""
+        queries, ranked = trial.route(self.forecast, self.groups), self.split.ranked
+        if trim:
+            ranked = without_surplus(ranked, queries.x[ranked, 0].astype(int), self.alpha)
+        return self._fit(trial.route, trial.h, queries, np.concatenate(self.split), ranked, weights), ranked
+
+    def _fit(
+        self, route: ModelRoute, h: np.ndarray, queries: Queries, used: np.ndarray, ranked: np.ndarray, weights: Any
+    ) -> cops.Band:
+        """Other rows are masked rather than cut off, so that all fits share their compiled code."""
+        mask, is_ranked = (np.bincount(rows, minlength=len(self.y)) > 0 for rows in (used, ranked))
+        z = (self.y - queries.shift) / queries.scale
+        return cops.fit(queries.x, z, cops.label_bins(route.n_bins), h, mask=mask, ranked=is_ranked, weights=weights)
+
+    def _partitions(self, bins: int | None) -> Iterator[tuple[str, np.ndarray]]:
+        """The number of bins grows with the ranked rows. Where that gives one, two are tried as well."""
+        training, n_groups = self.split.training, int(self.groups.max()) + 1
+        misses = misses_among(len(self.split.ranked) / n_groups, self.alpha)
+        usual = bins or max(int(np.sqrt(misses / 10)), 1)
+        cops.label_bins(n_groups * usual)  # This refuses too many.
+        counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]
+        if not bins and usual == 1:
+            counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if misses >= needed]
+        ranked, trained = (np.bincount(self.groups[rows], minlength=n_groups) for rows in (self.split.ranked, training))
+        fewest = np.ones(n_groups) if bins else _FEWEST_MISSES / self.alpha * trained / np.maximum(ranked, 1)
+        for by, count in counts:
+            values = getattr(self.forecast, by)[training]
+            edges = np.array([_edges(values[self.groups[training] == g], count, fewest[g]) for g in range(n_groups)])
+            yield by, edges[:, np.isfinite(edges).any(axis=0)]
+
+    def _try(self, route: ModelRoute, multiple: float) -> Trial:
+        rows, queries = self.split.training, route(self.forecast, self.groups)
+        labels, z = queries.x[rows, 0].astype(int), ((self.y - queries.shift) / queries.scale)[rows]
+        rules, unit = rules_of_thumb(z, labels, route.n_bins)
+        h = np.maximum(multiple * rules, unit)
+        # A bin too small for alpha is unbounded in every trial, so it takes no part.
+        counted = misses_among(np.bincount(labels), self.alpha)[labels] > 0
+        if not counted.any():
+            return Trial(route, multiple, h, np.inf, 1.0, 1.0)
+        with warnings.catch_warnings(action="ignore", category=cops.SmallBinWarning):
+            found = cops.predict(self._fit(route, h, queries, rows, rows, None), np.arange(route.n_bins), self.alpha)
+        lower, upper = np.asarray(found.lower), np.asarray(found.upper)
+        covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
+        lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * queries.scale[rows]
+        pieces = (lower <= upper).sum(axis=1)[labels]
+        worst = min(_worst_fifth(covered, values[rows]) for values in self.forecast)
+        return Trial(route, multiple, h, float(lengths[counted].mean()), float(pieces[counted].mean()), worst)
+
+    def _cost(self, trial: Trial, fewest_bins: int) -> float:
+        """The length, raised for many pieces and for coverage that is more uneven than chance would make it.
+
+        Lengths on n rows are noisy by about 1 / sqrt(n). So each departure from the choice that is usually
+        best (a tempered response, wide bandwidths, no extra bins) has to win by that much.
+        """
+        rows, alpha, route = len(self.split.training), self.alpha, trial.route
+        departures = sum([route.response != "tempered", trial.multiple in _NARROW, route.n_bins > fewest_bins])
+        unevenness = max(1 - alpha - trial.worst_fifth - 1.5 * np.sqrt(5 * alpha * (1 - alpha) / rows), 0) / alpha
+        price = 1 + _PRICE_OF_UNEVENNESS * unevenness + _PRICE_OF_A_PIECE * (trial.pieces - 1)
+        return trial.length * price * (1 + rows**-0.5) ** departures
+
+
+def _edges(values: np.ndarray, bins: int, fewest: float) -> np.ndarray:
+    """[bins - 1] Edges for equal counts. One that would leave a bin under `fewest` rows is dropped, and inf added."""
+    ordered, kept = np.sort(values), [0]
+    for j in range(1, bins if len(values) else 0):
+        place = np.searchsorted(ordered, ordered[j * len(values) // bins])
+        if min(place - kept[-1], len(values) - place) >= max(fewest, 1):
+            kept.append(int(place))
+    return np.concatenate([ordered[kept[1:]], np.full(bins - len(kept), np.inf)])
+
+
+def _worst_fifth(covered: np.ndarray, values: np.ndarray) -> float:
+    ordered = covered[np.argsort(values)]
+    cuts = np.unique(np.linspace(0, len(ordered), 6).astype(int))
+    return min(float(ordered[start:stop].mean()) for start, stop in itertools.pairwise(cuts))
+
+
+def rules_of_thumb(z: np.ndarray, labels: np.ndarray, n_bins: int) -> tuple[np.ndarray, float]:
+    """Silverman's bandwidth in each bin, and the unit that z was rounded to. In NumPy they need no compile."""
+
+    def scale(values: np.ndarray) -> float:
+        if len(values) < 2:
+            return 0.0
+        lower, upper = np.sort(values)[[len(values) // 4, -1 - len(values) // 4]]
+        return min(values.std(), (upper - lower) / 1.349) if upper > lower else values.std()
+
+    overall = scale(z) or (np.abs(z).max() if len(z) == 1 else 1e-3 * np.abs(z).max()) or 1e-3
+    parts = np.split(z[np.argsort(labels)], np.cumsum(np.bincount(labels, minlength=n_bins))[:-1])
+    values, place = np.unique(z, return_inverse=True)
+    steps = np.diff(values, prepend=-np.inf, append=np.inf)
+    unit = np.median(np.minimum(steps[:-1], steps[1:])[place]) if len(values) > 1 else 0.0
+    return np.array([0.9 * (scale(part) or overall) * max(len(part), 1) ** -0.2 for part in parts]), float(unit)

@@ -1,0 +1,120 @@
+"""Small neural networks, one for each fold, trained side by side in JAX. They are kept as NumPy arrays."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+
+from cops_jax._host import float64, on_host
+from cops_jax.sklearn._features import knots_of
+
+_Layers: TypeAlias = list[tuple[Any, Any]]  # weights [folds, inputs, outputs] and biases [folds, 1, outputs]
+
+_HIDDEN = (64, 64, 64)
+_BATCH, _RATE = 64, 0.01
+_STEPS_PER_CALL = 50  # Batches are drawn on the host, so one compiled program serves any number of rows.
+_INPUT_BLOCK = 64  # and, padded to a multiple of this, most numbers of columns
+_MOST_RANKED_COLUMNS = 40
+_ROWS_AT_ONCE = 1024
+
+
+class Training(NamedTuple):
+    """How closely a network may follow its rows."""
+
+    steps: int
+    decay: float
+    robust_beyond: float  # the error, in standard deviations of y, at which the loss turns linear
+    with_ranks: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Networks:
+    """The mean of the folds' networks."""
+
+    knots: dict[int, tuple[np.ndarray, np.ndarray]]  # of the columns that also enter by rank
+    layers: _Layers
+
+    @classmethod
+    def cross_fit(
+        cls, x: np.ndarray, y: np.ndarray, folds: np.ndarray, training: Training, seed: int
+    ) -> tuple["Networks", np.ndarray]:
+        """Networks for standardised x and y, and each row's prediction by the one that did not see it."""
+        random = np.random.default_rng(seed)
+        knots = {place: knots_of(column, 65) for place, column in enumerate(x.T)} if training.with_ranks else {}
+        varied = [(place, own) for place, own in knots.items() if len(own[0]) > 2]
+        knots = dict(varied[:_MOST_RANKED_COLUMNS])
+        inputs = _inputs(x, knots).astype(np.float32)
+        networks = cls(knots, _train(inputs, y.astype(np.float32), folds, training, random))
+        return networks, networks._by_fold(x)[folds, np.arange(len(y))]
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self._by_fold(x).mean(axis=0)
+
+    def _by_fold(self, x: np.ndarray) -> np.ndarray:
+        blocks = np.split(x, range(_ROWS_AT_ONCE, len(x), _ROWS_AT_ONCE))
+        return np.hstack([_forward(self.layers, _inputs(block, self.knots)) for block in blocks])
+
+
+def _inputs(x: np.ndarray, knots: dict[int, tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The columns; then their ranks, and a ramp across each quarter of those, which lets a network bend sharply."""
+    parts = [x.clip(-6, 6)]
+    for place, own in knots.items():
+        rank = np.interp(x[:, place], *own)[:, None] - 1
+        parts += [1.7 * rank, 0.7 * np.clip(4 * rank - [-3, -1, 1, 3], -1, 1)]
+    return np.hstack(parts)
+
+
+def _forward(layers: _Layers, x: Any) -> Any:
+    """[folds, rows], in NumPy or JAX. The activation has GELU's shape and needs no exponential."""
+    for weights, biases in layers[:-1]:
+        x = x @ weights + biases
+        x = x * (0.5 + 0.5 * x / (1 + x * x) ** 0.5)
+    weights, biases = layers[-1]
+    return (x @ weights + biases)[..., 0]
+
+
+def _first_layers(width: int, padding: int, n_folds: int, random: np.random.Generator) -> _Layers:
+    layers = []
+    for depth, (inputs, outputs) in enumerate(itertools.pairwise([width, *_HIDDEN, 1])):
+        weights = random.normal(0, inputs**-0.5, (n_folds, inputs + padding * (depth == 0), outputs))
+        biases = random.normal(0, 0.5 * (depth == 0), (n_folds, 1, outputs))
+        layers.append((weights.astype(np.float32), biases.astype(np.float32)))
+    return layers
+
+
+def _train(x: np.ndarray, y: np.ndarray, folds: np.ndarray, training: Training, random: np.random.Generator) -> _Layers:
+    width, padding = x.shape[1], -x.shape[1] % _INPUT_BLOCK
+    x, seen = np.pad(x, [(0, 0), (0, padding)]), [np.flatnonzero(folds != fold) for fold in range(folds.max() + 1)]
+    time = np.linspace(0, 1, training.steps // _STEPS_PER_CALL * _STEPS_PER_CALL, endpoint=False, dtype=np.float32)
+    rates = _RATE * np.minimum(0.01 + time / 0.05, (1 - time) / 0.95)  # a short rise, then a steady fall
+    layers = _first_layers(width, padding, len(seen), random)
+    zeros = jax.tree.map(np.zeros_like, layers)
+    with on_host(), float64(False):
+        state = jax.device_put((layers, (np.int32(0), zeros, zeros)))
+        for some in rates.reshape(-1, _STEPS_PER_CALL):
+            rows = np.stack([random.choice(own, (_STEPS_PER_CALL, _BATCH)) for own in seen], axis=1)
+            batches = x[rows], y[rows], some
+            state = _descend(jax.block_until_ready(state), batches, training.decay, training.robust_beyond)
+        (weights, biases), *rest = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state[0])
+    return [(weights[:, :width], biases), *rest]
+
+
+@jax.jit
+def _descend(state: Any, batches: tuple[Array, Array, Array], decay: float, robust_beyond: float) -> Any:
+    """One step of AdamW for each batch. The state is the layers and Adam's moments."""
+    import optax  # It takes a while to import, and many fits train no network.
+
+    def loss(layers: _Layers, x: Array, y: Array) -> Array:
+        return optax.huber_loss(_forward(layers, x), y, delta=robust_beyond).mean(axis=1).sum()
+
+    def step(state: Any, batch: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        (layers, moments), (x, y, rate) = state, batch
+        moves, moments = optax.scale_by_adam(b2=0.99).update(
+            jax.grad(loss)(layers, x, y), optax.ScaleByAdamState(*moments)
+        )
+        return (jax.tree.map(lambda now, move: now - rate * (move + decay * now), layers, moves), tuple(moments)), None
+
+    return jax.lax.scan(step, state, batches)[0]

@@ -1,0 +1,62 @@
+"""From a few numeric covariates to a band, by the paper's own scores."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+import cops_jax as cops
+from cops_jax._tuning.candidates import default_bins
+from cops_jax.sklearn._features import knots_of
+from cops_jax.sklearn._model_route import Queries
+from cops_jax.sklearn._split import Split, without_surplus
+
+MOST_COVARIATES = 3
+_CONDITIONAL_ROWS = range(200, 30_001)  # Below this it is often unbounded, and above it slow.
+
+
+@dataclasses.dataclass(frozen=True)
+class PaperRoute:
+    """Each covariate is replaced by its rank among the training rows, and a missing one by the middle rank.
+
+    That spreads x evenly, so that one bandwidth suits all of it, and no x is so far from the rows
+    that its conditional set is the whole line.
+    """
+
+    knots: tuple[tuple[np.ndarray, np.ndarray], ...]
+
+    response = "raw"
+    bin_by = "covariates"
+
+    @classmethod
+    def learn(cls, numbers: np.ndarray) -> "PaperRoute":
+        columns = [column[known] if (known := np.isfinite(column)).any() else np.zeros(1) for column in numbers.T]
+        return cls(tuple(knots_of(column, 2 + int(len(column) ** 0.4)) for column in columns))
+
+    def __call__(self, numbers: np.ndarray) -> Queries:
+        x = np.column_stack([np.interp(column, *knots) for column, knots in zip(numbers.T, self.knots, strict=True)])
+        return Queries(np.where(np.isnan(numbers), 1, x), np.zeros(len(x)), np.ones(len(x)))
+
+
+def tune_band(
+    x: np.ndarray, y: np.ndarray, split: Split, weights: Any, seed: int, alpha: float, bins: int | None, density: str
+) -> tuple[cops.Band, np.ndarray, list[dict[str, Any]]]:
+    """Algorithm 3 on a given split: the band, the rows that it ranks, and the partitions that were tried."""
+    used, ranked = (np.bincount(rows, minlength=len(y)) > 0 for rows in (np.concatenate(split), split.ranked))
+    score = density if density != "auto" else "conditional" if used.sum() in _CONDITIONAL_ROWS else "local"
+    dimensions, rows = x.shape[1], min(map(len, split))
+    counts = [bins] if bins else default_bins(rows, dimensions, score)
+    if not bins and score != "local":
+        counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
+    refine = score != "local" and dimensions > 1
+    options = {"score": score, "mask": used, "weights": weights}
+    tuned = cops.tune(jax.random.key(seed), x, y, alpha, counts, refine=refine, ranked=ranked, **options)
+    tried = [{"bins": b, "length": q} for b, q in zip(counts, tuned.objective.tolist(), strict=True)]
+    if weights is not None:
+        return tuned.band, split.ranked, tried
+    partition = tuned.band.partition
+    kept = without_surplus(split.ranked, np.asarray(partition.assign(x))[split.ranked], alpha)
+    ranked = np.bincount(kept, minlength=len(y)) > 0
+    band = cops.fit(x, y, partition, tuned.bandwidth, x_bandwidth=tuned.x_bandwidth, ranked=ranked, **options)
+    return band, kept, tried

@@ -1,0 +1,95 @@
+"""X as the user's model gets it, and y."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import column_or_1d
+
+from cops_jax import _inputs as inputs
+from cops_jax._host import fetch
+
+
+class Rows(NamedTuple):
+    """The same rows twice."""
+
+    given: Any  # X itself
+    numbers: np.ndarray  # [n, features] float64: what can be read of it, with NaN where a value is missing
+
+    def take(self, index: np.ndarray) -> "Rows":
+        return Rows(take(self.given, index), self.numbers[index])
+
+    def for_model(self, encoded: bool) -> Any:
+        """A copy of one form, since a model may overwrite its input or keep it."""
+        return copy.deepcopy(self.numbers if encoded else self.given)
+
+
+def is_frame(x: Any) -> bool:
+    return hasattr(x, "columns")
+
+
+def _is_named_inputs(x: Any) -> bool:
+    """A dict of arrays, as networks with several inputs take."""
+    return isinstance(x, Mapping) and not sparse.issparse(x) and len(x) > 0
+
+
+def as_given(x: Any) -> Any:
+    """X in a form whose rows can be taken. Only what has no such form of its own becomes a NumPy array."""
+    if isinstance(x, np.ma.MaskedArray):  # Most models would read the number under the mask.
+        return np.ma.filled(x if x.dtype.kind == "f" else x.astype(np.float64), np.nan)
+    if isinstance(x, list | tuple):
+        return _as_matrix_if_numbers(x)
+    if hasattr(x, "__array__") and not hasattr(x, "__getitem__"):
+        return np.asarray(x)
+    return fetch(x)
+
+
+def _as_matrix_if_numbers(x: list[Any] | tuple[Any, ...]) -> Any:
+    try:
+        if x and np.asarray(x[0]).dtype.kind in "biuf" and (matrix := np.asarray(x)).dtype.kind in "biuf":
+            return matrix
+    except ValueError:  # The rows differ in length.
+        pass
+    return x
+
+
+def count_rows(x: Any) -> int:
+    if _is_named_inputs(x):
+        return count_rows(next(iter(x.values())))
+    shape: Any = getattr(x, "shape", (len(x),) if isinstance(x, list | tuple) else ())
+    if not len(shape):
+        raise ValueError(f"X must be an array, a frame, a sparse matrix or a list of rows; got {type(x).__name__}.")
+    if not shape[0]:
+        raise ValueError(f"X has shape {shape}. Give at least one row.")
+    return shape[0]
+
+
+def take(x: Any, index: np.ndarray) -> Any:
+    """Some rows of X, in a container of the same kind."""
+    if _is_named_inputs(x):
+        return {name: take(as_given(part), index) for name, part in x.items()}
+    if isinstance(x, list | tuple):
+        return [x[row] for row in index]
+    if sparse.issparse(x):
+        return x.tocsr()[index].asformat(x.format)
+    return x.take(index) if hasattr(x, "iloc") else x[index]
+
+
+def check_finite(name: str, values: np.ndarray) -> None:
+    """Refuse NaN and infinity, naming the first such row."""
+    message = f"{name} has NaN or inf at row {{row}}, counting from 0. Remove or fill in such rows."
+    inputs.reject_rows(~np.isfinite(values), None, values, message)
+
+
+def as_response(y: Any, rows: int) -> np.ndarray:
+    """[rows] y as finite float64."""
+    if y is None:
+        raise ValueError("COPSRegressor requires y to be passed, but the target y is None.")
+    values = inputs.as_array("y", y)
+    if values.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"X has {rows:,} rows but y has shape {values.shape}. Give one y for each row of X.")
+    values = column_or_1d(values, dtype=np.float64, warn=True)
+    check_finite("y", values)
+    return values

@@ -1,0 +1,125 @@
+"""Which rows train and which are ranked. Nothing here looks at y."""
+
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cops_jax._host import fetch
+from cops_jax.sklearn._values import as_labels
+
+_MISSES_WANTED = 5  # A bin's threshold is steady once this many of its ranked rows lie beyond it.
+_ENOUGH_ROWS, _ENOUGH_MISSES = 1500, 30  # More ranked rows than these would do more good in training.
+
+
+class Split(NamedTuple):
+    """Row numbers, in random order. With subjects, each ranked subject gives one row, and its others are in neither."""
+
+    training: np.ndarray
+    ranked: np.ndarray
+
+
+class Subjects(NamedTuple):
+    """The units that are independent of each other. Without `subjects=`, each row is one."""
+
+    of_row: np.ndarray  # [n]
+    order: np.ndarray  # all rows, in random order
+    delegates: np.ndarray  # one random row of each subject, in random order
+
+    @classmethod
+    def draw(cls, subjects: Any, n: int, random: np.random.RandomState) -> "Subjects":
+        order = random.permutation(n)
+        if subjects is None:
+            return cls(np.arange(n), order, order)
+        if np.shape(subjects) != (n,):
+            raise ValueError(f"subjects has shape {np.shape(subjects)}. Give one label for each of the {n} rows.")
+        if (missing := pd.isna(np.asarray(fetch(subjects), dtype=object))).any():
+            raise ValueError(f"subjects is missing at row {missing.argmax()}, counting from 0. Give every row a label.")
+        of_row = pd.factorize(as_labels(fetch(subjects)))[0]
+        if of_row.max() < 1:
+            raise ValueError("All rows belong to one subject, but it takes at least 2 to split. Give more subjects.")
+        return cls(of_row, order, random.permutation(order[np.unique(of_row[order], return_index=True)[1]]))
+
+    def split(self, ranked: np.ndarray) -> Split:
+        """The split that ranks these delegates, and trains on all rows of the other subjects."""
+        return Split(self.order[~self.sharing_with(ranked)[self.order]], ranked)
+
+    def sharing_with(self, rows: np.ndarray) -> np.ndarray:
+        """[n] Whether a row's subject is that of one of these rows."""
+        return np.isin(self.of_row, self.of_row[rows])
+
+
+def rows_for(misses: Any, alpha: float) -> Any:
+    """The fewest ranked rows at which a set may leave out this many of them."""
+    return np.floor(misses / alpha * (1 + 1e-12)).astype(int)
+
+
+def misses_among(rows: Any, alpha: Any) -> Any:
+    """How many of this many ranked rows a set may leave out."""
+    return np.ceil((rows + 1) * alpha * (1 - 1e-12)).astype(int) - 1
+
+
+def single_split(subjects: Subjects, groups: np.ndarray, alpha: float, bins: int, *, half: bool, prefit: bool) -> Split:
+    """Rank a quarter of each group, or more if it is small and fewer if it is large; or else `half`."""
+    own = groups[subjects.delegates]
+    sizes = np.bincount(own)
+    enough = max(_ENOUGH_ROWS, _ENOUGH_MISSES / alpha, len(own) / 10)
+    wanted = np.maximum(sizes * min(0.25, enough / len(own)), np.minimum(_MISSES_WANTED * bins / alpha, sizes / 2))
+    halves = np.diff((np.cumsum(sizes) + 1) // 2, prepend=0)  # Groups of odd size take turns with the odd row.
+    rounded = np.minimum(rows_for(np.round(wanted * alpha), alpha), rows_for(misses_among(halves, alpha), alpha))
+    needed = rows_for(1, alpha)
+    counts = halves if half else np.where(halves >= needed, np.maximum(rounded, needed), halves)
+    # More than half is ranked only where that makes the difference between a bounded set and the whole line.
+    counts = np.where(sizes >= (needed + 1 if prefit else 1.5 * needed), np.maximum(counts, needed), counts)
+    return subjects.split(subjects.delegates[_places_within(own) < counts[own]])
+
+
+def cross_splits(cv: Any, subjects: Subjects, groups: np.ndarray) -> list[Split]:
+    """One split for each fold. A number of folds divides each group evenly."""
+    delegates = subjects.delegates
+    if isinstance(cv, numbers.Integral) and 2 <= int(cv) <= len(delegates):
+        dealt = delegates[np.argsort(groups[delegates], kind="stable")]
+        return [subjects.split(dealt[fold :: int(cv)]) for fold in range(int(cv))]
+    if not hasattr(cv, "get_n_splits"):
+        raise ValueError(f"cv must be None, a splitter, or a number of folds from 2 to {len(delegates)}; got {cv!r}.")
+    labels = subjects.of_row if "Group" in type(cv).__name__ else None
+    folds = [test for _, test in cv.split(np.empty((len(groups), 0)), groups=labels)]
+    if not np.array_equal(np.sort(np.concatenate(folds)), np.arange(len(groups))):
+        raise ValueError("cv must put each row into exactly one test fold. Use KFold, or a number of folds.")
+    if any(subjects.sharing_with(fold).sum() > len(fold) for fold in folds):
+        raise ValueError("cv divides a subject's rows. Use GroupKFold, or a number of folds.")
+    return [subjects.split(delegates[np.isin(delegates, fold)]) for fold in folds]
+
+
+def without_surplus(ranked: np.ndarray, bins: np.ndarray, alpha: float) -> np.ndarray:
+    """The ranked rows, less those of each bin that would only raise its coverage above 1 - alpha.
+
+    At alpha = 0.1, a set may leave out 4 of 49 rows, and also 4 of 40: that is 0.920 against 0.902. Which rows go
+    depends only on their bins and their random order, so the guarantee holds as before.
+    """
+    sizes = np.bincount(bins)
+    misses = misses_among(sizes, alpha)
+    return ranked[_places_within(bins) < np.where(misses > 0, rows_for(misses, alpha), sizes)[bins]]
+
+
+def _places_within(labels: np.ndarray) -> np.ndarray:
+    """How many earlier entries have the same label."""
+    return pd.Series(labels).groupby(labels).cumcount().to_numpy()
+
+
+def warn_if_rows_repeat(numbers: np.ndarray, stacklevel: int) -> None:
+    """Warn if most distinct rows occur more than once, though the columns are too fine for that to be chance."""
+    counts = np.unique(pd.util.hash_pandas_object(pd.DataFrame(numbers), index=False), return_counts=True)[1]
+    if len(counts) < 10 or np.mean(counts > 1) < 0.5:
+        return
+    columns = [values for column in numbers.T if len(values := np.unique(column[np.isfinite(column)])) > 9]
+    log_cells = sum(np.log(np.ptp(values) / np.quantile(np.diff(values), 0.1)) for values in columns)
+    if log_cells > np.log(5 * len(counts)):
+        warnings.warn(
+            f"X has {len(numbers):,} rows but only {len(counts):,} distinct ones. If rows that repeat belong to one "
+            "subject, sets for new subjects will cover far too rarely: pass subjects= to fit. If all rows are "
+            "independent, subjects=range(len(y)) says so.",
+            stacklevel=stacklevel + 1,
+        )

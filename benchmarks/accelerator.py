@@ -165,7 +165,7 @@ def build(tiny):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__)
     parser.add_argument("mode", choices=["steps", "build"])
-    options, _, page = parse(parser, None, "benchmarks.md")
+    options, _ = parse(parser, None)
     text, faults = {"steps": steps, "build": build}[options.mode](options.tiny)
-    publish([(f"accelerator-{options.mode}", text)], page)
+    publish([(f"accelerator-{options.mode}", text)], options.write)
     sys.exit(f"Over the limits: {'; '.join(faults)}" if faults else 0)

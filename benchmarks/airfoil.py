@@ -41,7 +41,7 @@ def trial(key, x, y):
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks.airfoil", description=__doc__)
     parser.add_argument("file", help="the table")
-    options, _, page = parse(parser, argv, "shift.md")
+    options, _ = parse(parser, argv)
     data = np.loadtxt(options.file, delimiter=",", skiprows=1, dtype=np.float32)
     x, y = data[:, :5], data[:, 5]
     x[:, [0, 4]] = np.log(x[:, [0, 4]])
@@ -56,7 +56,7 @@ def main(argv=None):
         ]
         for name, (covered, length, endless) in ((name, found.T) for name, found in results.items())
     ]
-    publish([("airfoil", table(["Test rows", "Coverage", "Median length", "Unbounded"], lines))], page)
+    publish([("airfoil", table(["Test rows", "Coverage", "Median length", "Unbounded"], lines))], options.write)
 
 
 if __name__ == "__main__":

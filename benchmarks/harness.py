@@ -64,21 +64,22 @@ def machine(*packages):
     )
 
 
-def parse(parser, argv, page):
-    """The shared options, the folder for plots, and the docs page to update, if any."""
+def parse(parser, argv):
+    """The shared options, and the folder for plots."""
     parser.add_argument("--tiny", action="store_true", help="a size at which the figures mean nothing, for CI")
     parser.add_argument("--out", type=Path, default=ROOT / "build", help="the folder for plots (default: build)")
     parser.add_argument("--write", action="store_true", help="put the tables and plots into the docs")
     options = parser.parse_args(argv)
     folder = ROOT / "docs/images" if options.write else options.out
     folder.mkdir(parents=True, exist_ok=True)
-    return options, folder, ROOT / "docs" / page if options.write else None
+    return options, folder
 
 
-def publish(sections, page):
-    """Print each (name, text). With a `page`, also put it between that page's markers of the same name."""
+def publish(sections, write):
+    """Print each (name, text). With `write`, also put it between the docs' markers of the same name."""
     for name, text in sections:
         print(f"\n## {name}\n\n{text}", flush=True)
-        if page:
+        if write:
+            (page,) = (path for path in (ROOT / "docs").glob("*.md") if f"<!-- {name} -->" in path.read_text())
             before, start, rest = page.read_text().partition(f"<!-- {name} -->\n")
             page.write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")

@@ -143,14 +143,14 @@ def readme_picture():
 
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
-    options, folder, page = parse(parser, argv, "reproduction.md")
-    publish([("machine", machine())], page)
+    options, folder = parse(parser, argv)
+    publish([("paper-machine", machine())], options.write)
     sizes = [500, 1000] if options.tiny else [10**power for power in range(3, 8)]
     many, few = (2, 2) if options.tiny else (200, 10)
     for study, *arguments in [(independent_gaussians, many), (synthetic, many), (cars,), (convergence, few, sizes)]:
         figure, text = study(*arguments)
         figure.savefig(folder / f"{study.__name__}.png", dpi=100)
-        publish([(study.__name__, text)], page)
+        publish([(study.__name__, text)], options.write)
     if not options.tiny:
         readme_picture().savefig(folder / "band.png", dpi=110)
 

@@ -1,7 +1,6 @@
 """The default estimator's set length beside CLEAR's published widths. The tables come from a folder of your own."""
 
 import argparse
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +24,7 @@ CLEAR = {
 
 def one_split(x, y, seed):
     test, rest = held_out(len(y), seed)
-    with warnings.catch_warnings(action="ignore"):
-        model = COPSRegressor(alpha=0.05, random_state=seed).fit(x[rest], y[rest])
+    model = COPSRegressor(alpha=0.05, random_state=seed).fit(x[rest], y[rest])
     return outcomes(model.predict_set(x[test]), y[test], *forecast(model, x[test]))
 
 
@@ -54,11 +52,11 @@ def compare(paths, tiny):
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks.published", description=__doc__)
     parser.add_argument("folder", type=Path, help="holds concrete.csv and the others, with y as the last column")
-    options, _, page = parse(parser, argv, "lengths.md")
+    options, _ = parse(parser, argv)
     paths = [path for name in CLEAR if (path := options.folder / f"{name}.csv").exists()]
     if not paths:
         parser.error(f"{options.folder} holds none of {', '.join(f'{name}.csv' for name in CLEAR)}.")
-    publish([("published", compare(paths, options.tiny))], page)
+    publish([("published", compare(paths, options.tiny))], options.write)
 
 
 if __name__ == "__main__":

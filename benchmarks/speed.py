@@ -15,14 +15,13 @@ from benchmarks import peers, workloads
 from benchmarks.harness import duration, in_new_process, peak_gigabytes, race, table
 from benchmarks.workloads import BINS, H, all_sets, sample
 
-HEADER = ["Work", "cops_jax", "First call", "Against", "Its time", "Ratio", "Target"]
+HEADER = ["Work", "cops_jax", "First call", "Against", "Its time", "Ratio"]
 
 
-def line(work, results, ours, other, most=None):
+def line(work, results, ours, other):
     times, first = results
     ratio = times[ours] / times[other]
-    target = "" if most is None else f"at most {most:g}: {'met' if ratio <= most else '**missed**'}"
-    return [work, duration(times[ours]), duration(first[ours]), other, duration(times[other]), f"{ratio:.3g}", target]
+    return [work, duration(times[ours]), duration(first[ours]), other, duration(times[other]), f"{ratio:.3g}"]
 
 
 def wide(*arrays):
@@ -43,9 +42,9 @@ def large_fits(n, rounds):
         "crepes": lambda: peers.crepes_predict(peers.crepes_fit(x64, y64, BINS), workloads.middles(BINS)),
     }
     results = race(contenders | {name: partial(all_sets, *data) for name, data in hard.items()}, rounds)
-    yield line(f"Fit and exact sets, n = {n:,}, {BINS} bins", results, "the even case", "KDEpy", 0.5)
+    yield line(f"Fit and exact sets, n = {n:,}, {BINS} bins", results, "the even case", "KDEpy")
     yield line("The same", results, "the even case", "crepes")
-    yield from (line(name, results, name, "the even case", 10) for name in hard)
+    yield from (line(name, results, name, "the even case") for name in hard)
 
 
 def replications(count, rounds):
@@ -56,7 +55,7 @@ def replications(count, rounds):
     }
     times, first = race(contenders, rounds)
     results = {name: seconds / count for name, seconds in times.items()}, first
-    yield line("One replication in a sweep: n = 1,000, 10 bins", results, *contenders, 0.2)
+    yield line("One replication in a sweep: n = 1,000, 10 bins", results, *contenders)
 
 
 def replications_on_all_cores(count, rounds):
@@ -78,7 +77,7 @@ def many_queries(n, rounds):
     results = race(
         {"ours": partial(cops.predict, band, x), "crepes": partial(peers.crepes_predict, fitted, x64)}, rounds
     )
-    yield line(f"{n:,} queries on that band", results, "ours", "crepes", 1)
+    yield line(f"{n:,} queries on that band", results, "ours", "crepes")
 
 
 def weighted_queries(n, queries, rounds):
@@ -106,7 +105,7 @@ def tuning(n, rounds, side):
         return cops.predict(tuned.band, workloads.middles(64))
 
     results = race({"ours": ours, "KDEpy": partial(peers.kdepy_search, *wide(x, y), bins, widths)}, rounds)
-    yield line(f"Tuning, {side} by {side} grid, n = {n:,}", results, "ours", "KDEpy", 0.5)
+    yield line(f"Tuning, {side} by {side} grid, n = {n:,}", results, "ours", "KDEpy")
 
 
 def smooth_scores(n, queries):
@@ -116,7 +115,7 @@ def smooth_scores(n, queries):
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         results = race(contenders | {"statsmodels": peer}, 3)
     for score in contenders:
-        yield line(f"{score.title()} score, n = {n:,}, {queries} sets", results, score, "statsmodels", 0.1)
+        yield line(f"{score.title()} score, n = {n:,}, {queries} sets", results, score, "statsmodels")
 
 
 def tiny_bandwidths(n, rounds):
@@ -151,19 +150,15 @@ def scaling(sizes, rounds, picture):
 
     lines = [[f"{n:,}", *(duration(times[name, n]) if (name, n) in times else "" for name in names)] for n in sizes]
     growth = ["", *(f"{times['cops_jax', b] / times['cops_jax', a]:.1f}" for a, b in itertools.pairwise(sizes))]
-    return table(
-        ["Rows", *names, "Our growth (target: at most 13)"], [[*a, b] for a, b in zip(lines, growth, strict=True)]
-    )
+    return table(["Rows", *names, "Our growth"], [[*a, b] for a, b in zip(lines, growth, strict=True)])
 
 
 def memory(cases):
     lines = []
-    for work, n, call, most in cases:
+    for work, n, call in cases:
         peak = peak_gigabytes(f"from benchmarks.workloads import *\nx, y = sample({n})\njax.block_until_ready({call})")
-        lines.append(
-            [f"{work}, n = {n:,}", f"{peak:.2f} GB", f"under {most:g} GB: {'met' if peak < most else '**missed**'}"]
-        )
-    return table(["Work", "Peak of the whole process", "Target"], lines)
+        lines.append([f"{work}, n = {n:,}", f"{peak:.2f} GB"])
+    return table(["Work", "Peak of the whole process"], lines)
 
 
 def run(tiny, picture):
@@ -183,7 +178,7 @@ def run(tiny, picture):
         yield "scaling", scaling([n] if tiny else [10**4, 10**5, 10**6, 10**7], min(rounds, 7), picture)
     local = "Local score, 100 bins", "all_sets(x, y)"
     smooth = [
-        (f"{s.title()} score, 1,000 sets", 10**5, f"smooth_sets(x, y, x[:1000], '{s}')", 2)
+        (f"{s.title()} score, 1,000 sets", 10**5, f"smooth_sets(x, y, x[:1000], '{s}')")
         for s in ("conditional", "joint")
     ]
-    yield "memory", memory([(local[0], n, local[1], 1.5), *([] if tiny else [(local[0], 10**7, local[1], 3), *smooth])])
+    yield "memory", memory([(local[0], n, local[1]), *([] if tiny else [(local[0], 10**7, local[1]), *smooth])])

@@ -133,12 +133,8 @@ def as_sets(ends):
 
 def one_split(x, y, seed):
     """Every method's outcomes. The peers calibrate on the rows that we rank, and train on all the others."""
-    logging.disable(logging.INFO)  # MAPIE reports each crossing of quantiles.
     test, rest = held_out(len(y), seed)
-    with (
-        warnings.catch_warnings(action="ignore"),
-        mock.patch.object(_training, "Residuals", wraps=_training.Residuals) as spy,
-    ):
+    with mock.patch.object(_training, "Residuals", wraps=_training.Residuals) as spy:
         ours = COPSRegressor(learner(len(rest) * 3 // 4), ALPHA, seed).fit(x[rest], y[rest])
         centre, spread = forecast(ours, x[test])
         residuals = y[rest] - spy.call_args.args[0].centre  # out of fold for the training rows
@@ -156,9 +152,19 @@ def one_split(x, y, seed):
     return pd.concat(outcomes(sets, y[test], centre, spread).assign(method=name) for name, sets in found.items())
 
 
+def quietly(function, *arguments):
+    """MAPIE reports each crossing of quantiles, and the estimator each long wait and repeated row."""
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return function(*arguments)
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 def over_splits(function, x, y, splits):
     """The outcomes of all splits. Nothing here is timed, so they run side by side."""
-    return pd.concat(Parallel(-1)(delayed(function)(x, y, seed) for seed in range(splits)))
+    return pd.concat(Parallel(-1)(delayed(quietly)(function, x, y, seed) for seed in range(splits)))
 
 
 def compare(names, splits):

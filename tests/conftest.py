@@ -45,5 +45,12 @@ def one_level(monkeypatch):
 
 
 @pytest.fixture
+def small_learners(monkeypatch):
+    """The guarantee does not depend on how good the estimator's learners are, and small ones are quick."""
+    monkeypatch.setattr("cops_jax.sklearn._learners._TREES", 15)
+    monkeypatch.setattr("cops_jax.sklearn._centre._FEWEST_ROWS_FOR_NETWORKS", float("inf"))
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as benchmarks
-from benchmarks import airfoil, paper
+from benchmarks import airfoil, paper, published
 
 pytestmark = pytest.mark.examples
 
@@ -15,7 +15,11 @@ pytestmark = pytest.mark.examples
 @pytest.mark.parametrize(
     ("main", "sections", "pictures"),
     [
-        (benchmarks.main, ["speed", "scaling", "memory", "first-answer", "lengths", "tables"], 1),
+        (
+            benchmarks.main,
+            ["speed", "scaling", "memory", "first-answer", "lengths", "tables", "cross-conformal", "quantiles"],
+            1,
+        ),
         (paper.main, ["synthetic", "cars"], 4),
     ],
     ids=["benchmarks", "paper"],
@@ -40,3 +44,9 @@ def test_the_airfoil_experiment_runs_on_a_table_of_its_form(tmp_path, capsys, rn
     np.savetxt(tmp_path / "table.csv", rng.lognormal(size=(200, 6)), delimiter=",", header="a,b,c,d,e,y")
     airfoil.main([str(tmp_path / "table.csv"), "--tiny", "--out", str(tmp_path)])
     assert "| Shift, with weights | 0." in capsys.readouterr().out
+
+
+def test_the_comparison_with_published_widths_takes_a_folder(tmp_path, capsys, rng):
+    np.savetxt(tmp_path / "concrete.csv", rng.random((70, 5)), delimiter=",", header="a,b,c,d,y")
+    published.main([str(tmp_path), "--tiny", "--out", str(tmp_path)])
+    assert "| concrete | " in capsys.readouterr().out

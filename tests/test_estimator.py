@@ -16,13 +16,10 @@ import cops_jax as cops
 from cops_jax.frames import to_frame
 from cops_jax.simulation import MODELS, conditional_coverage
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
-from cops_jax.sklearn import _learners as learners
 from cops_jax.sklearn._model_route import rules_of_thumb
+from tests.awkward_jax import awkward_jax
 
-
-@pytest.fixture(autouse=True)
-def small_forests(monkeypatch):
-    monkeypatch.setattr(learners, "_TREES", 20)
+pytestmark = pytest.mark.usefixtures("small_learners")
 
 
 @parametrize_with_checks([COPSRegressor()])
@@ -167,3 +164,20 @@ def test_the_estimators_rule_of_thumb_is_the_cores(rng):
     labels = np.repeat([0, 1, 2], [101, 60, 20])
     expected = [cops.rule_of_thumb(z[labels == label]) for label in range(3)]
     np.testing.assert_allclose(rules_of_thumb(z, labels, 3)[0], expected, rtol=1e-5)
+
+
+def test_networks_find_what_trees_cannot(monkeypatch, rng):
+    x = rng.normal(size=(1250, 5))
+    y = np.sin(x.sum(axis=1)) + 0.1 * rng.normal(size=1250)
+    without = COPSRegressor().fit(x[:1000], y[:1000]).predict_set(x[1000:])
+    monkeypatch.setattr("cops_jax.sklearn._centre._FEWEST_ROWS_FOR_NETWORKS", 0)
+    with awkward_jax():
+        fitted = COPSRegressor().fit(x[:1000], y[:1000])
+    stored = pickle.dumps(fitted)
+    assert b"cops_jax.sklearn._" not in stored
+    model = pickle.loads(stored)
+    sets = model.predict_set(x[1000:])
+    np.testing.assert_array_equal(sets.hull, fitted.predict_interval(x[1000:]))
+    assert sets.length.mean() < 0.5 * without.length.mean()
+    assert sets.contains(model.predict(x[1000:])).all()
+    np.testing.assert_allclose(np.mean([fold.predict(x) for fold in model.estimators_], axis=0), model.predict(x))

@@ -16,7 +16,8 @@ from sklearn.preprocessing import StandardScaler
 from cops_jax import SmallBinWarning, _host
 from cops_jax.sklearn import COPSRegressor
 from tests.awkward_jax import awkward_jax
-from tests.test_estimator import small_forests  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("small_learners")
 
 
 @pytest.fixture

@@ -94,14 +94,15 @@ class Centre:
 def _forests_and_lines(
     x: np.ndarray, prediction: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int, zero: float
 ) -> Iterator[tuple[Member, np.ndarray]]:
-    plans = [
+    plans: list[tuple[Member, Any, np.ndarray, np.ndarray]] = [
         (Member("residual", []), functools.partial(forest, leaf=5), np.column_stack([x, prediction]), y - prediction)
     ]
     if x.size:
-        plans += [(Member("y", []), functools.partial(forest, leaf=2), x, y), (Member("y", []), line, x, y)]  # type: ignore[list-item]
-    if x.size and y.min() > zero:
+        plans.append((Member("y", []), functools.partial(forest, leaf=1), x, y))
+        plans.append((Member("y", []), line, x, y))
+    if x.size and 0 < y.min() - zero < np.ptp(y):  # Farther from zero, the log of y is as good as linear.
         logs = np.log(y - zero)
-        plans.append((Member("log", [], (zero, logs.max())), line, x, logs))  # type: ignore[arg-type]
+        plans.append((Member("log", [], (zero, logs.max())), line, x, logs))
     for number, (member, learn, inputs, target) in enumerate(plans):
         models, held_out = cross_fit(learn, inputs, target, folds, seed + 10 * number)
         yield dataclasses.replace(member, models=models), member.as_y(held_out, prediction)

@@ -26,7 +26,8 @@ def built_in_model(rows: int, is_sparse: bool) -> Any:
         min_samples_leaf=5,
         max_features=0.4,
         early_stopping=rows >= _LARGE,
-        n_iter_no_change=25,
+        validation_fraction=0.05,
+        n_iter_no_change=60,
     )
 
 
@@ -35,8 +36,11 @@ def forest(x: np.ndarray, y: np.ndarray, seed: int, leaf: int) -> Any:
     large = len(y) >= _LARGE
     trees = max(_TREES // _FOLDS // (1 + large), 1)
     tried = min(x.shape[1], 32 + int(x.shape[1] ** 0.5))
-    leaf = max(leaf, len(y) // 10_000)
+    leaf = max(leaf, len(y) // 20_000)
     model = ExtraTreesRegressor(trees, min_samples_leaf=leaf, max_features=tried, random_state=seed)
+    # On a coarse binary grid sums are exact, so the last digits of y cannot decide between splits that tie.
+    step = 2.0 ** (np.frexp(np.abs(y - np.median(y)).mean())[1] - 10)
+    y = np.round(y / step) * step
     with warnings.catch_warnings():  # scikit-learn's threads can race and leave the user's filters empty.
         model.set_params(n_jobs=-1 if large else None).fit(x, y)
     return model.set_params(n_jobs=None)  # In threads, the order of a prediction's sum would vary.

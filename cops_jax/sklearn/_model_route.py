@@ -12,7 +12,8 @@ import cops_jax as cops
 from cops_jax.sklearn._forecast import Forecast
 from cops_jax.sklearn._split import Split, misses_among, without_surplus
 
-RESPONSES = {"tempered": 0.75, "scaled": 1.0, "centred": 0.0, "raw": 0.0}  # the power of the spread
+RESPONSES = {"scaled": 1.0, "tempered": 0.75, "centred": 0.0, "raw": 0.0}  # the power of the spread
+_DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}  # from the most even coverage
 _WIDE, _NARROW = (2.4, 4.0), (0.6, 1.2, 0.3)  # multiples of the rule of thumb, the usual one first
 
 # Ranked rows are counted here by their misses: the alpha n of them that a set leaves out.
@@ -138,10 +139,10 @@ class Residuals:
         """The length, raised for many pieces and for coverage that is more uneven than chance would make it.
 
         Lengths on n rows are noisy by about 1 / sqrt(n). So each departure from the choice that is usually
-        best (a tempered response, wide bandwidths, no extra bins) has to win by that much.
+        best (a scaled response, wide bandwidths, no extra bins) has to win by that much.
         """
         rows, alpha, route = len(self.split.training), self.alpha, trial.route
-        departures = sum([route.response != "tempered", trial.multiple in _NARROW, route.n_bins > fewest_bins])
+        departures = _DEPARTURES[route.response] + (trial.multiple in _NARROW) + (route.n_bins > fewest_bins)
         unevenness = max(1 - alpha - trial.worst_fifth - 1.5 * np.sqrt(5 * alpha * (1 - alpha) / rows), 0) / alpha
         price = 1 + _PRICE_OF_UNEVENNESS * unevenness + _PRICE_OF_A_PIECE * (trial.pieces - 1)
         return trial.length * price * (1 + rows**-0.5) ** departures

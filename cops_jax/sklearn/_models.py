@@ -178,10 +178,10 @@ def _first_readers(model: Any) -> set[str]:
 
 
 def _input_for(model: Any, rows: Rows, encoded: bool) -> Any:
-    """LightGBM aborts the interpreter on a polars column that holds no numbers, so it gets pandas and categories."""
+    """LightGBM and CatBoost can crash the interpreter on polars text, so they get pandas and its categories."""
     x = rows.for_model(encoded)
     risky = is_frame(x) and hasattr(x, "schema") and not all(dtype.is_numeric() for dtype in x.dtypes)
-    if not risky or "lightgbm" not in _first_readers(model):
+    if not risky or not _first_readers(model) & {"catboost", "lightgbm"}:
         return x
     frame = pd.DataFrame({name: as_series(x[name]) for name in x.columns})
     return frame.astype({name: "category" for name in frame if frame[name].dtype.kind == "O"})

@@ -53,8 +53,10 @@ def _kind(column: pd.Series) -> str:
 
 def date_format(column: pd.Series) -> str | None:
     """The format in which every text of the column is a date, if there is one."""
+    if not all(isinstance(text, str) for text in column.dropna()):
+        return None
     texts = column.dropna().unique()
-    if not len(texts) or not all(isinstance(text, str) for text in texts) or texts[0].replace(".", "", 1).isdigit():
+    if not len(texts) or texts[0].replace(".", "", 1).isdigit():
         return None
     with warnings.catch_warnings(action="ignore"):  # pandas remarks on the order of day and month.
         guesses = [guess_datetime_format(str(texts[0]), dayfirst=first) for first in (False, True)]

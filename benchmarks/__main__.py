@@ -2,10 +2,10 @@
 
 import argparse
 
-from benchmarks import estimator, first_answer, lengths, speed, tables
+from benchmarks import command_line, estimator, first_answer, lengths, speed, tables
 from benchmarks.harness import machine, parse, publish
 
-PARTS = ("speed", "first-answer", "lengths", "tables", "estimator")
+PARTS = ("speed", "first-answer", "command-line", "lengths", "tables", "estimator")
 
 
 def main(argv=None):
@@ -17,6 +17,7 @@ def main(argv=None):
     parts = {
         "speed": speed.run(options.tiny, folder / "scaling.png"),
         "first-answer": first_answer.run(options.tiny),
+        "command-line": command_line.run(options.tiny),
         "lengths": lengths.run(options.tiny),
         "tables": tables.run(options.tiny),
         "estimator": estimator.run(options.tiny),

@@ -2,8 +2,9 @@
 
 from cops_jax._api.bandwidths import rule_of_thumb, theorem_rates
 from cops_jax._api.bins import edge_bins, label_bins, quantile_bins, uniform_bins
+from cops_jax._api.covariates import SmallBinWarning
 from cops_jax._api.fit import fit
-from cops_jax._api.predict import SmallBinWarning, p_value_grid, p_values, predict
+from cops_jax._api.predict import p_value_grid, p_values, predict
 from cops_jax._api.tune import tune
 from cops_jax._bands import Band, Partition
 from cops_jax._density import Kernel

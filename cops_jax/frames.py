@@ -11,7 +11,7 @@ from cops_jax._level_sets import Sets
 __all__ = ["to_frame"]
 
 
-def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, library: str = "pandas") -> Any:
+def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, index: Any = None, library: str = "pandas") -> Any:
     """A frame with one line per interval: `row`, `piece`, `lower`, `upper` and `merged`.
 
     An empty set keeps one line, with NaN ends, so that no row goes missing.
@@ -20,6 +20,8 @@ def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, library: str = "pand
         sets: from `predict` or `COPSRegressor.predict_set`.
         alpha: the alpha or alphas of the sets, for a first column. Sets for several alphas
             otherwise get the column `alpha_index`.
+        index: the frame or series that the sets were predicted for, or one label for each set. Each line then has its
+            row's label as its pandas index, so that `X.join(frame)` works. Polars gets a first column, `index`.
         library: "pandas" or "polars".
     """
     check_choice("library", library, ("pandas", "polars"))
@@ -29,12 +31,28 @@ def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, library: str = "pand
     several, merged = merged.ndim == 2, np.atleast_2d(merged)
     lower, upper = (ends.reshape(*merged.shape, ends.shape[-1]) for ends in (lower, upper))
     real = lower <= upper
-    level, row, piece = index = np.nonzero(real | (np.arange(real.shape[-1]) == 0))
+    level, row, piece = places = np.nonzero(real | (np.arange(real.shape[-1]) == 0))
     first: dict[str, Any] = {"alpha_index": level} if several else {}
     if alpha is not None:
         if np.size(alpha) != len(merged):
             raise ValueError(f"alpha has {np.size(alpha)} entries, but the sets are for {len(merged)}. Give one each.")
         first = {"alpha": np.ravel(alpha)[level]}
-    ends = {name: np.where(real, values, np.nan)[index] for name, values in (("lower", lower), ("upper", upper))}
-    module = require("pandas", "sklearn") if library == "pandas" else require("polars", "polars")
-    return module.DataFrame({**first, "row": row, "piece": piece, **ends, "merged": merged[level, row]})
+    ends = {name: np.where(real, values, np.nan)[places] for name, values in (("lower", lower), ("upper", upper))}
+    columns = {**first, "row": row, "piece": piece, **ends, "merged": merged[level, row]}
+    labels = None if index is None else _labels(index, merged.shape[1])
+    if library == "pandas":
+        pandas = require("pandas", "sklearn")
+        own = labels if labels is None or isinstance(labels, pandas.Index) else pandas.Index(labels)
+        return pandas.DataFrame(columns, index=None if own is None else own.take(row))
+    polars = require("polars", "polars")
+    return polars.DataFrame(columns if labels is None else {"index": polars.Series(list(labels)).gather(row)} | columns)
+
+
+def _labels(index: Any, rows: int) -> Any:
+    if hasattr(index, "iloc"):
+        index = index.index
+    elif np.ndim(index) != 1:
+        raise ValueError("index must be a pandas frame or series, or one column of labels. Pick that column.")
+    if len(index) != rows:
+        raise ValueError(f"index has {len(index)} labels, but there are {rows} sets. Give one for each.")
+    return index

@@ -14,76 +14,8 @@ import pytest
 
 import cops_jax as cops
 from cops_jax._cli.main import main
-from cops_jax._cli.reading import read_table
+from cops_jax._host import host_float64
 from tests.awkward_jax import awkward_jax
-
-CLEAN = 'name,größe,price\nAnn,1.5,1200.25\nBob,,3\n"C, D",-2,4.5\n'
-VALUES = [[1.5, 1200.25], [np.nan, 3], [-2, 4.5]]
-GERMAN = "name;größe;price\r\nAnn;1,5;1.200,25\r\nBob;;3\r\nC, D;-2;4,5\r\n"
-
-
-def numbers(path, decimal=None, sheet=None):
-    table = read_table(str(path), ["größe", "price"], None, sheet)
-    return table.numbers([table.find("größe"), table.find("price")], decimal)
-
-
-@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
-@pytest.mark.parametrize(
-    "data",
-    [
-        *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
-        GERMAN.encode("cp1252"),
-        ("sep=;\n" + GERMAN).encode(),
-        GERMAN.replace(";", "\t").encode("utf-16"),
-        ("Prices, by size\nexported 2024\n\n" + CLEAN.replace("\nBob", "\n,,\n\nBob") + "\n\n").encode(),
-        CLEAN.replace("größe,price", " GRÖSSE , Price\u00a0").replace("-2", " \u22122 ").replace(",,", ",NA,").encode(),
-        CLEAN.replace("\n", ",\r").replace("1200.25", '"1,200.25"').encode(),
-    ],
-)
-def test_files_as_people_save_them(data, tmp_path):
-    (tmp_path / "t.csv").write_bytes(data)
-    np.testing.assert_array_equal(numbers(tmp_path / "t.csv"), VALUES)
-
-
-def test_workbooks_and_parquet(tmp_path):
-    frame = pd.read_csv(io.StringIO(CLEAN))
-    frame.to_parquet(tmp_path / "t.parquet")
-    with pd.ExcelWriter(tmp_path / "t.xlsx") as writer:
-        frame[["name"]].to_excel(writer, sheet_name="notes")
-        frame.to_excel(writer, sheet_name="data", startrow=2, startcol=1, index=False)
-    for name in ("t.parquet", "t.xlsx"):
-        np.testing.assert_array_equal(numbers(tmp_path / name), VALUES)
-    with pd.ExcelWriter(tmp_path / "t.xlsx", mode="a") as writer:
-        frame.assign(price="=1+1").to_excel(writer, sheet_name="formulas")
-    with pytest.raises(ValueError, match="--sheet"):
-        numbers(tmp_path / "t.xlsx")
-    with pytest.raises(ValueError, match=r"'=1\+1'"):
-        numbers(tmp_path / "t.xlsx", sheet="formulas")
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("größe;price\n1;1.200\n", r"line 2, column 'price' holds '1.200', which may be 1.2 or 1200. Give --decimal"),
-        ("größe;price\n1;1.5\n2;2,5\n", "mixed"),
-        ("größe,price\n1,5,2,5\n", "line 2 has 4 fields"),
-        ("größe,price\n1,2\n3\n", "line 3 has 1 fields"),
-        ('größe,price\n1,"2\n3,4\n', "quotation marks"),
-        ("größe,price\n1,12 kg\n", "'12 kg', which is not a finite number"),
-        ("größe,price\n1,10³\n", "'10³', which is not a finite number"),
-        ("größe,price\n1,12.5¹\n", "not a finite number"),
-        ("größe,price\n1,1e999\n", "not a finite number"),
-        (CLEAN + "Total,9,9\n", "line 5 looks like a total"),
-        ("größe,price,PRICE,price\n1,2,3,4\n", "2 columns named 'price'"),
-        ("Report\nsize;cost\n1,5;2,5\n", "no column 'größe'. Its columns are: 'size', 'cost'"),
-        ("größe,price\n", "no rows"),
-        ("", "is empty"),
-    ],
-)
-def test_nothing_is_silently_misread(text, message, tmp_path):
-    (tmp_path / "t.csv").write_text(text, encoding="utf-8")
-    with pytest.raises(ValueError, match=message):
-        numbers(tmp_path / "t.csv")
 
 
 @pytest.fixture
@@ -128,7 +60,12 @@ def test_fit_then_predict(folder, capsys):
     [
         (["fit", "none.csv", "--x", "x", "--y", "y", "--save", "old"], "none.csv: No such file"),
         ([*FIT, "--x", "z", "--save", "old"], "Its columns are: 'x', 'y', 'a', 'b'"),
-        ([*FIT, "--x", "a", "--x", "b", "--save", "old"], "COPSRegressor"),
+        ([*FIT, "--x", "a", "--x", "b", "--save", "old"], "In place of --save, give --predict"),
+        ([*FIT, "--group", "a", "--score", "joint"], "Leave out --score"),
+        ([*FIT, "--bounds", "-inf", "1e9", "--save", "old"], "line 2, column 'y'"),
+        ([*FIT, "--out", "old"], "with --predict"),
+        ([*FIT, "--predict", "new.csv", "--out", "new.csv"], "would overwrite"),
+        ([*FIT, "--x", "a", "--predict", "new.csv", "--out", "old"], "new.csv has no column 'a'"),
         ([*FIT, "--x", "X"], "more than once"),
         ([*FIT, "--alpha", "90"], "strictly between"),
         ([*FIT, "--save", "old", "--plot", "nowhere/band.png"], "folder does not exist"),
@@ -146,6 +83,58 @@ def test_user_errors_are_messages_and_touch_no_file(arguments, message, folder, 
     assert main(arguments) == 2
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def printed_sets(capsys):
+    return pd.read_csv(io.StringIO(capsys.readouterr().out))
+
+
+def test_a_score_and_bounds_reach_the_saved_band_and_a_second_table(folder, capsys):
+    options = ["--score", "conditional", "--bounds", "999999990", "inf", "--save", "band"]
+    assert main([*FIT, *options, "--predict", "new.csv"]) == 0
+    at_once = printed_sets(capsys)
+    assert main(["predict", "band", "new.csv"]) == 0
+    pd.testing.assert_frame_equal(printed_sets(capsys), at_once, rtol=0, atol=0.02)
+    assert at_once["pieces"].isna().tolist() == [False, True, False]
+    with host_float64():
+        assert (cops.load("band").score, cops.load("band").bounds.tolist()) == ("conditional", [999999990, np.inf])
+
+
+@pytest.mark.usefixtures("small_learners")
+@pytest.mark.parametrize("options", [["--x", "town"], ["--group", "town"], ["--x", "town", "--group", "TOWN"]])
+def test_categories_and_groups_go_through_the_estimator(options, folder, capsys, rng):
+    frame = pd.DataFrame({"x": rng.random(300), "town": rng.choice(["NA", "south"], 300)})
+    frame["y"] = 50 * (frame["town"] == "south") + 10 * frame["x"] + rng.normal(size=300)
+    frame.to_csv("train.csv", index=False)
+    (folder / "new.csv").write_text("town,x\nsouth,0.5\nNA,0.5\nsouth,\n")
+    assert main([*FIT, *options, "--predict", "new.csv", "--out", "sets.csv", "--plot", "rows.png"]) == 0
+    assert ("south" in capsys.readouterr().out) == ("--group" in options)
+    sets = pd.read_csv("sets.csv")
+    assert (sets["lower_1"] < [55, 5, 55]).all()
+    assert (sets["upper_1"] > [55, 5, 55]).all()
+    assert (sets["length"][:2] < 8).all()
+
+
+def test_a_date_as_x(folder, capsys):
+    frame = pd.read_csv("train.csv")
+    frame["x"] = (pd.Timestamp("2024-01-01") + pd.to_timedelta((300 * frame["x"]).round(), "D")).dt.strftime("%d.%m.%Y")
+    frame.to_csv("train.csv", index=False)
+    assert main([*FIT, "--save", "band", "--plot", "band.svg"]) == 0
+    printed = capsys.readouterr()
+    assert "(-inf, 2024-0" in printed.out
+    assert printed.err.count("independent draws") == 1
+    assert "<!-- Mar -->" in (folder / "band.svg").read_text()
+    (folder / "new.csv").write_text("x\n2024-01-31\n2024-09-27\n")
+    assert main(["predict", "band", "new.csv"]) == 0
+    sets = printed_sets(capsys)
+    assert sets["upper_1"][0] < 1e9 + 5 < sets["lower_1"][1]
+
+
+def test_a_band_over_named_groups_reads_their_names(folder, capsys):
+    cops.save("band", cops.fit(pd.DataFrame({"town": ["a", "b"] * 20}), [0, 10] * 20, bandwidth=0.3))
+    (folder / "new.csv").write_text("town\nb\na\n")
+    assert main(["predict", "band", "new.csv"]) == 0
+    np.testing.assert_allclose(printed_sets(capsys)["lower_1"], [10, 0], atol=0.1)
 
 
 def test_jaxs_settings_change_nothing(folder, capsys):

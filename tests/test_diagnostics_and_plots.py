@@ -5,11 +5,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import dates
 from scipy import stats
+from sklearn.linear_model import Ridge
 
 import cops_jax as cops
 from cops_jax import diagnostics, plot
 from cops_jax.frames import to_frame
+from cops_jax.sklearn import COPSRegressor
 from tests.test_released_pickles import released
 
 INF = np.inf
@@ -167,3 +170,50 @@ def test_the_surface_marks_what_was_chosen_and_not_the_shortest(ax):
 
     thin = dataclasses.replace(local, lengths=np.array([[[2, INF], [1, INF]]]), _relative=True)
     assert plot.tuning_surface(thin, ax=ax).lines[-1].get_xydata().tolist() == [[1, 0]]
+
+
+def holds(collection, x, y):
+    return any(path.contains_point((x, y)) for path in collection.get_paths())
+
+
+def test_dates_and_names_come_from_the_data(ax):
+    x = pd.Series(pd.date_range("2024-01-01", periods=120), name="sold")
+    y = pd.Series(np.arange(120) // 60 * 10 + np.sin(np.arange(120)), name="price")
+    plot.band(cops.fit(x, y, cops.quantile_bins(x, 2), 0.3), x, y, ax=ax).figure.canvas.draw()
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("sold", "price")
+    assert "Mar" in [label.get_text() for label in ax.get_xticklabels()]
+    assert [holds(ax.collections[0], dates.date2num(x[day]), 10.9) for day in (59, 61)] == [False, True]
+
+
+def test_labels_are_written_on_the_axis(ax):
+    plot.band(cops.fit(x := ["b", "a"] * 20, np.arange(40), bandwidth=3), x, ax=ax)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
+
+
+@pytest.mark.usefixtures("small_learners")
+def test_an_estimator_is_drawn_at_its_own_alpha(ax, rng):
+    x = pd.DataFrame({"dose": rng.random(100)})
+    model = COPSRegressor(Ridge(), alpha=0.2).fit(x, y := 10 * x["dose"] + rng.normal(size=100))
+    drawn = plot.band(model, x["dose"], y, ax=ax).collections[0]
+    ((low, high),) = model.predict_interval(pd.DataFrame({"dose": [0.5]}))
+    assert [holds(drawn, 0.5, at) for at in (low - 0.2, low + 0.2, high - 0.2, high + 0.2)] == [0, 1, 1, 0]
+    assert (drawn.get_label(), ax.get_xlabel()) == ("80% band", "dose")
+    assert plot.band(model, x, alpha=0.1, ax=ax).collections[-2].get_label() == "90% band"
+
+
+def test_the_map_outlines_the_band(ax, rng):
+    x, y = rng.normal(size=(2, 200))
+    band = cops.fit(x, y, bandwidth=0.5)
+    (outline,) = plot.p_value_map(band, x, y, alpha=0.3, ax=ax).collections[0].get_paths()
+    np.testing.assert_allclose(np.unique(outline.vertices[:, 1]), cops.predict(band, [0], 0.3).hull[0], atol=0.03)
+
+
+def test_rows_have_a_legend(ax):
+    entries = [text.get_text() for text in plot.rows(SETS, Y, ax=ax).get_legend().get_texts()]
+    assert entries == ["covered", "missed", "prediction set", "unbounded"]
+
+
+def test_many_narrow_unbounded_strips_show_as_hatching(ax):
+    plot.sets(intervals([-INF] * 400, [INF] * 400), np.arange(400), ax=ax).figure.canvas.draw()
+    middle = np.asarray(ax.figure.canvas.buffer_rgba())[200:280, 280:360, 0]
+    assert 0.05 < np.mean(middle < 200) < 0.5

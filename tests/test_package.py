@@ -11,7 +11,7 @@ import cops_jax
 LAYERS = [
     "__main__",
     "_cli",
-    "plot sklearn simulation",
+    "plot sklearn simulation _tables",
     "__init__",
     "diagnostics frames datasets _sweep",
     "_stored",

@@ -16,11 +16,13 @@ def rule_of_thumb(values: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
     """Silverman's bandwidth for a vector [n], or one for each column of a matrix [n, d].
 
     It is 0.9 min(sd, IQR / 1.349) n^(-1 / (4 + d)), and stays positive for constant values.
-    Taken from the rows that are then fitted, it makes the guarantee approximate.
+    For dates and times it is in days. Taken from the rows that are then fitted, it makes the guarantee approximate.
 
     >>> round(float(rule_of_thumb([1.0, 2.0, 3.0, 4.0, 5.0])), 2)
     0.92
     """
+    if (codes := inputs.learn_clocks(values)) is not None:
+        values = inputs.encode(values, codes).reshape(np.shape(values))
     array = inputs.as_array("values", values, in_place=True)
     matrix = inputs.as_matrix("values", array, in_place=True)
     if not len(matrix):

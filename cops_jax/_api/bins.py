@@ -10,7 +10,7 @@ import numpy as np
 from cops_jax import _inputs as inputs
 from cops_jax._bands import Boxes, Labels, Partition, quantile_edges
 from cops_jax._base import padded_size, resized
-from cops_jax._inputs import AnyArray, ArrayLike
+from cops_jax._inputs import AnyArray, ArrayLike, Codes, Names
 
 _MOST_BINS = 2**22
 
@@ -29,7 +29,7 @@ def box_shape(bins: Any, dimensions: int | None = None) -> tuple[int, ...]:
     return shape
 
 
-def _to_boxes(edges: Sequence[AnyArray], even: bool = False) -> Boxes:
+def _to_boxes(edges: Sequence[AnyArray], codes: Codes, even: bool = False) -> Boxes:
     for cuts in edges:
         if not inputs.is_traced(cuts):
             finite = cuts[np.isfinite(cuts)]
@@ -37,17 +37,20 @@ def _to_boxes(edges: Sequence[AnyArray], even: bool = False) -> Boxes:
                 inputs.check_precision(
                     "the bin edges", finite, inputs.float_dtype(cuts), detail=np.median(np.diff(finite))
                 )
-    return Boxes(tuple(jax.device_put(cuts.astype(inputs.float_dtype(cuts))) for cuts in edges), even=even)
+    return Boxes(tuple(jax.device_put(cuts.astype(inputs.float_dtype(cuts))) for cuts in edges), None, even, codes)
 
 
 def uniform_bins(low: ArrayLike, high: ArrayLike, bins: int | Sequence[int]) -> Partition:
     """The paper's cubes: equal widths from `low` to `high`. The outermost bins reach to infinity.
 
     Each argument is a scalar or has one value per dimension. Three scalars mean one dimension.
+    The ends may be dates or times.
 
     >>> uniform_bins(0, 1, 4).assign([-7, 0.25, 0.6]).tolist()
     [0, 1, 2]
     """
+    if (codes := inputs.learn_clocks(_as_row(low))) is not None:
+        low, high = (inputs.encode(_as_row(end), codes)[0] for end in (low, high))
     low, high = inputs.as_vector("low", low), inputs.as_vector("high", high)
     dimensions = max(len(low), len(high))
     shape = box_shape(bins, dimensions if dimensions > 1 else None)
@@ -60,7 +63,12 @@ def uniform_bins(low: ArrayLike, high: ArrayLike, bins: int | Sequence[int]) -> 
     dtype = inputs.float_dtype(low, high) if inputs.is_traced(low, high) else low.dtype
     low, high = low.astype(dtype), high.astype(dtype)
     ends = [(low[j % len(low)], high[j % len(high)], b, np.arange(1, b, dtype=dtype)) for j, b in enumerate(shape)]
-    return _to_boxes([(left * (b - step) + right * step) / b for left, right, b, step in ends], even=True)
+    return _to_boxes([(left * (b - step) + right * step) / b for left, right, b, step in ends], codes, even=True)
+
+
+def _as_row(ends: Any) -> list[list[Any]]:
+    """One value for each dimension, as a table of one row."""
+    return [[] if inputs.is_traced(ends) else list(ends) if np.ndim(ends) else [ends]]
 
 
 def edge_bins(edges: ArrayLike | Sequence[ArrayLike]) -> Partition:
@@ -69,21 +77,35 @@ def edge_bins(edges: ArrayLike | Sequence[ArrayLike]) -> Partition:
     >>> edge_bins([0, 10]).assign([-1, 0, 10]).tolist()
     [0, 1, 2]
     """
-    entries: Any = edges if isinstance(edges, list | tuple) else inputs.as_array("edges", edges)
-    nested = getattr(entries, "ndim", 1) and len(entries) and inputs.as_array("edges", entries[0]).ndim > 0
-    rows = [inputs.as_vector("edges", row) for row in (entries if nested else [entries])]
+    given = _per_dimension(edges)
+    clocks = [inputs.learn_clocks(row) for row in given]
+    rows = [inputs.as_vector("edges", inputs.encode(row, own)) for row, own in zip(given, clocks, strict=True)]
     box_shape([len(row) + 1 for row in rows])
     for row in rows:
         if not inputs.is_traced(row) and (np.isnan(row.astype(float)).any() or (row[1:] < row[:-1]).any()):
             raise ValueError(f"edges must be in ascending order, with no NaN; got {row}. Sort them.")
-    return _to_boxes(rows)
+    return _to_boxes(rows, tuple(own[0] if own else None for own in clocks) if any(clocks) else None)
 
 
-def label_bins(n_labels: int) -> Partition:
-    """One bin for each integer label 0, ..., n_labels - 1: a group, a tree leaf, a cluster.
+def _per_dimension(edges: Any) -> Any:
+    if not isinstance(edges, list | tuple):
+        return inputs.as_array("edges", edges) if np.ndim(edges) > 1 else [edges]
+    return edges if edges and (isinstance(edges[0], list | tuple) or np.ndim(edges[0]) > 0) else [edges]
 
-    Any other label gets the whole line as its set.
+
+def label_bins(n_labels: int | Any) -> Partition:
+    """One bin for each label: a group, a tree leaf, a cluster. Any other label gets the whole line as its set.
+
+    A count stands for the labels 0, ..., n_labels - 1. In its place, give the labels themselves, or a column of them.
+
+    >>> label_bins(["north", "south", "north"]).assign(["south", "east"]).tolist()
+    [1, 2]
     """
+    if not inputs.is_traced(n_labels) and np.ndim(n_labels) > 0:
+        if len(columns := inputs.split_columns(n_labels)) != 1 or not len(columns[0]):
+            raise ValueError(f"The labels have shape {np.shape(n_labels)}. Give one column, with at least one label.")
+        names = Names.learn(columns[0])
+        return Labels(box_shape(len(names.labels))[0], (names,))
     return Labels(box_shape(inputs.as_count("n_labels", n_labels))[0])
 
 
@@ -96,9 +118,10 @@ def quantile_bins(x: ArrayLike, bins: int | Sequence[int], *, mask: ArrayLike | 
     >>> quantile_bins([1, 1, 1, 1, 2, 3], 2).assign([1, 2, 3]).tolist()
     [0, 1, 1]
     """
-    columns, x = inputs.column_names(x), inputs.as_matrix("x", x, in_place=True)
+    columns, codes = inputs.column_names(x), inputs.learn_clocks(x)
+    x = inputs.as_matrix("x", inputs.encode(x, codes), in_place=True)
     shape = box_shape(bins, x.shape[1])
     x, _, mask = inputs.as_sample(x, np.empty(len(x), bool), mask, in_place=True)
     inputs.check_precision("x", x, inputs.float_dtype(x), mask, parts=shape)
     x, mask = resized(inputs.as_floats(x), padded_size(len(x)), np.inf), resized(mask, padded_size(len(x)))
-    return Boxes(quantile_edges(x, mask, np.array(shape, np.int32), shape=shape), columns)
+    return Boxes(quantile_edges(x, mask, np.array(shape, np.int32), shape=shape), columns, _codes=codes)

@@ -1,11 +1,9 @@
 """`fit`, and the checks on rows that it shares with `tune`."""
 
-import dataclasses
-from typing import Any
-
 import jax
 
 from cops_jax import _inputs as inputs
+from cops_jax._api.covariates import Covariates
 from cops_jax._api.notices import awaited, warn_if_quadratic
 from cops_jax._bands import (
     SCORES,
@@ -37,18 +35,19 @@ def fit(
 ) -> Band:
     """Fit a band that covers y with probability at least 1 - alpha within every bin of x.
 
-    The guarantee is exact if the partition and bandwidths were chosen without the ranked rows;
-    `tune` arranges that. The local score with a Gaussian kernel costs O(n) time. Other kernels
-    cost one step per pair of rows within reach, and other scores O(n^2). Memory is always O(n).
+    The guarantee holds at any sample size if the partition and bandwidths were chosen without the
+    ranked rows; `tune` arranges that. The local score with a Gaussian kernel costs O(n) time. Other
+    kernels cost one step per pair of rows within reach, and other scores O(n^2). Memory is always O(n).
 
     Args:
-        x: [n] or [n, d].
+        x: [n] or [n, d] numbers, dates or times; or [n] labels, as text or a categorical.
         y: [n]. Its dtype sets the precision.
-        partition: from a `*_bins` function. None is one bin, which gives marginal validity.
+        partition: from a `*_bins` function. None is one bin, which gives marginal validity;
+            or one bin for each label, if x holds labels.
         bandwidth: h in K((v - y) / h); a scalar or one per bin. By default Silverman's rule.
         kernel: "gaussian", "gaussian4", "epanechnikov" or a `Kernel`.
         score: "local" for p(y | bin), "joint" for p(x, y), "conditional" for p(y | x).
-        x_bandwidth: for the last two scores; a scalar or one per dimension.
+        x_bandwidth: for the last two scores; a scalar or one per dimension. For dates, a duration or days.
         bounds: (low, high) that y cannot leave. Sets are cut to it.
         mask: [n] bool. False rows are ignored, so one compiled fit serves many sample sizes.
         ranked: [n] bool. False rows add to the density but are not ranked, so they may also
@@ -61,19 +60,18 @@ def fit(
     """
     profile(kernel)
     inputs.check_choice("score", score, SCORES)
-    partition = Whole() if partition is None else partition
-    if not isinstance(partition, Partition):
+    if not isinstance(partition, Partition | None):
         raise TypeError(f"partition must come from a function such as quantile_bins(x, 10); got {partition!r}.")
     if score == "local" and x_bandwidth is not None:
         raise ValueError("The local score has no x_bandwidth. Leave it out, or use score='conditional' or 'joint'.")
-    columns = fitted_columns(x, partition)
-    x, y, mask = inputs.as_sample(inputs.match_columns(x, columns), y, mask, in_place=True)
+    given = Covariates.read(x, partition, mask)
+    partition, (x, y, mask) = given.partition or Whole(), inputs.as_sample(given.x, y, mask, in_place=True)
     x, ranked = partition._prepare(x), inputs.as_mask("ranked", ranked, len(y), in_place=True)
     bounds = inputs.as_bounds(bounds, y, mask)
     if bandwidth is not None:
         bandwidth = inputs.as_positive("bandwidth", bandwidth, partition.n_bins, "bins")
     if x_bandwidth is not None:
-        x_bandwidth = inputs.as_positive("x_bandwidth", x_bandwidth, x.shape[1], "columns of x")
+        x_bandwidth = inputs.as_positive("x_bandwidth", inputs.in_days(x_bandwidth), x.shape[1], "columns of x")
     weights = inputs.as_weights(weights, len(y), inputs.float_dtype(y), mask)
     inputs.check_some_weight(weights, mask, ranked)
     check_rows(x, y, mask, partition, bandwidth, x_bandwidth, score)
@@ -84,12 +82,7 @@ def fit(
     band = awaited(
         f"fitting {len(y):,} rows", lambda: fit_rows(rows, partition, h, x_h, bounds, kernel=kernel, score=score)
     )
-    return dataclasses.replace(band, columns=columns)
-
-
-def fitted_columns(x: Any, partition: Partition | None) -> tuple[str, ...] | None:
-    """The order of a frame's columns in a band: the partition's, if it has names."""
-    return (partition.columns if isinstance(partition, Boxes) else None) or inputs.column_names(x)
+    return given.named(band)
 
 
 def check_rows(

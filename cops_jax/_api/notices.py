@@ -1,6 +1,7 @@
-"""Telling the user of a plain call why it takes long."""
+"""What a plain call tells its user: why it takes long, and that dated rows may be dependent."""
 
 import contextlib
+import functools
 import logging
 import threading
 import time
@@ -56,6 +57,15 @@ def awaited(work: str, compute: Callable[[], T]) -> T:
     with waiting_for(work):
         result = compute()
         return result if is_traced(result) else jax.block_until_ready(result)
+
+
+@functools.cache  # once in a process
+def note_dependence() -> None:
+    """Log the assumption that data with dates are most likely to break."""
+    _log.warning(
+        "x holds dates. The guarantee needs rows that are independent draws from one distribution, and dated rows "
+        "often are not. It does not cover a time series, or dates beyond those fitted."
+    )
 
 
 def warn_if_quadratic(pairs: float, work: str, cure: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from cops_jax import _inputs as inputs
+from cops_jax._api.covariates import SmallBinWarning, read_queries
 from cops_jax._api.notices import awaited, warn_if_quadratic
 from cops_jax._bands import Band, Question, grid_p_values, pair_p_values, prediction_sets, too_heavy
 from cops_jax._base import padded_queries, resized
@@ -20,10 +21,6 @@ from cops_jax._level_sets import Sets
 _NAMED_BINS = 8
 _PADDED_ENDS = 2**15  # Results up to this size cost next to nothing, so all share one compile.
 _POINTS_PER_SET = 50  # about, at which a search sums over all rows
-
-
-class SmallBinWarning(UserWarning):
-    """Some bins hold too few rows for this alpha, so their sets are the whole line."""
 
 
 def predict(
@@ -44,7 +41,7 @@ def predict(
 
     Args:
         band: from `fit`.
-        x: [q] or [q, d].
+        x: [q] or [q, d], of the kind that was fitted.
         alpha: the chance of a miss. A vector of them adds a leading axis to the result.
         method: "exact"; "sandwich" for the paper's outer set; or "inner", which has no guarantee.
         max_intervals: if a set has more pieces, its narrowest gaps are closed.
@@ -60,7 +57,8 @@ def predict(
     >>> sets.count.tolist(), sets.contains([0.0]).tolist()
     ([2], [False])
     """
-    x, alpha = _as_queries(band, x), inputs.as_alpha(alpha)
+    check_band(band)
+    bin_names, (band, x), alpha = band.partition._names, read_queries(band, x), inputs.as_alpha(alpha)
     inputs.check_choice("method", method, ("exact", "sandwich", "inner"))
     if band.score == "conditional" and method != "exact":
         raise ValueError(
@@ -76,7 +74,7 @@ def predict(
             message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
             warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=2)
         elif neighbourhood is None and weights is None:
-            warn_of_small_bins(counts, alpha, band.partition._names)
+            warn_of_small_bins(counts, alpha, bin_names)
         elif neighbourhood is None:
             warn_of_heavy_queries(band, x, weights, alpha)
     _check_cost(band, x, _POINTS_PER_SET * alpha.size)
@@ -93,7 +91,9 @@ def p_values(
     The local score sorts the fitted rows on each call, so ask for many pairs at once.
     `weights` are as for `predict`.
     """
-    x, y = inputs.as_pairs(_as_queries(band, x), y, in_place=True)
+    check_band(band)
+    band, x = read_queries(band, x)
+    x, y = inputs.as_pairs(x, y, in_place=True)
     question, y = _question(band, x, weights, key), _as_candidates(band, "y", y).reshape(-1, 1)
     _check_cost(band, x, 1)
     found = awaited(f"ranking {len(x):,} pairs", lambda: pair_p_values(band, question, resized(y, len(question.x))))
@@ -105,19 +105,12 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
 
     This is for plots. Use `predict` for sets: a grid misses narrow pieces. `weights` are as for `predict`.
     """
-    x, y = _as_queries(band, x), _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
+    check_band(band)
+    band, x = read_queries(band, x)
+    y = _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
     _check_cost(band, x, len(y))
     question = _question(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
     return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, question, y)), len(x))
-
-
-def _as_queries(band: Band, x: Any) -> AnyArray:
-    check_band(band)
-    x = band.partition._prepare(inputs.match_columns(x, band.columns))
-    if band.x_bandwidth is not None and x.shape[1] != len(band.x_bandwidth):
-        raise ValueError(f"x has shape {x.shape}, but {len(band.x_bandwidth)} column(s) were fitted. Pass those.")
-    inputs.check_finite("x", x)
-    return inputs.as_floats(x)
 
 
 def _question(band: Band, x: AnyArray, weights: Any, key: Any, **padding: int) -> Question:
@@ -139,7 +132,7 @@ def _as_neighbourhood(band: Band, width: Any, key: Any) -> AnyArray:
         return None
     if band.x_bandwidth is None:
         raise ValueError("The local score keeps no x, so it has no neighbourhoods. Use score='conditional' or 'joint'.")
-    width = inputs.as_positive("neighbourhood", width, len(band.x_bandwidth), "columns of x")
+    width = inputs.as_positive("neighbourhood", inputs.in_days(width), len(band.x_bandwidth), "columns of x")
     return inputs.as_floats(width, band.bounds.dtype)
 
 

@@ -11,7 +11,8 @@ from jax import Array
 
 from cops_jax import _inputs as inputs
 from cops_jax._api.bins import box_shape
-from cops_jax._api.fit import check_cost, check_rows, fitted_columns
+from cops_jax._api.covariates import Covariates
+from cops_jax._api.fit import check_cost, check_rows
 from cops_jax._api.notices import awaited
 from cops_jax._bands import SCORES, Partition, Rows, Whole
 from cops_jax._base import padded_size, resized
@@ -43,7 +44,7 @@ def tune(
 ) -> Tuned:
     """Algorithm 3: find the shortest band on a random half of the rows, then rank the other half.
 
-    The guarantee is exact, for the `alpha` given here and for any other.
+    The guarantee holds at any sample size, for the `alpha` given here and for any other.
 
     Args:
         key: decides the split.
@@ -70,9 +71,8 @@ def tune(
         raise ValueError("Give bandwidths or multiples, not both.")
     if refine and x_bandwidths is not None:
         raise ValueError("refine=True finds the bandwidths in x itself. Leave out x_bandwidths.")
-    fixed = partition if isinstance(partition, Partition) else None
-    columns = fitted_columns(x, fixed)
-    x, y, mask = inputs.as_sample(inputs.match_columns(x, columns), y, mask, in_place=True)
+    given = Covariates.read(x, partition if isinstance(partition, Partition) else None, mask)
+    fixed, (x, y, mask) = given.partition, inputs.as_sample(given.x, y, mask, in_place=True)
     if len(y) < 2:
         raise ValueError("tune splits the sample, so it needs at least 2 rows. Use fit for one.")
     ranked = inputs.as_mask("ranked", ranked, len(y), in_place=True)
@@ -85,7 +85,7 @@ def tune(
     elif bins is None:
         x, table, shape = fixed._prepare(x), np.array([fixed.n_bins], np.int32), (fixed.n_bins,)
     else:
-        raise ValueError("A fixed partition leaves no bins to choose. Leave out bins.")
+        raise ValueError("A fixed partition, or an x of labels, leaves no bins to choose. Leave out bins.")
 
     relative = bandwidths is None
     if relative:
@@ -93,7 +93,7 @@ def tune(
         grid = inputs.as_positive("multiples", default if multiples is None else multiples)
     else:
         grid = inputs.as_positive("bandwidths", bandwidths)
-    x_grid = None if x_bandwidths is None else _as_x_grid(x_bandwidths, x.shape[1])
+    x_grid = None if x_bandwidths is None else _as_x_grid(inputs.in_days(x_bandwidths), x.shape[1])
     check_rows(x, y, mask, fixed or Whole(), None if relative else grid, None, score)
     check_cost(x, y, int(np.prod(table.min(axis=0))), kernel, score)
     weights = inputs.as_weights(weights, len(y), inputs.float_dtype(y), mask)
@@ -123,8 +123,7 @@ def tune(
             stacklevel=2,
         )
     tuned = awaited(f"tuning on {len(y):,} rows", lambda: tune_rows(key, rows, search))
-    band = dataclasses.replace(tuned.band, columns=columns)
-    return dataclasses.replace(tuned, band=band, ranked=resized(tuned.ranked, len(y)))
+    return dataclasses.replace(tuned, band=given.named(tuned.band), ranked=resized(tuned.ranked, len(y)))
 
 
 def _as_x_grid(x_bandwidths: ArrayLike, dimensions: int) -> inputs.AnyArray:

@@ -1,5 +1,6 @@
 """Partitions of x into the bins within which coverage is guaranteed."""
 
+import dataclasses
 import itertools
 import math
 from typing import Any
@@ -24,7 +25,7 @@ from cops_jax._base import (
     static,
     take,
 )
-from cops_jax._inputs import AnyArray, ArrayLike
+from cops_jax._inputs import AnyArray, ArrayLike, Clock, Code, Codes, Names
 from cops_jax._level_sets import digits_for
 
 _FEW_EDGES = 16
@@ -32,6 +33,8 @@ _FEW_EDGES = 16
 
 class Partition:
     """A division of x into `n_bins` bins. Make one with a `*_bins` function."""
+
+    _codes: Codes = None  # for an x of dates or labels
 
     @property
     def n_bins(self) -> int:
@@ -41,11 +44,15 @@ class Partition:
     def assign(self, x: ArrayLike) -> Array:
         """[n] The bin of each row of x, or `n_bins` for a row that has none."""
         x = self._prepare(x)
-        return resized(self._bins(padded_queries(inputs.as_floats(x), self)), len(x))
+        return resized(self._coded(None)._bins(padded_queries(inputs.as_floats(x), self)), len(x))
 
     def _prepare(self, x: Any) -> AnyArray:
         """x as a matrix that this partition can take."""
-        return inputs.as_matrix("x", x, in_place=True)
+        return inputs.as_matrix("x", inputs.encode(x, self._codes), in_place=True)
+
+    def _coded(self, codes: Codes) -> "Partition":
+        """The same bins with other codes. Programs get none, so that all dates and labels share their compiles."""
+        return self if codes == self._codes else dataclasses.replace(self, _codes=codes)  # type: ignore[type-var]
 
     @program
     def _bins(self, x: Float[Array, "n d"]) -> Int[Array, " n"]:
@@ -67,6 +74,8 @@ class Partition:
 class Whole(Partition):
     """One bin for all x, in any dimension."""
 
+    _codes: Codes = static(default=None)
+
     @property
     def n_bins(self) -> int:
         return 1
@@ -80,16 +89,17 @@ class Whole(Partition):
 
 @pytree
 class Labels(Partition):
-    """Each integer label is a bin."""
+    """Each label is a bin."""
 
     n_labels: int = static()
+    _codes: Codes = static(default=None)
 
     @property
     def n_bins(self) -> int:
         return self.n_labels
 
     def _prepare(self, x: Any) -> AnyArray:
-        x = inputs.as_matrix("x", x, in_place=True)
+        x = super()._prepare(x)
         if x.shape[1] != 1:
             raise ValueError(f"label_bins needs one label per row, but x has shape {x.shape}. Combine its columns.")
         return x
@@ -100,7 +110,12 @@ class Labels(Partition):
         return jnp.where(known, label.astype(jnp.int32), self.n_labels)
 
     def _names(self) -> dict[int, str]:
-        return {label: f"label {label}" for label in range(self.n_labels)}
+        return {place: f"label {label}" for place, label in enumerate(self._labels or range(self.n_labels))}
+
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        """The names of the bins, unless they are known by their numbers."""
+        return self._codes[0].labels if self._codes and isinstance(self._codes[0], Names) else None
 
 
 @pytree
@@ -117,6 +132,7 @@ class Boxes(Partition):
     edges: tuple[Array, ...]
     columns: tuple[str, ...] | None = static(default=None)
     even: bool = static(default=False)
+    _codes: Codes = static(default=None)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -127,7 +143,7 @@ class Boxes(Partition):
         return math.prod(self._shape)
 
     def _prepare(self, x: Any) -> AnyArray:
-        x = inputs.as_matrix("x", inputs.match_columns(x, self.columns), in_place=True)
+        x = super()._prepare(inputs.match_columns(x, self.columns))
         if x.shape[1] != len(self.edges):
             raise ValueError(
                 f"x has shape {x.shape}, but the partition has {len(self.edges)} dimension(s). "
@@ -147,17 +163,23 @@ class Boxes(Partition):
 
     def _names(self) -> dict[int, str]:
         tables = [np.atleast_2d(edges) for edges in jax.device_get(self.edges)]
-        digits = [digits_for(table) for table in tables]
         boxes: dict[int, list[str]] = {0: []}
-        for table, shown in zip(tables, digits, strict=True):
+        for table, code in zip(tables, self._codes or [None] * len(tables), strict=True):
+            shown = _edges_as_text(table, code)
             boxes = {
-                box * (table.shape[1] + 1) + j: [*sides, f"{'[' if j else '('}{low:.{shown}g}, {high:.{shown}g})"]
+                box * (table.shape[1] + 1) + j: [*sides, f"{'[' if j else '('}{shown[low]}, {shown[high]})"]
                 for box, sides in boxes.items()
                 for ends in [[-np.inf, *table[box % len(table)], np.inf]]
                 for j, (low, high) in enumerate(itertools.pairwise(ends))
                 if low < high
             }
         return {box: " x ".join(sides) for box, sides in boxes.items()}
+
+
+def _edges_as_text(table: np.ndarray, code: Code) -> dict[Any, str]:
+    edges, digits = table[np.isfinite(table)], digits_for(table)
+    texts = code.show(edges) if isinstance(code, Clock) else [f"{edge:.{digits}g}" for edge in edges]
+    return {-np.inf: "-inf", np.inf: "inf"} | dict(zip(edges, texts, strict=True))
 
 
 def _descend(box: Array, column: Array, edges: Array, even: bool = False) -> Array:

@@ -14,8 +14,20 @@ from cops_jax._inputs.arrays import (
     float_dtype,
     match_columns,
 )
+from cops_jax._inputs.codes import (
+    Code,
+    Codes,
+    encode,
+    learn_clocks,
+    learn_codes,
+    read_codes,
+    split_columns,
+    write_codes,
+)
 from cops_jax._inputs.ends import as_ends, in_order
+from cops_jax._inputs.labels import Names, as_labels
 from cops_jax._inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
+from cops_jax._inputs.times import Clock, as_times, in_days
 from cops_jax._inputs.values import (
     X64_CURE,
     as_bounds,

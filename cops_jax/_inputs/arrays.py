@@ -36,10 +36,12 @@ def as_array(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "Mm":
+        raise ValueError(f"{name} holds dates or times where numbers are needed. Convert it to a number of days.")
     if array.dtype.kind not in "biuf":
         raise ValueError(
             f"{name} must hold real numbers, not {array.dtype} values. Convert it first, "
-            "or use cops_jax.sklearn.COPSRegressor for categorical columns."
+            "or use label_bins for one column of labels, or cops_jax.sklearn.COPSRegressor for more."
         )
     return array
 

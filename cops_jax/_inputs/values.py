@@ -114,7 +114,7 @@ def check_labels(x: AnyArray, labels: int, mask: AnyArray) -> None:
     bad = in_place(_is_no_label, x.astype(np.int32) if x.dtype == bool else x, labels=labels)
     if not _lies_within(bad, False, False, mask):
         message = f"x is {{value}} at row {{row}}, but labels are the integers 0 to {labels - 1}. "
-        reject_rows(jax.device_get(bad), mask, jax.device_get(x), message + "Recode it or add labels.")
+        reject_rows(jax.device_get(bad), mask, jax.device_get(x), message + "Use label_bins(x) for other labels.")
 
 
 def check_precision(

@@ -30,6 +30,7 @@ _ENTRIES: dict[str, Any] = {
     "invalid": bool,
     "notes": dict,
 }
+_ADDED_IN_VERSION_2: dict[str, Any] = {"weighted": bool, "codes": list | None}
 
 
 def save(path: PathLike, band: Band) -> None:
@@ -61,7 +62,7 @@ def write_band(file: BinaryIO, band: Band, notes: Mapping[str, Any]) -> None:
         arrays["kernel_samples"] = _sample_kernel(band.kernel)
     manifest = {
         "format": _FORMAT,
-        "version": 1 if arrays["weight"] is None else 2,  # the first that can hold this band
+        "version": 1,
         "score": band.score,
         "kernel": band.kernel if isinstance(band.kernel, str) else None,
         "partition": described,
@@ -69,6 +70,12 @@ def write_band(file: BinaryIO, band: Band, notes: Mapping[str, Any]) -> None:
         "invalid": bool(jax.device_get(band.invalid)),
         "notes": dict(notes),
     }
+    if arrays["weight"] is not None or partition._codes is not None:  # Other bands open in older releases too.
+        manifest |= {
+            "version": 2,
+            "weighted": arrays["weight"] is not None,
+            "codes": inputs.write_codes(partition._codes),
+        }
     present = {name: jax.device_get(array) for name, array in arrays.items() if array is not None}
     write_archive(file, manifest, present)
 
@@ -87,8 +94,8 @@ def read_band(path: PathLike, kernel: Kernel | None = None) -> tuple[Band, dict[
             sample = _read_sample(archive, _read_kernel(path, archive, kernel))
             partition = _read_partition(archive, len(sample.h))
             bounds = _floats(archive, "bounds").astype(sample.y.dtype)
-        columns = _names(manifest["columns"])
-        _check_shapes(sample, partition, bounds, columns, manifest["score"])
+        columns, codes = _names(manifest["columns"]), _read_codes(manifest.get("codes"), partition)
+        _check_shapes(sample, partition._coded(codes), bounds, columns, manifest["score"])
         _check_rows(sample, partition.n_bins)
         if not manifest["invalid"]:  # A flagged band holds whatever it was given, and its sets are the whole line.
             _check_limits(sample, partition, bounds)
@@ -101,7 +108,7 @@ def read_band(path: PathLike, kernel: Kernel | None = None) -> tuple[Band, dict[
         raise ValueError(f"{path} holds a float64 band, and float64 is off here. First {inputs.X64_CURE}.")
     partition, sample, bounds, invalid = jax.device_put(parts)
     band = assemble(partition, sample, bounds, invalid, manifest["score"])
-    return dataclasses.replace(band, columns=columns), manifest["notes"]
+    return dataclasses.replace(band, partition=partition._coded(codes), columns=columns), manifest["notes"]
 
 
 def _require(holds: Any, fault: str) -> None:
@@ -117,7 +124,7 @@ def _check_manifest(path: PathLike, manifest: dict[str, Any]) -> None:
             f"{path} has format version {version}, which is newer than this cops_jax reads "
             f"({_VERSION}). Upgrade cops_jax."
         )
-    for name, kind in _ENTRIES.items():
+    for name, kind in (_ENTRIES | (_ADDED_IN_VERSION_2 if version > 1 else {})).items():
         _require(name in manifest and isinstance(manifest[name], kind), f"{name} is missing or has the wrong type")
     _require(manifest["score"] in SCORES, f"the score {manifest['score']!r} is unknown")
 
@@ -127,6 +134,18 @@ def _names(columns: Any) -> tuple[str, ...] | None:
         return None
     _require(isinstance(columns, list) and all(isinstance(name, str) for name in columns), "columns are not names")
     return tuple(columns)
+
+
+def _read_codes(entries: Any, partition: Partition) -> inputs.Codes:
+    try:
+        codes = inputs.read_codes(entries)
+    except ValueError as error:
+        raise DamagedArchiveError(str(error)) from None
+    counts = [len(set(code.labels)) for code in codes or () if isinstance(code, inputs.Names)]
+    _require(
+        counts == ([partition.n_bins] if codes and isinstance(partition, Labels) else []), "its labels suit no bins"
+    )
+    return codes
 
 
 def _floats(archive: Archive, name: str) -> np.ndarray:
@@ -140,7 +159,7 @@ def _read_sample(archive: Archive, kernel: str | Kernel) -> Sample:
     h: Any = _floats(archive, "bandwidth").astype(y.dtype)
     _require(y.ndim == h.ndim == 1 and y.size and h.size, "y or bandwidth is empty or is not a vector")
     smooth: Any = [_floats(archive, name).astype(y.dtype) if name in archive else None for name in ("x", "x_bandwidth")]
-    weight: Any = _floats(archive, "weight").astype(y.dtype) if archive.manifest["version"] > 1 else None
+    weight: Any = _floats(archive, "weight").astype(y.dtype) if archive.manifest.get("weighted") else None
     bins: Any = archive["bin"], archive.get("ranked_in")
     return Sample(smooth[0], y, bins[0], bins[1], h, smooth[1], kernel, weight)
 
@@ -181,7 +200,7 @@ def _check_shapes(
     _require(len(sample.h) == partition.n_bins, "there is not one bandwidth for each bin")
     _require(sample.bin.shape == sample.rank_bins.shape == rows, "there is not one bin for each y")
     _require((x is None) == (x_h is None) == (score == "local"), f"x does not suit the {score} score")
-    per_column: list[Any] = [columns, x_h]
+    per_column: list[Any] = [columns, x_h, partition._codes]
     if x is not None and x_h is not None:
         _require(x_h.ndim == 1 and x_h.size and x.shape == rows + x_h.shape, f"x has the shape {x.shape}")
     if isinstance(partition, Boxes):

@@ -12,6 +12,7 @@ from cops_jax._base import is_traced, resized
 from cops_jax._conformity import Sample
 from cops_jax._density import Kernel
 from cops_jax._host import float64, host_float64
+from cops_jax._inputs import read_codes, write_codes
 from cops_jax._level_sets import Sets, trusted_sets
 from cops_jax._tuning.algorithm import Tuned
 from cops_jax.pickles import State, register
@@ -71,12 +72,20 @@ def _refit(state: State) -> Band:
 
 
 def _write_partition(partition: Partition) -> State:
+    return _write_bins(partition) | {"codes": write_codes(partition._codes)}
+
+
+def _read_partition(state: State) -> Partition:
+    return _read_bins(state)._coded(read_codes(state.get("codes")))
+
+
+def _write_bins(partition: Partition) -> State:
     if isinstance(partition, Boxes):
         return {"kind": "boxes", "edges": partition.edges, "columns": partition.columns, "even": partition.even}
     return {"kind": "labels", "n_labels": partition.n_bins} if isinstance(partition, Labels) else {"kind": "whole"}
 
 
-def _read_partition(state: State) -> Partition:
+def _read_bins(state: State) -> Partition:
     if state["kind"] == "boxes":
         return Boxes(state["edges"], state["columns"], state["even"])
     return Labels(state["n_labels"]) if state["kind"] == "labels" else Whole()

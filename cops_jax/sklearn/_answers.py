@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from cops_jax import _inputs as inputs
-from cops_jax._api.predict import SmallBinWarning, warn_of_heavy_queries, warn_of_small_bins
+from cops_jax._api.covariates import SmallBinWarning
+from cops_jax._api.predict import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host import fetch, host_device, host_float64
 from cops_jax._level_sets import Sets
 from cops_jax.sklearn import _cross as cross

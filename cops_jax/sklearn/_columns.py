@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import sparse
 
 from cops_jax import _inputs as inputs
+from cops_jax._inputs import as_labels
 from cops_jax.sklearn._rows import Rows, as_given, count_rows, is_frame
-from cops_jax.sklearn._values import as_labels, as_numbers, as_series, date_format, holds_numbers
+from cops_jax.sklearn._values import as_numbers, as_series, date_format, holds_numbers, is_date
 
 _MOST_CATEGORIES = 32
 _MOST_SPARSE_COLUMNS = 32  # Only these are made dense.
@@ -80,6 +81,11 @@ class Columns:
         places = list(table.columns) if is_frame(table) else range(table.shape[1])
         parts = [self._encode(name, _column(table, place)) for name, place in zip(self.keys, places, strict=True)]
         return Rows(given, np.column_stack(parts))
+
+    def has_dates(self, x: Any) -> bool:
+        """Whether a column of the fitted X holds dates."""
+        typed = is_frame(x) and any(is_date(_column(x, name)) for name in self.keys if name not in self.categories)
+        return bool(self.dates) or typed or (isinstance(x, np.ndarray) and x.dtype.kind == "M")
 
     @property
     def keys(self) -> list[Any]:

@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from cops_jax import _inputs as inputs
-from cops_jax._api.notices import waiting_for
+from cops_jax._api.notices import note_dependence, waiting_for
 from cops_jax._host import check_not_forked, fetch, host_float64
 from cops_jax._inputs import ArrayLike
 from cops_jax._level_sets import Sets
@@ -122,6 +122,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         rows = layout.read(X)
         if self.estimator is None:
             arguments.check_for_built_in_model(layout, rows)
+        if layout.has_dates(X):
+            note_dependence()
         if subjects is None and rows.numbers.size:
             warn_if_rows_repeat(rows.numbers, stacklevel=3)
 

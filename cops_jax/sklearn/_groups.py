@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cops_jax._api.predict import SmallBinWarning
+from cops_jax._api.covariates import SmallBinWarning
 from cops_jax._host import fetch
+from cops_jax._inputs import as_labels
 from cops_jax.sklearn._columns import Columns
 from cops_jax.sklearn._rows import is_frame
-from cops_jax.sklearn._values import as_labels
 
 
 @dataclasses.dataclass(frozen=True)

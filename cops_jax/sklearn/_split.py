@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cops_jax._host import fetch
-from cops_jax.sklearn._values import as_labels
+from cops_jax._inputs import as_labels
 
 _MISSES_WANTED = 5  # A bin's threshold is steady once this many of its ranked rows lie beyond it.
 _ENOUGH_ROWS, _ENOUGH_MISSES = 1500, 30  # More ranked rows than these would do more good in training.

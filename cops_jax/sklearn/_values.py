@@ -1,4 +1,4 @@
-"""One column of a table, read as numbers or as labels."""
+"""One column of a table, read as numbers."""
 
 import datetime
 import warnings
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-_MISSING = "<missing>"
 _NOT_NUMBERS = ("string", "mixed", "mixed-integer", "bytes", "categorical", "interval", "complex", "unknown-array")
 
 
@@ -22,26 +21,15 @@ def as_series(column: Any) -> pd.Series:
     return pd.Series(values if values.ndim == 1 else column.to_list())
 
 
-def as_labels(column: Any) -> np.ndarray:
-    """A column as text. Equal values give equal text, whatever their type: 1, 1.0 and True are "1"."""
-
-    def label(value: Any) -> str:
-        if isinstance(value, str):
-            return _MISSING if value in ("<NA>", "NaT") else str(value)
-        if pd.isna(value) is True or pd.isna(value) is np.True_:
-            return _MISSING
-        whole = isinstance(value, int | float | np.number | np.bool_) and float(value).is_integer()
-        return str(int(value) if whole else value)
-
-    values = column.to_list() if hasattr(column, "to_list") else column
-    return np.array([label(value) for value in values], dtype=object)
-
-
 def holds_numbers(column: pd.Series) -> bool:
     """Whether the values are numbers, decimals, dates, times or periods, as opposed to text and the like."""
     if isinstance(column.dtype, pd.CategoricalDtype) or str(column.dtype).startswith(("dictionary", "str", "large_s")):
         return False
     return _kind(column) not in _NOT_NUMBERS
+
+
+def is_date(column: pd.Series) -> bool:
+    return _kind(column).startswith(("date", "period"))
 
 
 def _kind(column: pd.Series) -> str:

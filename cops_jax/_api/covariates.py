@@ -1,0 +1,88 @@
+"""x as the user gives it, with names, dates or labels, and as the programs take it."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cops_jax import _inputs as inputs
+from cops_jax._api.notices import note_dependence
+from cops_jax._bands import Band, Boxes, Labels, Partition, Whole
+from cops_jax._inputs import AnyArray, Clock, Codes, Names
+
+
+class SmallBinWarning(UserWarning):
+    """Some bins hold too few rows for this alpha, so their sets are the whole line."""
+
+
+class Covariates(NamedTuple):
+    """The x of a fit as numbers, and what a band must remember to read later ones alike."""
+
+    x: Any
+    partition: Partition | None  # without codes
+    columns: tuple[str, ...] | None
+    codes: Codes
+
+    @classmethod
+    def read(cls, x: Any, partition: Partition | None, mask: Any) -> "Covariates":
+        """A partition's own order of columns and its codes hold. Labels with no partition get a bin each."""
+        columns = (partition.columns if isinstance(partition, Boxes) else None) or inputs.column_names(x)
+        x = inputs.match_columns(x, columns)
+        codes = partition._codes if partition is not None and partition._codes else _learn(x, partition)
+        numbers = inputs.encode(x, codes)
+        if codes and isinstance(codes[0], Names):
+            _check_known(x, numbers, codes[0], mask)
+            partition = Labels(len(codes[0].labels))
+        if any(isinstance(code, Clock) and code.kind.startswith("dates") for code in codes or ()):
+            note_dependence()
+        return cls(numbers, partition and partition._coded(None), columns, codes)
+
+    def named(self, band: Band) -> Band:
+        """A band over the numbers, as one over x."""
+        return dataclasses.replace(band, partition=band.partition._coded(self.codes), columns=self.columns)
+
+
+def _learn(x: Any, partition: Partition | None) -> Codes:
+    if (codes := inputs.learn_codes(x)) is None or partition is None:
+        return codes
+    if not isinstance(codes[0], Names):
+        if isinstance(partition, Whole):
+            return codes
+        raise ValueError("x holds dates or times, but the bins were made from numbers. Make them from dates too.")
+    if not isinstance(partition, Labels) or partition.n_labels < len(codes[0].labels):
+        raise ValueError(f"x holds {len(codes[0].labels)} labels, which these bins do not suit. Use label_bins(x).")
+    return codes
+
+
+def _unknown(x: Any, numbers: np.ndarray, names: Names, mask: Any = None) -> list[str]:
+    """A few of the labels in x that have no bin."""
+    unknown = numbers[:, 0] == len(names.labels)
+    unknown &= True if mask is None else np.asarray(mask)
+    return sorted(set(inputs.as_labels(inputs.split_columns(x)[0])[unknown]))[:8] if unknown.any() else []
+
+
+def _check_known(x: Any, numbers: np.ndarray, names: Names, mask: Any) -> None:
+    if not inputs.is_traced(mask) and (
+        unknown := _unknown(x, numbers, names, inputs.as_mask("mask", mask, len(numbers)))
+    ):
+        raise ValueError(f"x holds the labels {unknown}, which label_bins was not given. Use label_bins(x).")
+
+
+def read_queries(band: Band, x: Any) -> tuple[Band, AnyArray]:
+    """The band without codes, and x [q, d] in the numbers that it takes."""
+    partition, x = band.partition, inputs.match_columns(x, band.columns)
+    numbers = partition._prepare(x)
+    if band.x_bandwidth is not None and numbers.shape[1] != len(band.x_bandwidth):
+        raise ValueError(f"x has shape {numbers.shape}, but {len(band.x_bandwidth)} column(s) were fitted. Pass those.")
+    inputs.check_finite("x", numbers)
+    if partition._codes is None:
+        return band, inputs.as_floats(numbers)
+    if isinstance(names := partition._codes[0], Names) and (unknown := _unknown(x, numbers, names)):
+        warnings.warn(f"The labels {unknown} were not fitted, so their sets are the whole line.", SmallBinWarning, 3)
+    return without_codes(band), inputs.as_floats(numbers)
+
+
+def without_codes(band: Band) -> Band:
+    """The same band over the numbers that stand for its dates or labels."""
+    return dataclasses.replace(band, partition=band.partition._coded(None))

@@ -1,0 +1,103 @@
+"""`cops-jax fit`."""
+
+import contextlib
+import sys
+from argparse import Namespace
+
+import polars as pl
+
+from cops_jax import _inputs as inputs
+from cops_jax._cli.fits import BandFit, EstimatorFit
+from cops_jax._cli.outputs import check_outputs
+from cops_jax._cli.rows import Rows, set_columns
+from cops_jax._cli.showing import percent, picture_format, save_picture
+from cops_jax._stored.files import replacing
+from cops_jax._tables import Kind, name_key, note, table_format, write_table
+from cops_jax._tuning.candidates import FEWEST_ROWS
+
+
+def run(arguments: Namespace) -> None:
+    """Fit and print a band, and write the files that were asked for."""
+    _check_options(arguments)
+    picture_kind, table_kind = arguments.plot and picture_format(arguments.plot), table_format(arguments.out)
+    groups = arguments.group or []
+    covariates = [name for name in arguments.x if name_key(name) not in map(name_key, groups)]
+    wanted, kinds = [*covariates, *groups], [Kind.ANY] * len(covariates) + [Kind.LABELS] * len(groups)
+    rows = Rows.read(arguments.table, [*wanted, arguments.y], [*kinds, Kind.NUMBERS], arguments)
+    *names, response = rows.values.columns
+    _check_bounds(rows, arguments.bounds)
+    reason = _reason_for_estimator(rows.values, arguments)
+    needed = names if reason is None else []  # The estimator copes with missing covariates.
+    data = rows.values.filter(rows.complete([*needed, response], "left out"))
+    if len(data) < 2:
+        raise ValueError(
+            f"{rows.table.path} has {len(data)} complete row(s). A band needs at least {round(2 / arguments.alpha)}."
+        )
+    new = (
+        None
+        if arguments.predict is None
+        else Rows.read(arguments.predict, names, [Kind.of(data[name]) for name in names], arguments)
+    )
+
+    with contextlib.ExitStack() as outputs:
+        # All files are opened first and replaced last, so a failure leaves them as they were.
+        paths = arguments.save, arguments.plot, arguments.out
+        saved, picture, out = (path and outputs.enter_context(replacing(path)) for path in paths)
+        x, y = data[names], data[response]
+        fitted = BandFit(x, y, arguments) if reason is None else EstimatorFit(x, y, names[len(covariates) :], arguments)
+        if saved and isinstance(fitted, BandFit):
+            fitted.save(saved)
+        if picture:
+            save_picture(picture, picture_kind, arguments.alpha, fitted.draw)
+        if new:
+            queries = new.values.rename(dict(zip(new.values.columns, names, strict=True)))
+            added = set_columns(
+                queries, new.complete(new.values.columns if needed else [], "given no set"), fitted.predict
+            )
+        if new and out:
+            write_table(out, table_kind, new.table, added, arguments.decimal)
+    # Printing comes last, so that a closed pipe loses no file.
+    print(fitted.summary(), file=sys.stderr if new and not out else sys.stdout)
+    if new and out:
+        note(f"Wrote {len(added):,} rows with {percent(arguments.alpha)} sets to {arguments.out}")
+    elif new:
+        write_table(None, "csv", new.table, added, arguments.decimal)
+
+
+def _check_options(arguments: Namespace) -> None:
+    inputs.as_alpha(arguments.alpha)
+    if not 0 <= arguments.seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to {2**32 - 1}; got {arguments.seed}.")
+    if arguments.out is not None and arguments.predict is None:
+        raise ValueError("--out is for the sets of a second table. Give that table with --predict.")
+    check_outputs([arguments.table, arguments.predict], [arguments.plot, arguments.save, arguments.out])
+
+
+def _check_bounds(rows: Rows, bounds: tuple[float, float] | None) -> None:
+    if bounds is not None and (outside := ~(y := rows.values[:, -1]).is_between(*bounds)).any():
+        row = outside.arg_true()[0]
+        raise ValueError(
+            f"{rows.table.path}, {rows.table.where(row)}, column {y.name!r} holds {y[row]:g}, which is outside "
+            f"--bounds {bounds[0]:g} {bounds[1]:g}. Widen them or correct the row."
+        )
+
+
+def _reason_for_estimator(values: pl.DataFrame, arguments: Namespace) -> str | None:
+    """Why bins of x will not do, or None if they will. Options that need such bins are then refused."""
+    dimensions, rows = values.width - 1, len(values.drop_nulls())
+    reasons = {
+        "--score residual": arguments.score == "residual",
+        "--group": bool(arguments.group),
+        "categories": pl.String in values.dtypes,
+        f"{dimensions} covariates and only {rows:,} rows": dimensions > 2 and rows < 2 * FEWEST_ROWS * 2**dimensions,
+    }
+    if (reason := next((reason for reason, holds in reasons.items() if holds), None)) is None:
+        return None
+    start = f"With {reason}, the fit trains models through COPSRegressor"
+    if arguments.save is not None:
+        raise ValueError(
+            f"{start}, which a band file cannot hold. In place of --save, give --predict TABLE --out FILE."
+        )
+    if arguments.score not in (None, "residual"):
+        raise ValueError(f"{start}, and ranks their residuals. Leave out --score {arguments.score}.")
+    return reason

@@ -1,0 +1,128 @@
+"""The two kinds of fit that the command line makes. Each can predict, draw itself and sum itself up."""
+
+from argparse import Namespace
+from typing import Any, BinaryIO
+
+import jax
+import numpy as np
+import polars as pl
+
+import cops_jax as cops
+from cops_jax._cli.showing import aligned, percent
+from cops_jax._host import host_float64
+from cops_jax._level_sets import Sets, describe
+from cops_jax._stored.bands import write_band
+
+_SAMPLED_ROWS = 2000  # of which a picture or a summary needs the sets
+
+
+class BandFit:
+    """A tuned band over bins of x."""
+
+    @host_float64()
+    def __init__(self, x: pl.DataFrame, y: pl.Series, arguments: Namespace) -> None:
+        self.x, self.y, self.alpha = x, y, arguments.alpha
+        score = arguments.score or "local"
+        # With many covariates the default candidates stop at one bin, which would ignore them all.
+        bins = [1, 2] if x.width > 3 and score == "local" else None
+        key = jax.random.key(arguments.seed)
+        self.band = cops.tune(key, x, y, self.alpha, bins, score=score, bounds=arguments.bounds).band
+
+    @host_float64()
+    def predict(self, x: pl.DataFrame) -> Sets:
+        return jax.tree.map(np.asarray, cops.predict(self.band, x, self.alpha))
+
+    @host_float64()
+    def save(self, file: BinaryIO) -> None:
+        write_band(file, self.band, {"alpha": self.alpha, "y": self.y.name})
+
+    @host_float64()
+    def draw(self, ax: Any) -> None:
+        from cops_jax import plot
+
+        if self.x.width == 1:
+            plot.band(self.band, self.x, self.y, self.alpha, ax=ax)
+        else:
+            plot.rows(self.predict(self.x[rows := _some(len(self.y))]), self.y[rows], ax=ax)
+
+    @host_float64()
+    def summary(self) -> str:
+        """Each bin's set, at its middle row by the first covariate."""
+        band, bins = self.band, np.asarray(self.band.partition.assign(self.x))
+        order = np.lexsort([self.x[:, 0].to_physical().to_numpy(), bins])
+        used, first, rows = np.unique(bins[order], return_index=True, return_counts=True)
+        sets = self.predict(self.x[order[first + rows // 2]])
+        ranges, counts = band.partition._names(), np.asarray(band.counts)
+        lines = [
+            (ranges[b], str(rows[i]), str(counts[b]), describe(sets.lower[i], sets.upper[i]))
+            for i, b in enumerate(used)
+        ]
+        text = (
+            f"{_title(self)} in {len(used)} bin(s).\n"
+            f"Half of the rows chose the bins and bandwidths. The other {counts.sum():,} are ranked.\n\n"
+            + aligned([(" x ".join(self.x.columns), "rows", "ranked", self.y.name), *lines])
+        )
+        if band.score != "local":
+            return f"{text}\n\nWith the {band.score} score the set varies within a bin. It is shown at a middle row."
+        if len(used) == 1:
+            text += (
+                "\n\nWith one bin the set is the same for all x: the rows are too few to cut, or that gained nothing."
+            )
+        if self.x.width > 2:
+            text += "\n\nWith this many covariates, --score residual usually gives far shorter sets."
+        return text
+
+
+class EstimatorFit:
+    """Sets around the estimator's built-in model."""
+
+    def __init__(self, x: pl.DataFrame, y: pl.Series, groups: list[str], arguments: Namespace) -> None:
+        from cops_jax.sklearn import COPSRegressor
+
+        self.x, self.y, self.alpha, self.groups = x, y, arguments.alpha, groups
+        self.model = COPSRegressor(None, self.alpha, arguments.seed, group_by=groups or None, bounds=arguments.bounds)
+        # Any group rules out the paper's own scores, which a few numeric columns would otherwise get.
+        self.model.fit(x, y.to_numpy(), **self._one_group(x))
+
+    def _one_group(self, x: pl.DataFrame) -> dict[str, Any]:
+        return {} if self.groups else {"groups": np.zeros(len(x), int)}
+
+    def predict(self, x: pl.DataFrame) -> Sets:
+        return self.model.predict_set(x, **self._one_group(x))
+
+    def draw(self, ax: Any) -> None:
+        """Only of rows that trained no model: the others would look better than new rows will."""
+        from cops_jax import plot
+
+        ranked = np.flatnonzero(self.model.ranked_)
+        plot.rows(self.predict(self.x[rows := ranked[_some(len(ranked))]]), self.y[rows], ax=ax)
+
+    def summary(self) -> str:
+        """The rows and the typical length of the sets, in each group or overall."""
+        labels = (
+            self.x[self.groups].fill_null("<missing>") if self.groups else pl.DataFrame({"": ["all"] * len(self.y)})
+        )
+        names, members = np.unique(
+            labels.select(pl.concat_str(pl.all(), separator=", ")).to_series(), return_inverse=True
+        )
+        ranked = [np.flatnonzero(self.model.ranked_ & (members == group)) for group in range(len(names))]
+        shown = [rows[_some(len(rows))] for rows in ranked]
+        every = np.concatenate(shown)
+        lengths = np.split(self.predict(self.x[every]).length, np.cumsum(list(map(len, shown)))[:-1])
+        lines = [
+            (name, str(size), str(len(rows)), f"{np.median(own) if len(own) else np.inf:.4g}")
+            for name, size, rows, own in zip(names, np.bincount(members), ranked, lengths, strict=True)
+        ]
+        return (
+            f"{_title(self)}.\n{self.model.ranked_.sum():,} of them are ranked. The others trained a model, around "
+            "which the sets lie.\n\n" + aligned([(", ".join(self.groups), "rows", "ranked", "median length"), *lines])
+        )
+
+
+def _title(fit: BandFit | EstimatorFit) -> str:
+    return f"{percent(fit.alpha)} band for {fit.y.name} by {', '.join(fit.x.columns)}: {len(fit.y):,} rows"
+
+
+def _some(rows: int) -> np.ndarray:
+    """An even selection of row numbers."""
+    return np.arange(0, rows, rows // _SAMPLED_ROWS + 1)

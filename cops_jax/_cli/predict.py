@@ -1,0 +1,50 @@
+"""`cops-jax predict`."""
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Sequence
+
+import cops_jax as cops
+from cops_jax import _inputs as inputs
+from cops_jax._cli.outputs import check_outputs
+from cops_jax._cli.rows import Rows, set_columns
+from cops_jax._cli.showing import percent
+from cops_jax._host import host_float64
+from cops_jax._stored.bands import read_band
+from cops_jax._stored.files import replacing
+from cops_jax._tables import Kind, name_key, note, table_format, write_table
+
+_KINDS = {inputs.Clock: Kind.TIMES, inputs.Names: Kind.LABELS, type(None): Kind.NUMBERS}
+
+
+@host_float64()
+def run(arguments: Namespace) -> None:
+    """Write each row of a table again, with its set."""
+    check_outputs([arguments.table, arguments.band], [arguments.out])
+    kind = table_format(arguments.out)
+    band, notes = read_band(arguments.band)
+    inputs.as_alpha(alpha := notes.get("alpha", 0.1) if arguments.alpha is None else arguments.alpha)
+    if (wanted := arguments.x or band.columns) is None:
+        raise ValueError(f"{arguments.band} was fitted on arrays without column names. Name them with --x.")
+    codes = band.partition._codes or [None] * len(band.columns or wanted)
+    if len(codes) != len(wanted):
+        raise ValueError(f"{arguments.band} was fitted on {len(codes)} column(s). Give --x once for each.")
+    kinds = [_KINDS[type(code)] for code in codes]
+    rows = Rows.read(arguments.table, _in_fitted_order(wanted, band.columns), kinds, arguments)
+    complete = rows.complete(rows.values.columns, "given no set")
+    x = rows.values.rename(dict(zip(rows.values.columns, band.columns, strict=True)) if band.columns else {})
+    added = set_columns(x, complete, lambda block: cops.predict(band, block, alpha))
+    with replacing(arguments.out) if arguments.out else contextlib.nullcontext() as file:
+        write_table(file, kind, rows.table, added, arguments.decimal)
+    if arguments.out:
+        note(f"Wrote {len(x):,} rows with {percent(alpha)} sets to {arguments.out}")
+
+
+def _in_fitted_order(wanted: Sequence[str], fitted: Sequence[str] | None) -> list[str]:
+    """A name that was fitted takes its own place. Other names fill the remaining places in their order."""
+    keys = [name_key(name) for name in fitted or ()]
+    given = {name_key(name): name for name in wanted}
+    if not len(keys) == len(set(keys)) == len(given) == len(wanted):
+        return list(wanted)
+    renamed = (name for key, name in given.items() if key not in keys)
+    return [given[key] if key in given else next(renamed) for key in keys]

@@ -1,0 +1,36 @@
+"""Aligned text and pictures."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from cops_jax._host import require
+
+_PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+def aligned(lines: Sequence[tuple[str, str, str, str]]) -> str:
+    """Lines of a name, two numbers and a last entry, in columns."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(f"{a:{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {last}" for a, b, c, last in lines)
+
+
+def percent(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def picture_format(path: str) -> str:
+    """The format that a file's name asks for."""
+    require("matplotlib", "plot")
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in _PICTURES:
+        raise ValueError(f"Cannot tell a picture format from {path}. End the name in one of: {', '.join(_PICTURES)}.")
+    return kind
+
+
+def save_picture(file: BinaryIO, kind: str, alpha: float, draw: Callable[[Any], Any]) -> None:
+    """Save what `draw` puts on an axis. No window opens."""
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(7, 4.2), layout="constrained")
+    draw(ax := figure.subplots())
+    ax.set_title(f"{percent(alpha)} prediction band")
+    figure.savefig(file, format=kind, dpi=130)

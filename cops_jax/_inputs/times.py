@@ -1,0 +1,113 @@
+"""Dates, times of day and durations, counted in days."""
+
+import dataclasses
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+KINDS = ("dates", "dates with a time zone", "times of day", "durations")
+DATES, ZONED_DATES, TIMES_OF_DAY, DURATIONS = KINDS
+EPOCH = np.datetime64(0, "us")
+
+_DAY, _MICROSECOND = np.timedelta64(1, "D"), np.timedelta64(1, "us")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+
+
+class Times(NamedTuple):
+    """A column of one of the `KINDS`."""
+
+    kind: str
+    elapsed: Any  # timedelta64 since 1970, since midnight, or since nothing; NaT where missing
+
+
+def as_times(column: Any) -> Times | None:
+    """A column of NumPy, pandas, polars or Python times, or of ISO dates as text. None if it is anything else."""
+    dtype = getattr(column, "dtype", None)
+    if getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None):
+        return Times(ZONED_DATES, np.asarray(column, "datetime64[us]") - EPOCH)
+    values = np.asarray(column)
+    if values.dtype.kind in "Mm":
+        return Times(DATES, values - EPOCH) if values.dtype.kind == "M" else Times(DURATIONS, values)
+    if values.dtype.kind not in "OUT":
+        return None
+    kinds, elapsed = set(), np.full(len(values), np.timedelta64("NaT", "us"))
+    for row, value in enumerate(values):
+        if value is not None and str(value) not in ("nan", "NaT", "<NA>"):
+            if (found := _one_time(value)) is None:
+                return None
+            kinds.add(found.kind)
+            elapsed[row] = found.elapsed
+    if len(kinds) > 1:
+        raise ValueError(f"A column of x mixes {' and '.join(sorted(kinds))}. Convert them to one kind.")
+    return Times(kinds.pop(), elapsed) if kinds else None
+
+
+def _one_time(value: Any) -> Times | None:
+    if isinstance(value, str) and _ISO_DATE.fullmatch(value):
+        try:
+            value = datetime.datetime.fromisoformat(value)
+        except ValueError as error:
+            raise ValueError(f"x holds {str(value)!r}, which is not a date: {error}. Correct it.") from None
+    value = getattr(value, "start_time", value)  # of a pandas period
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        return Times(ZONED_DATES, np.datetime64(value.astimezone(datetime.UTC).replace(tzinfo=None)) - EPOCH)
+    if isinstance(value, datetime.date | np.datetime64):
+        return Times(DATES, np.asarray(value, "datetime64[us]") - EPOCH)
+    if isinstance(value, datetime.time):
+        return Times(TIMES_OF_DAY, np.datetime64(datetime.datetime.combine(EPOCH.item(), value, None)) - EPOCH)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return Times(DURATIONS, np.asarray(value, "timedelta64[us]"))
+    return None
+
+
+def in_days(widths: Any) -> Any:
+    """Widths in x with each duration as a number of days. Anything else stays as it is."""
+    if isinstance(widths, list | tuple):
+        return [in_days(width) for width in widths]
+    if isinstance(widths, datetime.timedelta):
+        return widths / datetime.timedelta(days=1)
+    return np.asarray(widths) / _DAY if getattr(getattr(widths, "dtype", None), "kind", "") == "m" else widths
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """Counts days from an origin among the data, so that float32 can still tell close times apart."""
+
+    kind: str
+    origin: int  # in microseconds
+
+    @classmethod
+    def learn(cls, times: Times) -> "Clock":
+        known = np.sort(times.elapsed[~np.isnat(times.elapsed)])
+        dated = len(known) and times.kind in (DATES, ZONED_DATES)
+        return cls(times.kind, int(known[len(known) // 2] // _MICROSECOND) if dated else 0)
+
+    def encode(self, column: Any) -> np.ndarray:
+        if not len(column):
+            return np.zeros(0)
+        if (times := as_times(column)) is None or times.kind != self.kind:
+            raise ValueError(
+                f"x holds {'other values' if times is None else times.kind} where the band or its bins have "
+                f"{self.kind}. Give {self.kind} there too."
+            )
+        return (times.elapsed - self.origin * _MICROSECOND) / _DAY
+
+    def decode(self, days: np.ndarray) -> np.ndarray:
+        """As datetime64, in UTC if there was a time zone, and on 1 January 1970 if there was no date."""
+        return EPOCH + (self.origin + np.round(days.astype(np.float64) * 864e8).astype(np.int64)) * _MICROSECOND
+
+    def show(self, days: np.ndarray) -> list[str]:
+        """Finite values as text, in the coarsest unit that loses nothing but rounding error."""
+        if self.kind == DURATIONS:
+            return [f"{value:.6g} days" for value in days]
+        moments = self.decode(days)
+        error = int(np.finfo(days.dtype).eps * np.abs(days).max(initial=0) * 864e8 + 1) * _MICROSECOND
+        units: Any = ("D", "m", "s", "ms", "us")[self.kind == TIMES_OF_DAY :]
+        for unit in units:
+            rounded = (moments + np.timedelta64(1, unit).astype(error.dtype) // 2).astype(f"datetime64[{unit}]")
+            if (np.abs(rounded - moments) <= error).all():
+                break
+        texts = [text.replace("T", " ") + " UTC" * (self.kind == ZONED_DATES) for text in rounded.astype(str)]
+        return [text[11:] for text in texts] if self.kind == TIMES_OF_DAY else texts

@@ -1,0 +1,6 @@
+"""Plots in matplotlib. Each draws on `ax`, or on a new axis, and returns it. Needs the 'plot' extra."""
+
+from cops_jax.plot._bands import band, p_value_map, rows, sets
+from cops_jax.plot._checks import coverage, tuning_surface
+
+__all__ = ["band", "coverage", "p_value_map", "rows", "sets", "tuning_surface"]

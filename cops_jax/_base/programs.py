@@ -6,10 +6,8 @@ those are Python's `if` and `for`, so a rare branch is compiled only once some d
 """
 
 import collections
-import contextlib
 import functools
-import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -21,7 +19,7 @@ from cops_jax._base.plan import Plan, current_plan, is_in_program, platform, tra
 from cops_jax._base.pytree import is_traced
 from cops_jax._base.rehearsal import compile_later, is_rehearsal, rehearse
 from cops_jax._base.tiles import when
-from cops_jax._host import check_not_forked
+from cops_jax._host import check_not_forked, without_collection
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -89,7 +87,7 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
             return function(*arguments, **options)
         if plain and in_stages:
             arguments = jax.tree.map(_on_device, arguments)
-            with _without_collection():
+            with without_collection():
                 rehearse(functools.partial(function, **options), arguments, function, current_plan(), *options.items())
             return function(*arguments, **options)
         size = max(leaf.size for leaf in jax.tree.leaves(arguments))
@@ -99,7 +97,7 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
             return compile_later(jitted(**chosen).trace(current_plan(), tuple(options.items()), *arguments))
         try:
             # NumPy arguments go to the device, and small ones join a sharded one's mesh. Nothing is fetched.
-            with _without_collection(), jax.transfer_guard("allow"):
+            with without_collection(), jax.transfer_guard("allow"):
                 return jitted(**chosen)(current_plan(), tuple(options.items()), *arguments)
         except jax.errors.JaxRuntimeError as error:
             if not (unknown := {name for name in chosen if name in str(error)}):
@@ -108,18 +106,6 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
         return call(*arguments, **options)
 
     return cast(F, call)
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes enough objects to set off full garbage collections, which take a tenth of a first call."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 @jax.jit

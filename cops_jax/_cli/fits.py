@@ -8,11 +8,14 @@ import numpy as np
 import polars as pl
 
 import cops_jax as cops
+from cops_jax import _inputs as inputs
 from cops_jax._cli.showing import aligned, percent
 from cops_jax._host import host_float64
 from cops_jax._level_sets import Sets, describe
 from cops_jax._stored.bands import write_band
+from cops_jax._tuning.candidates import default_bins
 
+_MOST_TUNING_ROWS = 2**17  # More would cost seconds, and hardly change the choice.
 _SAMPLED_ROWS = 2000  # of which a picture or a summary needs the sets
 
 
@@ -23,10 +26,12 @@ class BandFit:
     def __init__(self, x: pl.DataFrame, y: pl.Series, arguments: Namespace) -> None:
         self.x, self.y, self.alpha = x, y, arguments.alpha
         score = arguments.score or "local"
-        # With many covariates the default candidates stop at one bin, which would ignore them all.
-        bins = [1, 2] if x.width > 3 and score == "local" else None
+        bins = None if score != "local" else _local_bins(min(len(y) // 2, _MOST_TUNING_ROWS), x.width)
         key = jax.random.key(arguments.seed)
-        self.band = cops.tune(key, x, y, self.alpha, bins, score=score, bounds=arguments.bounds).band
+        ranked = None
+        if len(y) > 2 * _MOST_TUNING_ROWS:
+            ranked = np.random.default_rng(arguments.seed).permutation(len(y)) >= _MOST_TUNING_ROWS
+        self.band = cops.tune(key, x, y, self.alpha, bins, score=score, bounds=arguments.bounds, ranked=ranked).band
 
     @host_float64()
     def predict(self, x: pl.DataFrame) -> Sets:
@@ -48,29 +53,44 @@ class BandFit:
     @host_float64()
     def summary(self) -> str:
         """Each bin's set, at its middle row by the first covariate."""
-        band, bins = self.band, np.asarray(self.band.partition.assign(self.x))
-        order = np.lexsort([self.x[:, 0].to_physical().to_numpy(), bins])
+        band, bins, leading = self.band, np.asarray(self.band.partition.assign(self.x)), self.x[:, 0]
+        order = np.lexsort([leading.to_physical().to_numpy(), bins])
         used, first, rows = np.unique(bins[order], return_index=True, return_counts=True)
-        sets = self.predict(self.x[order[first + rows // 2]])
-        ranges, counts = band.partition._names(), np.asarray(band.counts)
+        sets, counts = self.predict(self.x[order[first + rows // 2]]), np.asarray(band.counts)
+        names = list(map(band.partition._names().get, used))
+        if self.x.width == 1 and leading.dtype.is_temporal():  # Nothing is promised beyond the dates that were seen.
+            names = _spans(leading[order[first]], leading[order[first + rows - 1]])
         lines = [
-            (ranges[b], str(rows[i]), str(counts[b]), describe(sets.lower[i], sets.upper[i]))
+            (str(names[i]), str(rows[i]), str(counts[b]), describe(sets.lower[i], sets.upper[i]))
             for i, b in enumerate(used)
         ]
-        text = (
+        parts = [
             f"{_title(self)} in {len(used)} bin(s).\n"
-            f"Half of the rows chose the bins and bandwidths. The other {counts.sum():,} are ranked.\n\n"
-            + aligned([(" x ".join(self.x.columns), "rows", "ranked", self.y.name), *lines])
-        )
+            f"{len(bins) - counts.sum():,} rows chose the bins and bandwidths. The other {counts.sum():,} are ranked.",
+            aligned([(" x ".join(self.x.columns), "rows", "ranked", self.y.name), *lines]),
+        ]
         if band.score != "local":
-            return f"{text}\n\nWith the {band.score} score the set varies within a bin. It is shown at a middle row."
-        if len(used) == 1:
-            text += (
-                "\n\nWith one bin the set is the same for all x: the rows are too few to cut, or that gained nothing."
+            parts.append(f"With the {band.score} score the set varies within a bin. It is shown at a middle row.")
+        elif len(used) == 1:
+            parts.append(
+                "With one bin the set is the same for all x: the rows are too few to cut, or cutting gained nothing.\n"
+                "For sets that follow x, try --score residual."
             )
-        if self.x.width > 2:
-            text += "\n\nWith this many covariates, --score residual usually gives far shorter sets."
-        return text
+        elif self.x.width > 2:
+            parts.append("With this many covariates, --score residual may give far shorter sets.")
+        return "\n\n".join(parts)
+
+
+def _local_bins(rows: int, dimensions: int) -> list[int]:
+    """With many covariates the default candidates stop at one bin, which would ignore them all."""
+    return [1, 2] if dimensions > 3 else default_bins(rows, dimensions, "local")
+
+
+def _spans(first: pl.Series, last: pl.Series) -> Any:
+    times = inputs.as_times(ends := pl.concat([first, last]))
+    assert times is not None
+    texts = (clock := inputs.Clock.learn(times)).show(clock.encode(ends))
+    return [f"{start} to {stop}" for start, stop in zip(texts, texts[len(first) :], strict=False)]
 
 
 class EstimatorFit:

@@ -27,7 +27,9 @@ class Rows(NamedTuple):
 
     def complete(self, names: Sequence[str], fate: str) -> np.ndarray:
         """Which rows have a value in all these columns. The user is told of the others."""
-        missing = np.array([self.values[name].is_null().to_numpy() for name in names], bool).reshape(-1, len(self.table))
+        missing = np.array([self.values[name].is_null().to_numpy() for name in names], bool).reshape(
+            -1, len(self.table)
+        )
         if len(rows := np.flatnonzero(missing.any(axis=0))):
             counts = ", ".join(f"{name}: {own.sum()}" for name, own in zip(names, missing, strict=True) if own.any())
             note(

@@ -194,6 +194,14 @@ def test_an_ordinary_last_row_is_kept(last, file):
     assert len(numbers(file("town,größe,price\n" + BODY + last))) == 9
 
 
+def test_chance_matches_are_not_totals(file, rng):
+    draws = [lambda n: rng.normal(size=n).round(1), lambda n: rng.integers(-1, 2, n), lambda n: rng.integers(1, 6, n)]
+    for draw in draws * 20:
+        rating = rng.choice(["Average", "All", "Good", "Poor", "Fair", ""], 60, p=[0.15, 0.15, 0.3, 0.2, 0.19, 0.01])
+        frame = pd.DataFrame({"rating": rating, "größe": draw(60), "price": draw(60)})
+        assert len(numbers(file(frame.to_csv(index=False)))) == 60
+
+
 @pytest.mark.parametrize(
     ("content", "hints"),
     [

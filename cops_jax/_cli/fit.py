@@ -20,48 +20,48 @@ def run(arguments: Namespace) -> None:
     """Fit and print a band, and write the files that were asked for."""
     _check_options(arguments)
     picture_kind, table_kind = arguments.plot and picture_format(arguments.plot), table_format(arguments.out)
-    groups = arguments.group or []
-    covariates = [name for name in arguments.x if name_key(name) not in map(name_key, groups)]
-    wanted, kinds = [*covariates, *groups], [Kind.ANY] * len(covariates) + [Kind.LABELS] * len(groups)
-    rows = Rows.read(arguments.table, [*wanted, arguments.y], [*kinds, Kind.NUMBERS], arguments)
-    *names, response = rows.values.columns
-    _check_bounds(rows, arguments.bounds)
-    reason = _reason_for_estimator(rows.values, arguments)
-    needed = names if reason is None else []  # The estimator copes with missing covariates.
-    data = rows.values.filter(rows.complete([*needed, response], "left out"))
-    if len(data) < 2:
-        raise ValueError(
-            f"{rows.table.path} has {len(data)} complete row(s). A band needs at least {round(2 / arguments.alpha)}."
-        )
-    new = (
-        None
-        if arguments.predict is None
-        else Rows.read(arguments.predict, names, [Kind.of(data[name]) for name in names], arguments)
-    )
+    x, y, needs_estimator = _read_sample(arguments)
+    new = None
+    if arguments.predict is not None:
+        new = Rows.read(arguments.predict, x.columns, list(map(Kind.of, x)), arguments)
 
     with contextlib.ExitStack() as outputs:
         # All files are opened first and replaced last, so a failure leaves them as they were.
         paths = arguments.save, arguments.plot, arguments.out
         saved, picture, out = (path and outputs.enter_context(replacing(path)) for path in paths)
-        x, y = data[names], data[response]
-        fitted = BandFit(x, y, arguments) if reason is None else EstimatorFit(x, y, names[len(covariates) :], arguments)
+        fitted = EstimatorFit(x, y, arguments) if needs_estimator else BandFit(x, y, arguments)
         if saved and isinstance(fitted, BandFit):
             fitted.save(saved)
         if picture:
             save_picture(picture, picture_kind, arguments.alpha, fitted.draw)
         if new:
-            queries = new.values.rename(dict(zip(new.values.columns, names, strict=True)))
-            added = set_columns(
-                queries, new.complete(new.values.columns if needed else [], "given no set"), fitted.predict
-            )
+            complete = new.complete([] if needs_estimator else new.values.columns, "given no set")
+            added = set_columns(new.named(x.columns), complete, fitted.predict)
         if new and out:
             write_table(out, table_kind, new.table, added, arguments.decimal)
+
     # Printing comes last, so that a closed pipe loses no file.
     print(fitted.summary(), file=sys.stderr if new and not out else sys.stdout)
     if new and out:
         note(f"Wrote {len(added):,} rows with {percent(arguments.alpha)} sets to {arguments.out}")
     elif new:
         write_table(None, "csv", new.table, added, arguments.decimal)
+
+
+def _read_sample(arguments: Namespace) -> tuple[pl.DataFrame, pl.Series, bool]:
+    """x with the groups as its last columns, y, and whether they need the estimator."""
+    groups = arguments.group or []
+    covariates = [name for name in arguments.x if name_key(name) not in map(name_key, groups)]
+    kinds = [Kind.ANY] * len(covariates) + [Kind.LABELS] * len(groups) + [Kind.NUMBERS]
+    rows = Rows.read(arguments.table, [*covariates, *groups, arguments.y], kinds, arguments)
+    _check_bounds(rows, arguments.bounds)
+    needs_estimator, (*names, response) = _needs_estimator(rows.values, arguments), rows.values.columns
+    needed = [response] if needs_estimator else [*names, response]  # The estimator copes with missing covariates.
+    kept = rows.values.filter(rows.complete(needed, "left out"))
+    if len(kept) < 2:
+        fewest = round(2 / arguments.alpha)
+        raise ValueError(f"{rows.table.path} has {len(kept)} complete row(s). A band needs at least {fewest}.")
+    return kept[names], kept[response], needs_estimator
 
 
 def _check_options(arguments: Namespace) -> None:
@@ -82,8 +82,8 @@ def _check_bounds(rows: Rows, bounds: tuple[float, float] | None) -> None:
         )
 
 
-def _reason_for_estimator(values: pl.DataFrame, arguments: Namespace) -> str | None:
-    """Why bins of x will not do, or None if they will. Options that need such bins are then refused."""
+def _needs_estimator(values: pl.DataFrame, arguments: Namespace) -> bool:
+    """Whether bins of x will not do. Options that need such bins are then refused."""
     dimensions, rows = values.width - 1, len(values.drop_nulls())
     reasons = {
         "--score residual": arguments.score == "residual",
@@ -92,7 +92,7 @@ def _reason_for_estimator(values: pl.DataFrame, arguments: Namespace) -> str | N
         f"{dimensions} covariates and only {rows:,} rows": dimensions > 2 and rows < 2 * FEWEST_ROWS * 2**dimensions,
     }
     if (reason := next((reason for reason, holds in reasons.items() if holds), None)) is None:
-        return None
+        return False
     start = f"With {reason}, the fit trains models through COPSRegressor"
     if arguments.save is not None:
         raise ValueError(
@@ -100,4 +100,4 @@ def _reason_for_estimator(values: pl.DataFrame, arguments: Namespace) -> str | N
         )
     if arguments.score not in (None, "residual"):
         raise ValueError(f"{start}, and ranks their residuals. Leave out --score {arguments.score}.")
-    return reason
+    return True

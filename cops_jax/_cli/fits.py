@@ -96,15 +96,16 @@ def _spans(first: pl.Series, last: pl.Series) -> Any:
 class EstimatorFit:
     """Sets around the estimator's built-in model."""
 
-    def __init__(self, x: pl.DataFrame, y: pl.Series, groups: list[str], arguments: Namespace) -> None:
+    def __init__(self, x: pl.DataFrame, y: pl.Series, arguments: Namespace) -> None:
         from cops_jax.sklearn import COPSRegressor
 
+        groups = x.columns[x.width - len(arguments.group or ()) :]
         self.x, self.y, self.alpha, self.groups = x, y, arguments.alpha, groups
         self.model = COPSRegressor(None, self.alpha, arguments.seed, group_by=groups or None, bounds=arguments.bounds)
-        # Any group rules out the paper's own scores, which a few numeric columns would otherwise get.
         self.model.fit(x, y.to_numpy(), **self._one_group(x))
 
     def _one_group(self, x: pl.DataFrame) -> dict[str, Any]:
+        """Any group rules out the paper's own scores, which a few numeric columns would get in place of residuals."""
         return {} if self.groups else {"groups": np.zeros(len(x), int)}
 
     def predict(self, x: pl.DataFrame) -> Sets:

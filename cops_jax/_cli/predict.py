@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
     kinds = [_KINDS[type(code)] for code in codes]
     rows = Rows.read(arguments.table, _in_fitted_order(wanted, band.columns), kinds, arguments)
     complete = rows.complete(rows.values.columns, "given no set")
-    x = rows.values.rename(dict(zip(rows.values.columns, band.columns, strict=True)) if band.columns else {})
+    x = rows.named(band.columns) if band.columns else rows.values
     added = set_columns(x, complete, lambda block: cops.predict(band, block, alpha))
     with replacing(arguments.out) if arguments.out else contextlib.nullcontext() as file:
         write_table(file, kind, rows.table, added, arguments.decimal)

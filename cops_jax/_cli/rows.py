@@ -25,6 +25,10 @@ class Rows(NamedTuple):
         table = read_table(path, wanted, hints)
         return cls(table, read_values(table, wanted, kinds, hints))
 
+    def named(self, names: Sequence[str]) -> pl.DataFrame:
+        """The values under the names that were fitted."""
+        return self.values.rename(dict(zip(self.values.columns, names, strict=True)))
+
     def complete(self, names: Sequence[str], fate: str) -> np.ndarray:
         """Which rows have a value in all these columns. The user is told of the others."""
         missing = np.array([self.values[name].is_null().to_numpy() for name in names], bool).reshape(

@@ -44,8 +44,10 @@ class Header(NamedTuple):
 def find_header(head: list[Record], wanted: Sequence[str], no_header: bool) -> Header:
     """The first of some filled records that has most wanted names, and then most cells."""
     keys, records = set(map(name_key, wanted)), head[:_HEADER_SEARCH]
-    merits = [(len(keys & _keys(cells)), count_filled(cells)) for _, cells in records]
-    (found, _), widths = max(merits), [count_filled(cells) for _, cells in records]
+    merits = [
+        (len(keys & _keys(cells)), len(keys & set(map(name_key, cells))), count_filled(cells)) for _, cells in records
+    ]
+    (found, *_), widths = max(merits), [count_filled(cells) for _, cells in records]
     usual = sorted(widths)[len(widths) // 2]
     first = next(place for place, width in enumerate(widths) if width >= usual - (usual > 2))  # past any title
     place = merits.index(max(merits))
@@ -75,8 +77,8 @@ def _is_header(records: list[Record]) -> bool:
     """Whether the first record has a word where most others have values, has no value, or only counts the columns."""
     first, others = list(map(tidy, records[0][1])), [list(map(tidy, cells)) for _, cells in records[1:]]
     values = [name for name in first if _VALUE.fullmatch(name)]
-    counting = (list(map(str, range(start, start + len(values)))) for start in (0, 1))
-    if not values or (len(values) > 1 and values in counting):
+    start = int(values[0]) if values and values[0].isdecimal() else 0
+    if not values or (len(values) > 1 and values == list(map(str, range(start, start + len(values))))):
         return True
     for place, name in enumerate(first):
         below = [bool(_VALUE.fullmatch(cells[place])) for cells in others if place < len(cells) and cells[place]]

@@ -26,6 +26,8 @@ def read_text(path: str, data: bytes, wanted: Sequence[str], no_header: bool) ->
     if not (head := _head(path, data, separator)):
         raise ValueError(f"{path} is empty. Give a table with a header and rows.")
     header = find_header(head, wanted, no_header)
+    if header.given and all(name.isdecimal() for name in header.names):
+        note(f"Line {header.line} of {path} is taken as the names of the columns. If it is a row, give --no-header.")
     names = _fitted_names(path, header, head, separator)
     for name in wanted:
         find_column(Table(path, names, [], np.zeros(0)), name)

@@ -5,7 +5,8 @@ import numpy as np
 from cops_jax._tables.table import Table
 
 _TOTAL = r"(?i)^\s*(totals?|grand total|sum):?\s*$"
-_SUMMARY = r"(?i)\b((sub)?total[es]?|sum|summe|somme|gesamt|all|overall|average|avg|mean|mittelwert|median|min|max)\b"
+_SUM_WORDS = r"(?i)\b((sub)?total[es]?|sum|summe|somme|gesamt|all|overall)\b"
+_AVERAGE_WORDS = r"(?i)\b(average|avg|mean|median|mittelwert|moyenne)\b"
 _TAIL = 8  # rows at the end that are suspects even with no such word
 _MOST_SUSPECTS = 50
 _FEWEST_TERMS = 4  # With fewer, a sum may match by chance.
@@ -19,29 +20,41 @@ def refuse_named_total(table: Table) -> None:
 
 
 def refuse_summaries(table: Table, numbers: np.ndarray) -> None:
-    """Refuse a row whose `numbers` [rows, columns] are the sums or means of the rows above, or at the top, below."""
+    """Refuse a row whose `numbers` [rows, columns] are the sums or means of the rows above, or at the top, below.
+
+    One match may be chance. So the row must also be named for what it is, stand apart, or match in several columns.
+    """
     if not numbers.size:
         return
-    worded = np.any([column.text.str.contains(_SUMMARY).fill_null(False) for column in table.columns], axis=0)
+    named_sums, named_averages = (_rows_with(table, words) for words in (_SUM_WORDS, _AVERAGE_WORDS))
     tail = range(max(len(table) - _TAIL, 0), len(table))
-    for row in sorted({0, *np.flatnonzero(worded)[:_MOST_SUSPECTS].tolist(), *tail}):
+    for row in sorted({0, *named_sums[:_MOST_SUSPECTS], *tail}):
         others, known = numbers[:row] if row else numbers[1:], ~np.isnan(numbers[row])
-        columns = [
-            (value, own[~np.isnan(own)]) for value, own in zip(numbers[row, known], others.T[known], strict=True)
-        ]
-        if not columns or any(np.count_nonzero(own) < _FEWEST_TERMS for _, own in columns):
+        pairs = [(value, own[~np.isnan(own)]) for value, own in zip(numbers[row, known], others.T[known], strict=True)]
+        if not pairs or any(np.count_nonzero(terms) < _FEWEST_TERMS for _, terms in pairs):
             continue
-        is_named = worded[row] and worded.mean() < 0.2  # A word that many rows have is a category.
-        matches = all(_is_sum(*pair) or _is_average(*pair) for pair in columns)
-        clues = _stands_apart(table, row) + (len(columns) > 1) + all(_is_sum(*pair) for pair in columns)
-        if matches and (is_named or clues >= 2):
+        sums, several, apart = [_is_sum(*pair) for pair in pairs], len(pairs) > 1, _stands_apart(table, row)
+        if not all(is_sum or _is_average(*pair) for is_sum, pair in zip(sums, pairs, strict=True)):
+            continue
+        is_total = any(sums) and (row in named_sums or apart or (several and all(sums)))
+        is_unnamed_average = (
+            apart and several and row == len(table) - 1 and not any(value in terms for value, terms in pairs)
+        )
+        if is_total or is_unnamed_average or (row in named_averages and named_averages[0] in tail):
             _refuse(table, row)
 
 
+def _rows_with(table: Table, words: str) -> list[int]:
+    found = [column.text.str.contains(words).fill_null(False).to_numpy() for column in table.columns]
+    return np.flatnonzero(np.any(found, axis=0)).tolist()
+
+
 def _is_sum(value: float, terms: np.ndarray) -> bool:
-    """The terms may be shown rounded. Where signs cancel, only a close match means anything."""
-    inside = terms.min() <= value <= terms.max()
-    return value != 0 and abs(value - terms.sum()) <= (1e-9 if inside else 2e-3) * abs(value)
+    """The terms may be shown rounded. Where signs cancel, only a close match of fractions means anything."""
+    error = abs(value - terms.sum())
+    if terms.min() <= value <= terms.max():
+        return not (4 * value).is_integer() and error <= 1e-9 * abs(value)
+    return error <= 2e-3 * abs(value)
 
 
 def _is_average(value: float, terms: np.ndarray) -> bool:

@@ -152,6 +152,6 @@ def rows(found: Sets, y: ArrayLike | None = None, *, most: int = 100, ax: "Axes 
         ax.scatter(place[covered], values[covered], s=10, color=INK, linewidths=0, zorder=3, label="covered")
         ax.scatter(place[~covered], values[~covered], s=24, color=RED, marker="x", zorder=3, label="missed")
     bars(ax, place - 0.35, place + 0.35, found[order], None, BLUE, "prediction set")
-    add_legend(ax)
+    add_legend(ax, "upper left")
     name_axes(ax, f"{len(order):,} of {len(found):,} rows, by the middle of the set", name_of(y, "y"))
     return ax

@@ -50,10 +50,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def add_legend(ax: "Axes") -> None:
+def add_legend(ax: "Axes", corner: Any = "upper right") -> None:
     """Show all that has a label, unless the user has made a legend."""
     if (legend := ax.get_legend()) is None or legend.get_gid() == _OUR_LEGEND:
-        ax.legend(loc="upper left").set_gid(_OUR_LEGEND)
+        ax.legend(loc=corner).set_gid(_OUR_LEGEND)
 
 
 def bars(ax: "Axes", left: np.ndarray, right: np.ndarray, found: Sets, y: Any, color: str, label: str | None) -> None:

@@ -1,14 +1,16 @@
 """Reproduce the paper's figures, and print the numbers of docs/reproduction.md."""
 
 import argparse
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import cops_jax as cops
-from benchmarks.harness import machine, parse, publish, table
+from benchmarks.harness import ROOT, machine, parse, publish, table
 from cops_jax import plot
 from cops_jax.datasets import load_cars
 from cops_jax.simulation import MODELS, conditional_coverage, linear_band, oracle, symmetric_difference
@@ -135,10 +137,9 @@ def convergence(samples, sizes):
 
 
 def readme_picture():
-    x, y = PAPER.sample(KEY, 4000)
-    figure = Figure(figsize=(7.5, 3.3), layout="constrained")
-    plot.band(cops.tune(KEY, x, y, score="conditional").band, x, y, ax=figure.subplots())
-    return figure
+    """Whatever the README's own code draws."""
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), {})
+    return pyplot.gcf()
 
 
 def main(argv=None):
@@ -152,7 +153,7 @@ def main(argv=None):
         figure.savefig(folder / f"{study.__name__}.png", dpi=100)
         publish([(study.__name__, text)], options.write)
     if not options.tiny:
-        readme_picture().savefig(folder / "band.png", dpi=110)
+        readme_picture().savefig(folder / "band.png")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,17 @@ pytestmark = pytest.mark.examples
     [
         (
             benchmarks.main,
-            ["speed", "scaling", "memory", "first-answer", "lengths", "tables", "cross-conformal", "quantiles"],
+            [
+                "speed",
+                "scaling",
+                "memory",
+                "first-answer",
+                "command-line",
+                "lengths",
+                "tables",
+                "cross-conformal",
+                "quantiles",
+            ],
             1,
         ),
         (paper.main, ["synthetic", "cars"], 4),

@@ -15,6 +15,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import cops_jax as cops
 from cops_jax.sklearn import COPSRegressor, _cross
+from cops_jax.sklearn._model_route import Queries
 from cops_jax.sklearn._split import without_surplus
 from tests.test_estimator_input import Spy, seen  # noqa: F401
 
@@ -210,3 +211,11 @@ def test_a_quantile_beyond_the_ranked_rows_is_the_bound(rng):
     assert not model.predict_cdf(x, -1).any()
     with pytest.raises(ValueError, match="strictly between"):
         model.predict_quantiles(x, [5, 95])
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_residual_maps_back_to_its_own_y_or_beyond(side, rng):
+    """Where y has an atom, as counts have at 0, the least error puts all of it on the wrong side of a quantile."""
+    y, (shift, scale) = rng.integers(3, size=1000), rng.lognormal(size=(2, 1000))
+    found = Queries(np.zeros(1000), shift, scale).in_y(((y - shift) / scale)[:, None], side)[:, 0]
+    assert ((side * (found - y) >= 0) & (np.abs(found - y) < 1e-12)).all()

@@ -141,3 +141,11 @@ def test_estimators(file):
 
 def test_an_unfitted_estimator():
     assert released("estimator_unfitted").get_params() == COPSRegressor(alpha=0.2, bins=3).get_params()
+
+
+@pytest.mark.parametrize("name", ["blended", "cross", "paper"])
+def test_estimators_in_version_1_of_the_plain_state(name):
+    """Stored with their own answers: a blend with networks and groups, `cv=2`, and the paper's route on dates."""
+    model, x, intervals, quantiles = released_estimator(f"state1_{name}")
+    np.testing.assert_allclose(model.predict_interval(pd.DataFrame(x)), intervals, atol=0.02 * np.max(model.bandwidth_))
+    np.testing.assert_allclose(model.predict_quantiles(pd.DataFrame(x), [0.2, 0.8]), quantiles, atol=1e-4)

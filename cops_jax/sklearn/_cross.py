@@ -42,7 +42,7 @@ def sets(folds: Sequence[FittedSplit], asked: Sequence[Queries], alpha: np.ndarr
             continue
         voters = [_votes(fold, group, size, needed.max()) for fold, size in zip(folds, sizes, strict=True)]
         for block in np.array_split(rows, 1 + len(rows) * sum(len(starts) for starts, _ in voters) // _ENDS_AT_ONCE):
-            placed = (Queries(*(part[block] for part in queries)) for queries in asked)
+            placed = (queries.take(block) for queries in asked)
             mapped = [in_units_of_y(*ends, queries) for ends, queries in zip(voters, placed, strict=True)]
             ends, tally = _tally(*map(np.hstack, zip(*mapped, strict=True)))
             for level in np.flatnonzero(needed):

@@ -63,7 +63,7 @@ def quantiles(placed: Placed, levels: np.ndarray, own_weights: np.ndarray) -> np
             shares = levels[wanted] if side > 0 else 1 - levels[wanted]
             bounds = _upper_bounds if len(placed) == 1 else _pooled_upper_bounds
             mirrored = bounds(placed, number, rows, side, shares * (1 - _SLACK), own_weights[rows])
-            found[np.ix_(rows, wanted)] = side * np.where(mirrored == np.inf, np.inf, np.nextafter(mirrored, np.inf))
+            found[np.ix_(rows, wanted)] = side * mirrored
     return np.maximum.accumulate(found[:, (order := np.argsort(levels))], axis=1)[:, np.argsort(order)]
 
 
@@ -74,7 +74,7 @@ def _upper_bounds(
     ((distribution, queries),) = placed
     residuals, weights = (values[::side] for values in distribution.in_bin(number))
     place = np.searchsorted(np.cumsum(weights), np.outer(weights.sum() + own_weights, shares))
-    return side * queries.shift[rows, None] + queries.scale[rows, None] * np.append(side * residuals, np.inf)[place]
+    return side * queries.take(rows).in_y(np.append(residuals, side * np.inf)[place], side)
 
 
 def _pooled_upper_bounds(
@@ -85,7 +85,7 @@ def _pooled_upper_bounds(
     size = sum(len(residuals) for residuals, _ in folds) + 1
     places, found = np.ceil(shares * size).astype(int) - 1, []
     for block in np.array_split(rows, 1 + len(rows) * size // _VALUES_AT_ONCE):
-        values = [side * (queries.shift[block, None] + queries.scale[block, None] * own) for own, queries in folds]
+        values = [side * queries.take(block).in_y(own, side) for own, queries in folds]
         found.append(np.sort(np.hstack([*values, np.full((len(block), 1), np.inf)]))[:, places])
     return np.vstack(found)
 

@@ -42,7 +42,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         adjust_centre: let held-out residuals move the centre of the sets off the model's prediction.
         bounds: (low, high) that y cannot leave.
         cv: a number of folds or a splitter, for cross-conformal sets, in which every row both trains and is
-            ranked. The proved coverage is then only about 1 - 2 alpha, in each named group and overall.
+            ranked. With K folds, a miss in a named group of n rows, or among all n, is then only proved to
+            have a chance of at most 2 alpha + 2 (1 - alpha) (K - 1) / (n + K).
         random_state: decides the split, and seeds any part of the model that has no seed.
 
     Attributes:
@@ -206,6 +207,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         """[q, levels] Quantiles of y, or [q] for one level. Each is a one-sided bound within every bin.
 
         At a level of 0.5 or more, P(y <= quantile) >= level. At a lower one, P(y < quantile) <= level.
+        With `cv`, the chance of crossing it is only bounded as that of a miss is.
         """
         return self._answers(X, groups).quantiles(arguments.as_levels(levels), shift_weights)
 
@@ -220,8 +222,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     ) -> np.ndarray:
         """[q] The predictive distribution function at each row's y, or at one y for all rows.
 
-        At the true y it is uniform within every bin, up to half a rank. A JAX `key` breaks ties at random,
-        which makes it uniform without that error.
+        With a JAX `key`, which breaks ties at random, it is uniform at the true y within every bin. Without one,
+        that holds up to half a rank, and only if residuals do not tie. With `cv` it is not promised.
         """
         return self._answers(X, groups).cdf(y, key, shift_weights)
 
@@ -238,7 +240,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         return self._answers(X, groups).p_values(y, key, shift_weights)
 
     def assign_bins(self, X: Any, *, groups: Any = None) -> np.ndarray:
-        """[q] The bin of each row. The guarantee holds within each of these."""
+        """[q] The bin of each row. The guarantee holds within each of these. With `cv` they are the groups."""
         return self._answers(X, groups).bins()
 
     def _predict(self, X: Any) -> np.ndarray:

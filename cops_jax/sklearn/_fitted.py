@@ -99,8 +99,5 @@ class FittedSplit:
 
 def in_units_of_y(lower: np.ndarray, upper: np.ndarray, queries: Queries) -> tuple[np.ndarray, np.ndarray]:
     """Ends [..., q, slots] in the band's units, mapped back and rounded outward. Unused slots stay so."""
-    shift, scale, used = queries.shift[:, None], queries.scale[:, None], lower <= upper
-    return (
-        np.where(used, np.nextafter(shift + scale * lower, -np.inf), np.inf),
-        np.where(used, np.nextafter(shift + scale * upper, np.inf), -np.inf),
-    )
+    used = lower <= upper
+    return np.where(used, queries.in_y(lower, -1), np.inf), np.where(used, queries.in_y(upper, 1), -np.inf)

@@ -30,6 +30,15 @@ class Queries(NamedTuple):
     shift: np.ndarray
     scale: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Queries":
+        return Queries(*(part[rows] for part in self))
+
+    def in_y(self, z: np.ndarray, side: int) -> np.ndarray:
+        """Responses [..., q, k] as values of y, moved toward a side by more than the trip there and back rounds."""
+        shift, scaled = self.shift[:, None], self.scale[:, None] * z
+        error = 4 * np.finfo(np.float64).eps * (np.abs(shift) + np.where(np.isfinite(scaled), np.abs(scaled), 0))
+        return shift + scaled + side * error
+
 
 @dataclasses.dataclass(frozen=True)
 class ModelRoute:
@@ -104,7 +113,9 @@ class Residuals:
     def _partitions(self, bins: int | None) -> Iterator[tuple[str, np.ndarray]]:
         """The number of bins grows with the ranked rows. Where that gives one, two are tried as well."""
         training, n_groups = self.split.training, int(self.groups.max()) + 1
-        misses = misses_among(len(self.split.ranked) / n_groups, self.alpha)
+        misses = misses_among(
+            len(self.split.ranked) / len(np.unique(self.groups[np.concatenate(self.split)])), self.alpha
+        )
         usual = bins or max(int(np.sqrt(misses / 10)), 1)
         cops.label_bins(n_groups * usual)  # This refuses too many.
         counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]

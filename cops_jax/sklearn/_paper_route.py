@@ -51,7 +51,7 @@ def tune_band(
         counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
     refine = score != "local" and dimensions > 1
     options = {"score": score, "mask": used, "weights": weights}
-    tuned = cops.tune(jax.random.key(seed), x, y, alpha, counts, refine=refine, ranked=ranked, **options)
+    tuned = cops.tune(jax.random.key(seed), x, y, alpha, counts, refine=refine, ranked=ranked | ~used, **options)
     tried = [{"bins": b, "length": q} for b, q in zip(counts, tuned.objective.tolist(), strict=True)]
     if weights is not None:
         return tuned.band, split.ranked, tried

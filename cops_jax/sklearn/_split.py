@@ -89,7 +89,7 @@ def cross_splits(cv: Any, subjects: Subjects, groups: np.ndarray) -> list[Split]
     if not np.array_equal(np.sort(np.concatenate(folds)), np.arange(len(groups))):
         raise ValueError("cv must put each row into exactly one test fold. Use KFold, or a number of folds.")
     if any(subjects.sharing_with(fold).sum() > len(fold) for fold in folds):
-        raise ValueError("cv divides a subject's rows. Use GroupKFold, or a number of folds.")
+        raise ValueError("cv divides a subject's rows. Give a number of folds.")
     return [subjects.split(delegates[np.isin(delegates, fold)]) for fold in folds]
 
 

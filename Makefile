@@ -1,10 +1,11 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
+TABLES ?= tables
 TESTS = -m pytest -q -n 2 --dist loadfile -m "not examples"
 EXACTNESS = $(patsubst %,tests/test_%.py,literal weights local smooth_scores ranks partitions hard_inputs)
 
-.PHONY: demo test test-accelerator examples lint bench steps gpu-build paper test-oldest test-newest test-versions clean
+.PHONY: demo test test-accelerator examples lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
 
 demo: .venv/plot.installed
 	.venv/bin/cops-jax demo
@@ -25,17 +26,24 @@ lint: .venv/test.installed .venv/lint.installed
 	.venv/bin/mypy
 
 bench: .venv/bench.installed
-	.venv/bin/python -m benchmarks
+	.venv/bin/python -m benchmarks $(ARGS)
 
 steps: .venv/test.installed
-	.venv/bin/python -m benchmarks.accelerator steps
+	.venv/bin/python -m benchmarks.accelerator steps $(ARGS)
 
 # XLA's CUDA compiler gets an environment of its own, since JAX would look for a GPU wherever it is installed.
 gpu-build: .venv-cuda/installed
-	.venv-cuda/bin/python -m benchmarks.accelerator build
+	.venv-cuda/bin/python -m benchmarks.accelerator build $(ARGS)
 
 paper: .venv/plot.installed
-	.venv/bin/python -m benchmarks.paper
+	.venv/bin/python -m benchmarks.paper $(ARGS)
+
+# These two read tables that are not shipped.
+published: .venv/bench.installed
+	.venv/bin/python -m benchmarks.published $(TABLES) $(ARGS)
+
+airfoil: .venv/bench.installed
+	.venv/bin/python -m benchmarks.airfoil $(TABLES)/airfoil.csv $(ARGS)
 
 test-versions: test-oldest test-newest
 

@@ -1,7 +1,10 @@
 """The examples in the README and the docs run, and the docs cover the public names."""
 
 import importlib
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,6 +21,14 @@ def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsy
     exec(compile(code, page.name, "exec"), {})
     printed = capsys.readouterr().out.splitlines()
     assert set(re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)) <= set(printed)
+
+
+@pytest.mark.examples
+def test_the_commands_run_as_written(tmp_path):
+    (script,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/command-line.md").read_text(encoding="utf-8"), re.DOTALL)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    assert sorted(os.listdir(tmp_path)) == ["band.png", "cars.cops", "cars.csv", "sets.csv", "sets.xlsx"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

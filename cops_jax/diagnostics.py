@@ -29,7 +29,7 @@ __all__ = [
 
 @dataclasses.dataclass(frozen=True)
 class Coverage:
-    """The share of rows covered in each group, with exact binomial (Clopper-Pearson) intervals.
+    """The share of rows covered in each group, with Clopper-Pearson intervals.
 
     The intervals are for the coverage of this one band. Its own coverage varies from sample to
     sample around the guarantee, by about sqrt(alpha (1 - alpha) / m) in a bin of m ranked rows.

@@ -1,4 +1,4 @@
-"""The oracle band, and exact measures of a band against a known model."""
+"""The oracle band, and true measures of a band against a known model."""
 
 import jax
 import jax.numpy as jnp

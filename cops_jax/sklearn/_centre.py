@@ -33,14 +33,19 @@ class Member:
     target: str  # "y", "log" for log(y - zero), or "residual", which also sees the prediction
     models: list[Any]
     log_range: tuple[float, float] = (0.0, 0.0)  # for "log": where y's zero lies, and the largest log in training
+    log_units: tuple[float, float] = (
+        0.0,
+        1.0,
+    )  # the mean and deviation of the logs, if the models give standard scores
 
     def __call__(self, x: np.ndarray, prediction: np.ndarray) -> np.ndarray:
         found = mean_prediction(self.models, np.column_stack([x, prediction]) if self.target == "residual" else x)
         return self.as_y(found, prediction)
 
-    def as_y(self, found: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+    def as_y(self, found: np.ndarray, prediction: np.ndarray | float = 0.0) -> np.ndarray:
         if self.target == "log":
-            return self.log_range[0] + np.exp(found.clip(max=self.log_range[1]))
+            logs = self.log_units[0] + self.log_units[1] * found
+            return self.log_range[0] + np.exp(logs.clip(max=self.log_range[1]))
         return found + prediction if self.target == "residual" else found
 
 
@@ -69,7 +74,7 @@ class Centre:
         moves = np.column_stack([held_out - prediction for _, held_out in found])
         promising = own or _gain(moves, _weights(moves, y - prediction), y - prediction) > _LEAST_GAIN_FOR_NETWORKS
         if promising and x.size and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
-            found += _networks(x, y, folds, seed)
+            found += _networks(x, y, folds, seed, zero)
         moves = np.column_stack([held_out - prediction for _, held_out in found])
         weights = _weights(moves, y - prediction)
         kept, seen = np.flatnonzero(weights), np.column_stack([x, prediction])
@@ -100,15 +105,22 @@ def _forests_and_lines(
     if x.size:
         plans.append((Member("y", []), functools.partial(forest, leaf=1), x, y))
         plans.append((Member("y", []), line, x, y))
-    if x.size and 0 < y.min() - zero < np.ptp(y):  # Farther from zero, the log of y is as good as linear.
-        logs = np.log(y - zero)
+    if x.size and (logs := _logs(y, zero)) is not None:
         plans.append((Member("log", [], (zero, logs.max())), line, x, logs))
+        plans.append((Member("log", [], (zero, logs.max())), functools.partial(forest, leaf=1), x, logs))
     for number, (member, learn, inputs, target) in enumerate(plans):
         models, held_out = cross_fit(learn, inputs, target, folds, seed + 10 * number)
         yield dataclasses.replace(member, models=models), member.as_y(held_out, prediction)
 
 
-def _networks(x: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int) -> Iterator[tuple[Member, np.ndarray]]:
+def _logs(y: np.ndarray, zero: float) -> np.ndarray | None:
+    """The logs of a positive y. Far from zero there are none, since they would be as good as linear."""
+    return np.log(y - zero) if 0 < y.min() - zero < np.ptp(y) else None
+
+
+def _networks(
+    x: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int, zero: float
+) -> Iterator[tuple[Member, np.ndarray]]:
     """From stiff to supple. The weights then pick what suits the noise."""
     for training in (
         Training(200, decay=2.0, robust_beyond=0.5, with_ranks=False),
@@ -117,6 +129,12 @@ def _networks(x: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int) -> Ite
     ):
         networks, held_out = Networks.cross_fit(x, y, folds, training, seed)
         yield Member("y", [networks]), held_out
+    if (logs := _logs(y, zero)) is not None:
+        steps, units = int(np.clip(len(y), 200, _MOST_STEPS // 2)), (logs.mean(), logs.std())
+        training = Training(steps, decay=0.3 if len(y) < 2000 else 0.05, robust_beyond=1.0, with_ranks=True)
+        networks, held_out = Networks.cross_fit(x, (logs - units[0]) / units[1], folds, training, seed)
+        member = Member("log", [networks], (zero, logs.max()), units)
+        yield member, member.as_y(held_out)
 
 
 def _weights(moves: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -143,7 +143,7 @@ def worst_slab_coverage(
     The slab is found on a random half of the rows, among the axes and random directions, and is
     measured on the other half. Measured on the same rows it would look bad by chance alone.
     """
-    covered, (x, _, _) = _covered(sets, y), inputs.as_sample(x, y)
+    covered, (x, _, _) = _covered(sets, y), inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), y)
     if not 0 < share <= 1 or share * len(x) < 10:
         raise ValueError(f"share must be in (0, 1] and cover at least 10 of the {len(x)} rows; got {share}.")
     rng, deviation = np.random.default_rng(seed), x.std(axis=0, dtype=np.float64)

@@ -45,7 +45,10 @@ def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, index: Any = None, l
         own = labels if labels is None or isinstance(labels, pandas.Index) else pandas.Index(labels)
         return pandas.DataFrame(columns, index=None if own is None else own.take(row))
     polars = require("polars", "polars")
-    return polars.DataFrame(columns if labels is None else {"index": polars.Series(list(labels)).gather(row)} | columns)
+    if labels is None:
+        return polars.DataFrame(columns)
+    own = polars.Series([str(label) if isinstance(label, tuple) else label for label in labels])
+    return polars.DataFrame({"index": own.gather(row)} | columns)
 
 
 def _labels(index: Any, rows: int) -> Any:

@@ -63,6 +63,7 @@ def test_fit_then_predict(folder, capsys):
         ([*FIT, "--x", "a", "--x", "b", "--save", "old"], "In place of --save, give --predict"),
         ([*FIT, "--group", "a", "--score", "joint"], "Leave out --score"),
         ([*FIT, "--bounds", "-inf", "1e9", "--save", "old"], "line 2, column 'y'"),
+        ([*FIT, "--date-format", "%Y%m%d"], "No --x column fits"),
         ([*FIT, "--out", "old"], "with --predict"),
         ([*FIT, "--predict", "new.csv", "--out", "new.csv"], "would overwrite"),
         ([*FIT, "--x", "a", "--predict", "new.csv", "--out", "old"], "new.csv has no column 'a'"),
@@ -128,6 +129,13 @@ def test_a_date_as_x(folder, capsys):
     assert main(["predict", "band", "new.csv"]) == 0
     sets = printed_sets(capsys)
     assert sets["upper_1"][0] < 1e9 + 5 < sets["lower_1"][1]
+
+
+def test_a_second_table_has_the_same_kind_of_time(folder, capsys):
+    (folder / "train.csv").write_text("x,y\n10:00,1\n11:00,2\n")
+    (folder / "new.csv").write_text("x\n2024-06-07\n")
+    assert main([*FIT, "--score", "residual", "--predict", "new.csv"]) == 2
+    assert "has dates in 'x', but times of day were fitted" in capsys.readouterr().err
 
 
 def test_a_band_over_named_groups_reads_their_names(folder, capsys):

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from sklearn.linear_model import Ridge
 
 import cops_jax as cops
 from cops_jax._api.notices import note_dependence
 from cops_jax.frames import to_frame
+from cops_jax.sklearn import COPSRegressor
 
 STEPS = np.arange(120)
 Y = (STEPS // 40 * 10 + np.sin(STEPS)).astype(np.float32)
@@ -108,6 +110,10 @@ def test_a_label_that_was_not_fitted_gets_the_whole_line():
         (lambda: cops.fit(TIMES["zoned"], Y, cops.quantile_bins(DAYS, 3)), "dates with a time zone where"),
         (lambda: cops.fit(STAMPS.mask(STEPS == 5), Y), "nan at row 5"),
         (lambda: cops.fit(["2024-02-30"], [1]), "'2024-02-30', which is not a date"),
+        (lambda: cops.fit(["1.5", "2", "NA"], Y[:3]), r"as text, beside \['NA'\]"),
+        (lambda: cops.fit(["20/06/2024"], Y[:1]), "to_datetime"),
+        (lambda: cops.fit([np.nan, *DAYS.tolist()[1:]], Y), "nan at row 0"),
+        (lambda: cops.fit(DAYS, Y, score="joint", x_bandwidth=np.timedelta64(1, "M")), "no fixed length"),
         (lambda: cops.fit(TOWNS, Y, cops.label_bins(2)), "3 labels"),
         (lambda: cops.fit(TOWNS, Y, cops.label_bins(["north", "east"])), "'south'"),
         (lambda: cops.quantile_bins(DAYS, 3).assign(np.zeros((4, 2))), "2 column"),
@@ -127,6 +133,14 @@ def test_dependence_is_mentioned_once_and_only_for_dates(caplog):
     for _ in range(2):
         cops.fit(DAYS, Y, cops.quantile_bins(DAYS, 3), 0.3)
     assert caplog.text.count("independent") == 1
+
+
+@pytest.mark.usefixtures("small_learners")
+def test_a_model_that_cannot_predict_from_dates_gets_numbers(caplog):
+    note_dependence.cache_clear()
+    model = COPSRegressor(Ridge()).fit(x := STAMPS.to_frame("sold"), STEPS + np.sin(STEPS))
+    np.testing.assert_allclose(model.predict(x), STEPS, atol=1)
+    assert "independent" in caplog.text
 
 
 def test_a_frame_of_sets_keeps_the_users_index():

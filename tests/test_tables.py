@@ -60,6 +60,8 @@ def file(tmp_path):
         "  größe    price \n    1.5  1200.25 \n     NA        3 \n     -2      4.5 \n".encode(),
         'größe,price\n$1.5,"$1,200.25"\n,3\n($2.00),$ 4.5\n'.encode(),
         "größe;price\n1,5 %;1.200,25 €\n;3 €\n-2%;4,5€\n".encode(),
+        "# größe, price\n1.5 1200.25\nnan 3\n-2 4.5\n".encode(),
+        '"größe","price"\n"1",1.5,1200.25\n"2",NA,3\n"3",-2,4.5\n'.encode(),
         (CLEAN + "\nSource: the census\n").encode(),
         CLEAN.replace("\n", ",\r").replace("1200.25", '"1,200.25"').encode(),
     ],
@@ -98,6 +100,7 @@ def test_workbooks_and_parquet(tmp_path):
         ("größe,price\n1,12.5¹\n", "not a finite number"),
         ("größe,price\n1,1e999\n", "not a finite number"),
         ("größe,price\n1,$2\n3,€4\n", "'€4', but other cells are in"),
+        ("größe,price\n1,2.983 €\n3,958 €\n", "Give --decimal"),
         ("größe,price\n1,2%\n3,0.04\n", "'0.04', but other cells are in %"),
         *((f"at;größe;price\n{at};1;2.863\n", "Give --decimal") for at in ("01.2024", "10.2024", "2024.1", "24.12")),
         ("größe,price\n1,5,2\n2,5,3\n", "line 2 has 3 fields"),
@@ -177,12 +180,13 @@ BODY = "".join(f"Town {row},{area},{price}\n" for row, (area, price) in enumerat
         (BODY + "Total,1070,22289\nSource: the census\n", 10),
         (BODY + "Total,1070,22289\nFrom the census,,\n", 10),
         (BODY + "Total,134,22289\n\nFrom the census,,\n", 10),
+        (BODY + "Insgesamt,134,22289\n", 10),
         (BODY + "Mean,134,2786\n", 10),
         (BODY + "\n,134,2786\n", 11),
         (BODY + "North subtotal,1070,22289\n" + BODY * 2, 10),
         ("All towns,1070,22289\n" + BODY, 2),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_row_that_sums_up_the_others_is_named(body, line, file):
     with pytest.raises(ValueError, match=f"line {line} looks like a total"):
@@ -208,6 +212,8 @@ def test_chance_matches_are_not_totals(file, rng):
         ('171   3382   "Town 0"\n2     1      "Town 1"\n', {}),
         ('171   3382\t"Town 0"\n2     1\t"Town 1"\n', {}),
         ("171,3382\n2,1\n", {}),
+        ("2,1\n3382,171\n1,2\n", {}),
+        ("# my simulated data run\n171 3382\n2 1\n", {}),
         ("171,0;3382,0\n2,0;1,0\n", {}),
         ("area,price\n171,3382\n2,1\n", {}),
         ("0,1,2\n0,171,3382\n1,2,1\n", {}),
@@ -238,18 +244,46 @@ JUNE = datetime.datetime(2024, 6, 20)
         ("13:05", datetime.time(13, 5)),
         ("10.25", 10.25),
         ("north", "north"),
+        ("Market 10", "Market 10"),
     ],
 )
 def test_what_a_covariate_is_taken_for(cell, meant, file):
     assert values(file(f"at;y\n{cell};1\n;2\n"), ["at"], Kind.ANY)["at"].to_list() == [meant, None]
 
 
+@pytest.mark.parametrize(
+    ("cell", "form", "meant"),
+    [
+        ("20240620", "%Y%m%d", JUNE),
+        ("06/20/24", "%D", JUNE),
+        ("2024-20-06", "%Y-%d-%m", JUNE),
+        ("2024-06-20 00:00 CEST", "%F %H:%M CEST", JUNE),
+        ("2024-06-20", "%d/%m/%Y", JUNE),
+        ("13.05", "%H.%M", datetime.time(13, 5)),
+    ],
+)
+def test_a_form_that_the_user_gives(cell, form, meant, file):
+    assert values(file(f"at;y\n{cell};1\n"), ["at"], Kind.ANY, date_format=form)["at"].to_list() == [meant]
+
+
+def test_stored_durations(tmp_path):
+    pd.DataFrame({"at": pd.to_timedelta([1, 30], "h")}).to_parquet(tmp_path / "t.parquet")
+    book = openpyxl.Workbook()
+    for cell in ["at", *(hours := [datetime.timedelta(hours=1), datetime.timedelta(hours=30)])]:
+        book.active.append([cell])
+    book.save(tmp_path / "t.xlsx")
+    for name in ("t.parquet", "t.xlsx"):
+        assert values(tmp_path / name, ["at"], Kind.ANY)["at"].to_list() == hours
+
+
 def test_unclear_covariates_are_refused(file):
     with pytest.raises(ValueError, match=r"line 2.*could be swapped.*--date-format"):
         values(file("at\n01/02/2024\n03/04/2024\n"), ["at"], Kind.ANY)
     assert values(file("at\n01/02/2024\n"), ["at"], Kind.ANY, date_format="%d/%m/%Y")["at"][0].month == 2
-    with pytest.raises(ValueError, match=r"line 3.*'2024-02-30', which is not a date"):
+    with pytest.raises(ValueError, match=r"line 3.*'2024-02-30', which cannot be read as a date"):
         values(file("at\n2024-02-20\n2024-02-30\n"), ["at"], Kind.ANY)
+    with pytest.raises(ValueError, match="could be swapped"):
+        values(file("at\n24-06-20\n"), ["at"], Kind.ANY)
     for cells in ("1\n2\nl2\n", "12 kg\n13 kg\n"):
         with pytest.raises(ValueError, match="not a finite number"):
             values(file("at\n" + cells), ["at"], Kind.ANY)

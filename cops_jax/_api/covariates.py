@@ -1,6 +1,7 @@
 """x as the user gives it, with names, dates or labels, and as the programs take it."""
 
 import dataclasses
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from cops_jax import _inputs as inputs
 from cops_jax._api.notices import note_dependence
 from cops_jax._bands import Band, Boxes, Labels, Partition, Whole
 from cops_jax._inputs import AnyArray, Clock, Codes, Names
+
+_LIKE_A_VALUE = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?|\d+([-/.])\d+\2\d+.*|\d{4}-\d\d")
 
 
 class SmallBinWarning(UserWarning):
@@ -44,7 +47,10 @@ class Covariates(NamedTuple):
 
 
 def _learn(x: Any, partition: Partition | None) -> Codes:
-    if (codes := inputs.learn_codes(x)) is None or partition is None:
+    codes = inputs.learn_codes(x)
+    if codes and isinstance(codes[0], Names) and partition is None:
+        _check_not_values(codes[0].labels)
+    if codes is None or partition is None:
         return codes
     if not isinstance(codes[0], Names):
         if isinstance(partition, Whole):
@@ -53,6 +59,16 @@ def _learn(x: Any, partition: Partition | None) -> Codes:
     if not isinstance(partition, Labels) or partition.n_labels < len(codes[0].labels):
         raise ValueError(f"x holds {len(codes[0].labels)} labels, which these bins do not suit. Use label_bins(x).")
     return codes
+
+
+def _check_not_values(labels: tuple[str, ...]) -> None:
+    """Numbers or dates that were left as text, often by one bad cell, would get a bin each."""
+    others = [label for label in labels if not _LIKE_A_VALUE.fullmatch(label)]
+    if 2 * len(others) < len(labels):
+        raise ValueError(
+            f"x holds numbers or dates as text{f', beside {others[:3]}' if others else ''}. Convert it, as with "
+            "pandas.to_numeric or pandas.to_datetime. If these are groups, pass label_bins(x) as the partition."
+        )
 
 
 def _unknown(x: Any, numbers: np.ndarray, names: Names, mask: Any = None) -> list[str]:

@@ -21,9 +21,7 @@ def run(arguments: Namespace) -> None:
     _check_options(arguments)
     picture_kind, table_kind = arguments.plot and picture_format(arguments.plot), table_format(arguments.out)
     x, y, needs_estimator = _read_sample(arguments)
-    new = None
-    if arguments.predict is not None:
-        new = Rows.read(arguments.predict, x.columns, list(map(Kind.of, x)), arguments)
+    new = None if arguments.predict is None else _read_new_rows(x, arguments)
 
     with contextlib.ExitStack() as outputs:
         # All files are opened first and replaced last, so a failure leaves them as they were.
@@ -55,6 +53,8 @@ def _read_sample(arguments: Namespace) -> tuple[pl.DataFrame, pl.Series, bool]:
     kinds = [Kind.ANY] * len(covariates) + [Kind.LABELS] * len(groups) + [Kind.NUMBERS]
     rows = Rows.read(arguments.table, [*covariates, *groups, arguments.y], kinds, arguments)
     _check_bounds(rows, arguments.bounds)
+    if arguments.date_format is not None and Kind.TIMES not in map(Kind.of, rows.values):
+        raise ValueError(f"No --x column fits --date-format {arguments.date_format}. Give a form such as %Y%m%d.")
     needs_estimator, (*names, response) = _needs_estimator(rows.values, arguments), rows.values.columns
     needed = [response] if needs_estimator else [*names, response]  # The estimator copes with missing covariates.
     kept = rows.values.filter(rows.complete(needed, "left out"))
@@ -62,6 +62,20 @@ def _read_sample(arguments: Namespace) -> tuple[pl.DataFrame, pl.Series, bool]:
         fewest = round(2 / arguments.alpha)
         raise ValueError(f"{rows.table.path} has {len(kept)} complete row(s). A band needs at least {fewest}.")
     return kept[names], kept[response], needs_estimator
+
+
+def _read_new_rows(x: pl.DataFrame, arguments: Namespace) -> Rows:
+    """The second table, whose columns must be of the same kinds as those of x."""
+    new = Rows.read(arguments.predict, x.columns, list(map(Kind.of, x)), arguments)
+    for fitted, column in zip(x, new.values, strict=True):
+        old, own = (inputs.as_times(part.head(1000)) if part.dtype.is_temporal() else None for part in (fitted, column))
+        if old and own and column.count() and old.kind != own.kind:
+            raise ValueError(
+                f"{new.table.path} has {own.kind} in {column.name!r}, but {old.kind} were fitted. Give those."
+            )
+        if Kind.of(fitted) is Kind.LABELS and (unseen := sorted(set(column.drop_nulls()) - set(fitted))):
+            note(f"Column {column.name!r} of {new.table.path} has categories that were not fitted: {unseen[:8]}.")
+    return new
 
 
 def _check_options(arguments: Namespace) -> None:

@@ -39,10 +39,8 @@ def as_array(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
     if array.dtype.kind in "Mm":
         raise ValueError(f"{name} holds dates or times where numbers are needed. Convert it to a number of days.")
     if array.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{name} must hold real numbers, not {array.dtype} values. Convert it first, "
-            "or use label_bins for one column of labels, or cops_jax.sklearn.COPSRegressor for more."
-        )
+        cure = " For labels, use label_bins; beside other columns, cops_jax.sklearn.COPSRegressor." * (name == "x")
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype} values. Convert it first.{cure}")
     return array
 
 

@@ -44,7 +44,9 @@ def learn_codes(x: Any) -> Codes:
 def _may_need_codes(x: Any) -> bool:
     if isinstance(x, list | tuple) and x:
         return any(map(_may_need_codes, x[0] if isinstance(x[0], list | tuple) and x[0] else x[:1]))
-    if isinstance(x, jax.Array | int | float):
+    if isinstance(x, float):
+        return bool(np.isnan(x))  # It may stand for a missing date or label.
+    if isinstance(x, jax.Array | int):
         return False
     return getattr(getattr(x, "dtype", None), "kind", "O") not in "biufc"
 

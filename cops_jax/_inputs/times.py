@@ -12,7 +12,7 @@ DATES, ZONED_DATES, TIMES_OF_DAY, DURATIONS = KINDS
 EPOCH = np.datetime64(0, "us")
 
 _DAY, _MICROSECOND = np.timedelta64(1, "D"), np.timedelta64(1, "us")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+_ISO_DATE, _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?"), re.compile(r"([01]\d|2[0-3])(:[0-5]\d){1,2}")
 
 
 class Times(NamedTuple):
@@ -34,7 +34,7 @@ def as_times(column: Any) -> Times | None:
         return None
     kinds, elapsed = set(), np.full(len(values), np.timedelta64("NaT", "us"))
     for row, value in enumerate(values):
-        if value is not None and str(value) not in ("nan", "NaT", "<NA>"):
+        if not is_missing(value):
             if (found := _one_time(value)) is None:
                 return None
             kinds.add(found.kind)
@@ -44,12 +44,18 @@ def as_times(column: Any) -> Times | None:
     return Times(kinds.pop(), elapsed) if kinds else None
 
 
+def is_missing(value: Any) -> bool:
+    return value is None or str(value) in ("", "nan", "NaT", "<NA>")
+
+
 def _one_time(value: Any) -> Times | None:
     if isinstance(value, str) and _ISO_DATE.fullmatch(value):
         try:
-            value = datetime.datetime.fromisoformat(value)
+            value = datetime.datetime.fromisoformat(value.replace(" UTC", "Z"))
         except ValueError as error:
             raise ValueError(f"x holds {str(value)!r}, which is not a date: {error}. Correct it.") from None
+    if isinstance(value, str) and _ISO_TIME.fullmatch(value):
+        value = datetime.time.fromisoformat(value)
     value = getattr(value, "start_time", value)  # of a pandas period
     if isinstance(value, datetime.datetime) and value.tzinfo:
         return Times(ZONED_DATES, np.datetime64(value.astimezone(datetime.UTC).replace(tzinfo=None)) - EPOCH)
@@ -68,7 +74,11 @@ def in_days(widths: Any) -> Any:
         return [in_days(width) for width in widths]
     if isinstance(widths, datetime.timedelta):
         return widths / datetime.timedelta(days=1)
-    return np.asarray(widths) / _DAY if getattr(getattr(widths, "dtype", None), "kind", "") == "m" else widths
+    if getattr(getattr(widths, "dtype", None), "kind", "") != "m":
+        return widths
+    if np.datetime_data(np.asarray(widths).dtype)[0] in "YM":
+        raise ValueError(f"A width of {widths} has no fixed length. Give it in days or weeks.")
+    return np.asarray(widths) / _DAY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,9 +95,9 @@ class Clock:
         return cls(times.kind, int(known[len(known) // 2] // _MICROSECOND) if dated else 0)
 
     def encode(self, column: Any) -> np.ndarray:
-        if not len(column):
-            return np.zeros(0)
-        if (times := as_times(column)) is None or times.kind != self.kind:
+        if (times := as_times(column)) is None and all(map(is_missing, np.asarray(column))):
+            return np.full(len(column), np.nan)
+        if times is None or times.kind != self.kind:
             raise ValueError(
                 f"x holds {'other values' if times is None else times.kind} where the band or its bins have "
                 f"{self.kind}. Give {self.kind} there too."

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cops_jax._tables.table import Table
+from cops_jax._tables.table import MISSING, Table
 
 Record: TypeAlias = tuple[int, list[Any]]
 """A line's number and its cells."""
@@ -52,10 +52,16 @@ def find_header(head: list[Record], wanted: Sequence[str], no_header: bool) -> H
     first = next(place for place, width in enumerate(widths) if width >= usual - (usual > 2))  # past any title
     place = merits.index(max(merits))
     by_number = all(_NUMBER.fullmatch(key) and int(key) <= max(widths) for key in keys)
-    if found and not no_header and (not by_number or (found == len(keys) and _is_header(head[place:]))):
+    if (
+        found
+        and not no_header
+        and (not by_number or (found == len(keys) and place <= first and _is_header(head[place:])))
+    ):
         return _named(records[place], keys)
-    while first + 1 < len(records) and str(records[first][1][0]).startswith("#") and _is_header(head[first + 1 :]):
-        first += 1  # Of several comments, only the last can be the header.
+    while first + 1 < len(records) and str(records[first][1][0]).startswith("#"):
+        if widths[first] - widths[first + 1] in (0, 1) and not _is_header(head[first + 1 :]):
+            break  # This comment names the columns of the row below it.
+        first += 1
     if not no_header and _is_header(head[first:]):
         return _named(records[first], keys)
     names = [str(number + 1) for number in range(len(records[first][1]))]
@@ -74,23 +80,17 @@ def _named(record: Record, keys: set[str]) -> Header:
 
 
 def _is_header(records: list[Record]) -> bool:
-    """Whether the first record has a word where most others have values, has no value, or only counts the columns."""
+    """Whether the first record has no values but column numbers, or has a word where all others have values."""
     first, others = list(map(tidy, records[0][1])), [list(map(tidy, cells)) for _, cells in records[1:]]
     values = [name for name in first if _VALUE.fullmatch(name)]
-    start = int(values[0]) if values and values[0].isdecimal() else 0
-    if not values or (len(values) > 1 and values == list(map(str, range(start, start + len(values))))):
+    are_numbers = len(set(values)) == len(values) and all(
+        v.isdecimal() and int(v) <= max(len(first), 9) for v in values
+    )
+    if not values or (are_numbers and len(values) > 1):
         return True
-    for place, name in enumerate(first):
-        below = [bool(_VALUE.fullmatch(cells[place])) for cells in others if place < len(cells) and cells[place]]
-        is_word = re.search(r"[^\W\d]", name) and not _VALUE.fullmatch(name)
-        if (
-            is_word
-            and name.casefold() not in ("na", "n/a", "#n/a", "nan", "null", "none", "<na>")
-            and below
-            and all(below)
-        ):
-            return True
-    return False
+    words = [place for place, name in enumerate(first) if name.casefold() not in MISSING and name not in values]
+    below = ([cells[place] for cells in others if cells[place : place + 1] not in ([], [""])] for place in words)
+    return any(cells and all(map(_VALUE.fullmatch, cells)) for cells in below)
 
 
 def find_column(table: Table, name: str) -> int:

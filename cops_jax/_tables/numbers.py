@@ -54,7 +54,7 @@ def _read(text: pl.Series, mark: str) -> pl.Series:
     return digits.set(~is_number(text, mark).fill_null(False), None).cast(pl.Float64)
 
 
-def read_numbers(table: Table, place: int, decimal: str | None) -> pl.Series:
+def read_numbers(table: Table, place: int, decimal: str | None, other_cure: str) -> pl.Series:
     """A column as floats, with null where a value is missing.
 
     Its decimal mark is the one given, or else the one that its own cells prove, or else the one that the table's
@@ -71,7 +71,7 @@ def read_numbers(table: Table, place: int, decimal: str | None) -> pl.Series:
     if column.typed is not None:
         values = values.zip_with(column.typed.is_null(), column.typed.fill_nan(None))
     bad = (text.is_not_null() & values.is_null()) | values.is_infinite().fill_null(False)
-    table.refuse(place, bad, "which is not a finite number. Correct or empty it.")
+    table.refuse(place, bad, f"which is not a finite number. Correct or empty it.{other_cure}")
     _check_units(table, place, written, values)
     return values
 
@@ -81,8 +81,8 @@ def _marks_of_table(table: Table, place: int, text: pl.Series) -> str:
         return "."
     witnesses = {name: _testimony(column) for name, column in zip(table.names, table.columns, strict=True)}
     marks = "".join(mark for mark in MARKS if mark in "".join(witnesses.values()))
-    # Between commas, an unquoted 1.500 is a decimal by overwhelming custom.
-    customary = table.separator == "," and not text.str.contains(",").any()
+    # Between commas, an unquoted 1.500 is a decimal by overwhelming custom. 1.500 € is not.
+    customary = table.separator == "," and not table.columns[place].clean.str.contains(rf",|{_CURRENCY}").any()
     if len(marks) == 1 and not (customary and marks == "."):
         witness = next(name for name, proven in witnesses.items() if proven)
         note(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-", ".", "\u2013", "\u2014"]
+MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-", ".", "\u2013", "\u2014"]
 
 
 class Hints(NamedTuple):
@@ -61,7 +61,7 @@ class Column:
         characters = [character for character in set("".join(unusual)) if _plain(character) != character]
         text = self.text.str.replace_many(characters, list(map(_plain, characters))) if characters else self.text
         text = text.str.strip_chars()
-        return text.set(text.str.to_lowercase().is_in(_MISSING).fill_null(False), None)
+        return text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
 
 
 def _plain(character: str) -> str:

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ from cops_jax._host import without_collection
 from cops_jax._tables.header import HEAD, Header, Record, count_filled, find_column, find_header, trimmed
 from cops_jax._tables.table import Column, Table, note
 
-_SEPARATORS = ",;\t|"
+_SEPARATORS = ",;\t| "
 _BLOCK = 20_000  # records that are held as Python objects at once
 _WIDEST_PATTERN = 256  # columns
 _REMARK = re.compile(r"\s*(#|\*|[^\W\d][\w ]*:( |$))")
@@ -22,13 +23,13 @@ _REMARK = re.compile(r"\s*(#|\*|[^\W\d][\w ]*:( |$))")
 def read_text(path: str, data: bytes, wanted: Sequence[str], no_header: bool) -> Table:
     """A table from UTF-8."""
     separator = _find_separator(path, data[: 2**20].decode(errors="ignore").encode(), wanted, no_header)
-    data = data.replace(b"\t", b" ") if separator == " " else data
+    data = _evened(data, separator)
     if not (head := _head(path, data, separator)):
         raise ValueError(f"{path} is empty. Give a table with a header and rows.")
     header = find_header(head, wanted, no_header)
-    if header.given and all(name.isdecimal() for name in header.names):
+    if header.given and all(map(str.isdecimal, wanted)) and set(wanted) <= set(header.names):
         note(f"Line {header.line} of {path} is taken as the names of the columns. If it is a row, give --no-header.")
-    names = _fitted_names(path, header, head, separator)
+    names = _fitted_names(path, data, header, head, separator)
     for name in wanted:
         find_column(Table(path, names, [], np.zeros(0)), name)
     start = next((line for line, _ in _records(path, data, separator) if line > header.line), None)
@@ -63,47 +64,70 @@ def _head(path: str, data: bytes, separator: str) -> list[Record]:
 
 
 def _find_separator(path: str, start: bytes, wanted: Sequence[str], no_header: bool) -> str:
-    """The one that Excel's first line declares, or else the one that finds most columns. Spaces come last."""
+    """The one that Excel's first line declares, or else the one of most merit. A tie goes against spaces."""
     if declared := re.match(r'"?sep=(.)"?[ \t]*(\r|\n|$)', start.decode()):
         return declared[1]
-
-    def merit(separator: str) -> tuple[int, int, int]:
-        if not (head := _head(path, start.replace(b"\t", b" ") if separator == " " else start, separator)):
-            return 0, 0, 0
-        header = find_header(head, wanted, no_header)
-        width, cut = len(header.names), sum(len(cells) > 1 for _, cells in head)
-        if header.given and header.found:
-            return header.found, len(head) + 1, 0 if separator == " " else count_filled(header.names)
-        even = sum(len(cells) == width > 1 for _, cells in head)
-        # Decimal commas cut lines evenly too, so without names any rarer separator goes first.
-        return header.found, even if header.found else cut * (separator != " ") or even > 0, separator in ";\t|"
-
-    best = max(_SEPARATORS + " ", key=merit)
-    padded = best == "\t" and not merit(best)[0] > merit(" ")[0] and re.search(rb"\d  +[\d\"]", start)
-    return " " if padded else best
+    merits = {mark: _merit(_head(path, _evened(start, mark), mark), mark, wanted, no_header) for mark in _SEPARATORS}
+    best = max(merits, key=merits.__getitem__)
+    is_padded = best == "\t" and merits[best].columns <= merits[" "].columns and re.search(rb"\d  +[\d\"]", start)
+    return " " if is_padded else best
 
 
-def _fitted_names(path: str, header: Header, head: list[Record], separator: str) -> list[str]:
+class _Merit(NamedTuple):
+    """Compared field by field."""
+
+    columns: int = 0  # of those wanted
+    has_names: bool = False
+    lines_cut: int = 0
+    tie_break: int = 0
+
+
+def _merit(head: list[Record], separator: str, wanted: Sequence[str], no_header: bool) -> _Merit:
+    if not head:
+        return _Merit()
+    header = find_header(head, wanted, no_header)
+    if header.given and header.found:
+        cuts_rows = len(header.names) == 1 or any(len(cells) > 1 for line, cells in head if line > header.line)
+        return _Merit(header.found, True, cuts_rows, 0 if separator == " " else count_filled(header.names))
+    evenly = sum(len(cells) == len(header.names) > 1 for _, cells in head)
+    at_all = min(evenly, 1) if separator == " " else sum(len(cells) > 1 for _, cells in head)
+    # Decimal commas cut lines evenly too, so a rarer separator goes first.
+    return _Merit(header.found, False, evenly if header.found else at_all, separator in ";\t|")
+
+
+def _evened(data: bytes, separator: str) -> bytes:
+    """Among spaces a tab is one more, and so is a comma in the header that NumPy was given."""
+    if separator != " ":
+        return data
+    return re.sub(rb"\A(# .*\n)+", lambda comments: comments[0].replace(b",", b" "), data).replace(b"\t", b" ")
+
+
+def _fitted_names(path: str, data: bytes, header: Header, head: list[Record], separator: str) -> list[str]:
     """The names, less NumPy's comment sign, or after a blank one for the row names that R writes."""
     names, rows = header.names, [cells for line, cells in head if line > header.line and not _REMARK.match(cells[0])]
     if separator == " ":
-        names = (
-            list(filter(None, names[1:] if names[0] == "#" and rows and len(rows[0]) < len(names) else names)) or names
-        )
-    one_more = rows and all(len(cells) > len(names) for cells in rows) and any(cells[len(names)] for cells in rows)
-    if not header.given or not one_more or len(labels := {cells[0] for cells in rows}) < len(rows):
-        return names
-    is_worded = all(re.search(r"[^\W\deE]", label) for label in labels)
-    is_counted = len(rows) > 1 and all(label.isdigit() for label in labels) and separator in " \t"
-    if not (is_worded or is_counted):
-        return names
-    note(f"The rows of {path} have one more field than its header, so the first is taken as the row's name.")
-    return ["", *names]
+        names = [name for name in names if name]
+        names = names[1:] if names[0] == "#" and rows and len(rows[0]) < len(names) else names
+    like_r = separator in " \t" or re.match(rb'".*\n"', data) is not None  # Else the field may be a decimal's tail.
+    if header.given and _has_row_names(rows, len(names), like_r):
+        note(f"The rows of {path} have one more field than its header, so the first is taken as the row's name.")
+        return ["", *names]
+    return names
+
+
+def _has_row_names(rows: list[list[str]], width: int, like_r: bool) -> bool:
+    """Whether every row has a field more than the header, and starts with a word of its own, or R's number for it."""
+    if not (rows and all(len(cells) > width for cells in rows) and any(cells[width] for cells in rows)):
+        return False
+    labels = [cells[0] for cells in rows]
+    are_words = all(re.search(r"[^\W\deE]", label) for label in labels)
+    are_numbers = len(rows) > 1 and all(map(str.isdigit, labels))
+    return len(set(labels)) == len(labels) and (are_words or (are_numbers and like_r))
 
 
 def _is_regular(body: bytes, separator: str, width: int) -> bool:
-    """Whether every line is one full record with tidy quotes. Polars reads those as `csv` does, 10 times as fast."""
-    if not 1 < width <= _WIDEST_PATTERN or separator not in _SEPARATORS + " " or b"\n# " in body:
+    """Whether every line is one full record with tidy quotes. Polars reads those as `csv` does, and much faster."""
+    if not 1 < width <= _WIDEST_PATTERN or separator not in _SEPARATORS or b"\n# " in body:
         return False
     mark = rf"\x{ord(separator):02x}"
     field = rf'(?:"(?:[^"\r\n]|"")*"|[^ "{mark}\r\n][^"{mark}\r\n]*){"" if separator == " " else "?"}'

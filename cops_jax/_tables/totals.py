@@ -36,7 +36,7 @@ def refuse_summaries(table: Table, numbers: np.ndarray) -> None:
         sums, several, apart = [_is_sum(*pair) for pair in pairs], len(pairs) > 1, _stands_apart(table, row)
         if not all(is_sum or _is_average(*pair) for is_sum, pair in zip(sums, pairs, strict=True)):
             continue
-        is_total = any(sums) and (row in named_sums or apart or (several and all(sums)))
+        is_total = any(sums) and (row in named_sums or apart or several)
         is_unnamed_average = (
             apart and several and row == len(table) - 1 and not any(value in terms for value, terms in pairs)
         )
@@ -72,5 +72,5 @@ def _stands_apart(table: Table, row: int) -> bool:
 def _refuse(table: Table, row: int) -> None:
     raise ValueError(
         f"{table.path}, {table.where(row)} looks like a total or an average of other rows, not a row of data. "
-        "Remove it, and any like it."
+        "Remove it, and any like it. If it is data, move it to the middle of the table."
     )

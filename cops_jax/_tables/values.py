@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from cops_jax._tables.dates import fits_format, holds_times, read_times
+from cops_jax._tables.dates import holds_times, read_times
 from cops_jax._tables.header import find_column
 from cops_jax._tables.numbers import read_numbers, share_of_numbers
 from cops_jax._tables.table import Column, Hints, Table, note
@@ -50,13 +50,15 @@ def _name(table: Table, place: int) -> str:
 
 def _read(table: Table, place: int, kind: Kind, hints: Hints) -> pl.Series:
     column = table.columns[place]
-    if kind is Kind.ANY and (kind := _guess(column, hints)) is Kind.LABELS:
+    found = _guess(column, hints) if kind is Kind.ANY else kind
+    if found is Kind.TIMES:
+        return read_times(table, place, hints.date_format)
+    if found is Kind.NUMBERS:
+        cure = " If the column holds categories, name it with --group." * (kind is Kind.ANY)
+        return read_numbers(table, place, hints.decimal, cure)
+    if kind is Kind.ANY:
         note(f"Column {_name(table, place)!r} is read as {_labels(column).drop_nulls().n_unique():,} categories.")
-    if kind is Kind.LABELS:
-        return _labels(column)
-    return (
-        read_times(table, place, hints.date_format) if kind is Kind.TIMES else read_numbers(table, place, hints.decimal)
-    )
+    return _labels(column)
 
 
 def _labels(column: Column) -> pl.Series:
@@ -67,7 +69,7 @@ def _labels(column: Column) -> pl.Series:
 
 def _guess(column: Column, hints: Hints) -> Kind:
     """A column that is mostly numbers, or numbers with one unit, has slips to correct, and is no category."""
-    if holds_times(column) or (hints.date_format is not None and fits_format(column, hints.date_format)):
+    if holds_times(column, hints.date_format):
         return Kind.TIMES
     if share_of_numbers(column) >= 0.5:
         return Kind.NUMBERS

@@ -20,7 +20,7 @@ from cops_jax.sklearn._values import as_series
 _CHECKED_ROWS = 16
 _DRIFT = 1e-3  # as a share of the typical residual
 _BOOSTERS = {"catboost", "lightgbm", "xgboost"}
-_ABOUT_TYPES = re.compile("convert|dtype|numeric|numpy|array|frame|float|string|data type", re.IGNORECASE)
+_ABOUT_TYPES = re.compile("convert|dtype|numeric|numpy|ufunc|array|frame|float|string|data type", re.IGNORECASE)
 
 
 class Record(NamedTuple):
@@ -125,7 +125,12 @@ class Trainer:
     ) -> tuple[Any, bool]:
         """On X itself or, if the model objects to a frame's types, on numbers and one-hot columns."""
         try:
-            return self._fit(rows, y, options, seed, encoded=False)
+            model, _ = self._fit(rows, y, options, seed, encoded=False)
+            if is_frame(rows.given):
+                model.predict(
+                    _input_for(model, rows.take(np.arange(1)), False)
+                )  # Ridge fits dates, and fails only here.
+            return model, False
         except Exception as error:
             if not (is_frame(rows.given) and self._is_about_types(error)):
                 raise

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from sklearn.linear_model import Ridge
 
@@ -90,6 +91,11 @@ def test_labels_give_a_bin_each(kind, by_number):
     x = kind(TOWNS)
     for partition in (None, cops.label_bins(3), cops.label_bins(x), cops.label_bins(["south", "north", "east"])):
         assert_same(cops.predict(cops.fit(x, Y, partition, 0.3), TOWNS), by_number)
+
+
+def test_an_arrow_table(by_number):
+    for x in (pa.table({"day": DAYS}), pa.table({"day": STEPS})):
+        assert_same(cops.predict(cops.fit(x, Y, cops.quantile_bins(x, 3), 0.3), x), by_number)
 
 
 def test_a_categorical_keeps_its_order_and_may_hold_numbers():

@@ -79,9 +79,8 @@ def _unknown(x: Any, numbers: np.ndarray, names: Names, mask: Any = None) -> lis
 
 
 def _check_known(x: Any, numbers: np.ndarray, names: Names, mask: Any) -> None:
-    if not inputs.is_traced(mask) and (
-        unknown := _unknown(x, numbers, names, inputs.as_mask("mask", mask, len(numbers)))
-    ):
+    mask = inputs.as_mask("mask", mask, len(numbers))
+    if not inputs.is_traced(mask) and (unknown := _unknown(x, numbers, names, mask)):
         raise ValueError(f"x holds the labels {unknown}, which label_bins was not given. Use label_bins(x).")
 
 

@@ -7,7 +7,8 @@ from argparse import Namespace
 import polars as pl
 
 from cops_jax import _inputs as inputs
-from cops_jax._cli.fits import BandFit, EstimatorFit
+from cops_jax._cli.band_fit import BandFit
+from cops_jax._cli.estimator_fit import EstimatorFit
 from cops_jax._cli.outputs import check_outputs
 from cops_jax._cli.rows import Rows, set_columns
 from cops_jax._cli.showing import percent, picture_format, save_picture

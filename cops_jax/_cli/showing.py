@@ -4,9 +4,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from cops_jax._host import require
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
+_SHOWN_ROWS = 2000  # of which a picture or a summary needs the sets
 
 
 def aligned(lines: Sequence[tuple[str, str, str, str]]) -> str:
@@ -17,6 +20,15 @@ def aligned(lines: Sequence[tuple[str, str, str, str]]) -> str:
 
 def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
+
+
+def title(alpha: float, covariates: Sequence[str], y: Any) -> str:
+    return f"{percent(alpha)} band for {y.name} by {', '.join(covariates)}: {len(y):,} rows"
+
+
+def some_rows(rows: int) -> np.ndarray:
+    """An even selection of row numbers."""
+    return np.arange(0, rows, rows // _SHOWN_ROWS + 1)
 
 
 def picture_format(path: str) -> str:

@@ -17,8 +17,10 @@ Codes: TypeAlias = tuple[Code, ...] | None
 
 def split_columns(x: Any) -> list[Any]:
     """The columns of a frame, a matrix or a vector, each in a container that keeps its type."""
-    if hasattr(x, "columns"):
-        return [x.iloc[:, place] for place in range(x.shape[1])] if hasattr(x, "iloc") else [x[c] for c in x.columns]
+    if hasattr(x, "columns") and hasattr(x, "iloc"):
+        return [x.iloc[:, place] for place in range(x.shape[1])]
+    if hasattr(x, "columns"):  # Polars lists their names, and Arrow the columns themselves.
+        return [x[column] if isinstance(column, str) else column for column in x.columns]
     if getattr(x, "ndim", None) == 1 or hasattr(x, "to_list"):
         return [x]
     array = np.asarray(x) if hasattr(x, "dtype") else np.array(x, dtype=object)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-", ".", "\u2013", "\u2014"]
+MISSING = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "?", "-", ".", "\u2013", "\u2014"]
 
 
 class Hints(NamedTuple):

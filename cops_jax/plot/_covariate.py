@@ -14,9 +14,12 @@ from cops_jax.plot._drawing import name_of, name_ticks, span
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_dates = require("matplotlib.dates", "plot")
+
 STEPS = 400
 
 _UNITS = {DURATIONS: " (days)", ZONED_DATES: " (UTC)"}
+_WITHOUT_DATES = {"zero_formats": ["%H:%M"] * 5 + ["%H:%M:%S"], "offset_formats": [""] * 5 + ["%H:%M"]}
 
 
 class Covariate(NamedTuple):
@@ -30,10 +33,8 @@ class Covariate(NamedTuple):
     def read(cls, x: Any, fitted: Band | None = None) -> "Covariate":
         """As the band reads x, if there is one."""
         columns = None if fitted is None else fitted.columns
-        x, codes = (
-            inputs.match_columns(x, columns),
-            inputs.learn_codes(x) if fitted is None else fitted.partition._codes,
-        )
+        x = inputs.match_columns(x, columns)
+        codes = inputs.learn_codes(x) if fitted is None else fitted.partition._codes
         matrix = np.asarray(inputs.as_matrix("x", inputs.encode(x, codes)), np.float64)
         if matrix.shape[1] != 1:
             raise ValueError(f"x has {matrix.shape[1]} columns, but this plot needs one. Use cops_jax.plot.rows.")
@@ -55,22 +56,18 @@ class Covariate(NamedTuple):
 
     def place(self, values: np.ndarray) -> np.ndarray:
         """Where such numbers lie on the axis. Matplotlib counts dates in days too, from another origin."""
-        if not self._is_dated:
-            return values
-        return values + require("matplotlib.dates", "plot").date2num(self.code.decode(np.zeros(1)))  # type: ignore[union-attr]
+        return values if self._clock is None else values + _dates.date2num(self._clock.decode(np.zeros(1)))
 
     def mark_ticks(self, ax: "Axes") -> None:
         """Show dates as dates, and labels by name."""
         if isinstance(self.code, Names):
             name_ticks(ax, self.code.labels)
-        elif self._is_dated:
-            dates = require("matplotlib.dates", "plot")
+        elif self._clock is not None:
             ax.xaxis_date()
-            undated = isinstance(self.code, Clock) and self.code.kind == TIMES_OF_DAY
-            hours = {"zero_formats": ["%H:%M"] * 5 + ["%H:%M:%S"], "offset_formats": [""] * 5 + ["%H:%M"]}
-            ticks = dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), **(hours if undated else {}))
-            ax.xaxis.set_major_formatter(ticks)
+            formats = _WITHOUT_DATES if self._clock.kind == TIMES_OF_DAY else {}
+            ax.xaxis.set_major_formatter(_dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), **formats))
 
     @property
-    def _is_dated(self) -> bool:
-        return isinstance(self.code, Clock) and self.code.kind != DURATIONS
+    def _clock(self) -> Clock | None:
+        """The code, if the axis shows dates or times of day."""
+        return self.code if isinstance(self.code, Clock) and self.code.kind != DURATIONS else None

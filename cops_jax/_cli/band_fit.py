@@ -1,4 +1,4 @@
-"""The two kinds of fit that the command line makes. Each can predict, draw itself and sum itself up."""
+"""The fit that can be saved: a tuned band over bins of x."""
 
 from argparse import Namespace
 from typing import Any, BinaryIO
@@ -9,18 +9,17 @@ import polars as pl
 
 import cops_jax as cops
 from cops_jax import _inputs as inputs
-from cops_jax._cli.showing import aligned, percent
+from cops_jax._cli.showing import aligned, some_rows, title
 from cops_jax._host import host_float64
 from cops_jax._level_sets import Sets, describe
 from cops_jax._stored.bands import write_band
 from cops_jax._tuning.candidates import default_bins
 
 _MOST_TUNING_ROWS = 2**17  # More would cost seconds, and hardly change the choice.
-_SAMPLED_ROWS = 2000  # of which a picture or a summary needs the sets
 
 
 class BandFit:
-    """A tuned band over bins of x."""
+    """It can predict, draw itself and sum itself up."""
 
     @host_float64()
     def __init__(self, x: pl.DataFrame, y: pl.Series, arguments: Namespace) -> None:
@@ -48,7 +47,7 @@ class BandFit:
         if self.x.width == 1:
             plot.band(self.band, self.x, self.y, self.alpha, ax=ax)
         else:
-            plot.rows(self.predict(self.x[rows := _some(len(self.y))]), self.y[rows], ax=ax)
+            plot.rows(self.predict(self.x[rows := some_rows(len(self.y))]), self.y[rows], ax=ax)
 
     @host_float64()
     def summary(self) -> str:
@@ -65,7 +64,7 @@ class BandFit:
             for i, b in enumerate(used)
         ]
         parts = [
-            f"{_title(self)} in {len(used)} bin(s).\n"
+            f"{title(self.alpha, self.x.columns, self.y)} in {len(used)} bin(s).\n"
             f"{len(bins) - counts.sum():,} rows chose the bins and bandwidths. The other {counts.sum():,} are ranked.",
             aligned([(" x ".join(self.x.columns), "rows", "ranked", self.y.name), *lines]),
         ]
@@ -91,59 +90,3 @@ def _spans(first: pl.Series, last: pl.Series) -> Any:
     assert times is not None
     texts = (clock := inputs.Clock.learn(times)).show(clock.encode(ends))
     return [f"{start} to {stop}" for start, stop in zip(texts, texts[len(first) :], strict=False)]
-
-
-class EstimatorFit:
-    """Sets around the estimator's built-in model."""
-
-    def __init__(self, x: pl.DataFrame, y: pl.Series, arguments: Namespace) -> None:
-        from cops_jax.sklearn import COPSRegressor
-
-        groups = x.columns[x.width - len(arguments.group or ()) :]
-        self.x, self.y, self.alpha, self.groups = x, y, arguments.alpha, groups
-        self.model = COPSRegressor(None, self.alpha, arguments.seed, group_by=groups or None, bounds=arguments.bounds)
-        self.model.fit(x, y.to_numpy(), **self._one_group(x))
-
-    def _one_group(self, x: pl.DataFrame) -> dict[str, Any]:
-        """Any group rules out the paper's own scores, which a few numeric columns would get in place of residuals."""
-        return {} if self.groups else {"groups": np.zeros(len(x), int)}
-
-    def predict(self, x: pl.DataFrame) -> Sets:
-        return self.model.predict_set(x, **self._one_group(x))
-
-    def draw(self, ax: Any) -> None:
-        """Only of rows that trained no model: the others would look better than new rows will."""
-        from cops_jax import plot
-
-        ranked = np.flatnonzero(self.model.ranked_)
-        plot.rows(self.predict(self.x[rows := ranked[_some(len(ranked))]]), self.y[rows], ax=ax)
-
-    def summary(self) -> str:
-        """The rows and the typical length of the sets, in each group or overall."""
-        labels = (
-            self.x[self.groups].fill_null("<missing>") if self.groups else pl.DataFrame({"": ["all"] * len(self.y)})
-        )
-        names, members = np.unique(
-            labels.select(pl.concat_str(pl.all(), separator=", ")).to_series(), return_inverse=True
-        )
-        ranked = [np.flatnonzero(self.model.ranked_ & (members == group)) for group in range(len(names))]
-        shown = [rows[_some(len(rows))] for rows in ranked]
-        every = np.concatenate(shown)
-        lengths = np.split(self.predict(self.x[every]).length, np.cumsum(list(map(len, shown)))[:-1])
-        lines = [
-            (name, str(size), str(len(rows)), f"{np.median(own) if len(own) else np.inf:.4g}")
-            for name, size, rows, own in zip(names, np.bincount(members), ranked, lengths, strict=True)
-        ]
-        return (
-            f"{_title(self)}.\n{self.model.ranked_.sum():,} of them are ranked. The others trained a model, around "
-            "which the sets lie.\n\n" + aligned([(", ".join(self.groups), "rows", "ranked", "median length"), *lines])
-        )
-
-
-def _title(fit: BandFit | EstimatorFit) -> str:
-    return f"{percent(fit.alpha)} band for {fit.y.name} by {', '.join(fit.x.columns)}: {len(fit.y):,} rows"
-
-
-def _some(rows: int) -> np.ndarray:
-    """An even selection of row numbers."""
-    return np.arange(0, rows, rows // _SAMPLED_ROWS + 1)

@@ -41,7 +41,13 @@ def compare(paths, tiny):
         return [f"{row.pieces:.2f}", *(f"{row[name]:.3f}" for name in ("covered", "worst_centre", "worst_spread"))]
 
     lines = [
-        [name, f"{row.length:.5g}", f"{CLEAR[name]:g}", f"{row.ratio:.3f}", *figures(row)]
+        [
+            name,
+            np.format_float_positional(row.length, 5, fractional=False, trim="-"),
+            f"{CLEAR[name]:g}",
+            f"{row.ratio:.3f}",
+            *figures(row),
+        ]
         for name, row in found.iterrows()
     ]
     lines.append(["**mean**", "", "", f"**{np.exp(np.log(found['ratio']).mean()):.3f}**", *figures(found.mean())])

@@ -3,7 +3,7 @@
 from cops_jax._base.meshes import replicated
 from cops_jax._base.padding import in_place, is_on_host, padded_queries, padded_size, resized
 from cops_jax._base.plan import current_plan, tracing_with
-from cops_jax._base.programs import branch, each, heavy_program, program, staged
+from cops_jax._base.programs import branch, compiling_for_one_use, each, heavy_program, program, staged
 from cops_jax._base.pytree import is_traced, pytree, static
 from cops_jax._base.segments import (
     add_rows,

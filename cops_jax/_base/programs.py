@@ -6,8 +6,10 @@ those are Python's `if` and `for`, so a rare branch is compiled only once some d
 """
 
 import collections
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -29,6 +31,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _LEVEL_0, _LEVEL_1 = 2**14, 2**18
 _CALLS_AT_LEVEL_0 = 128  # By then the slower code has cost as much as compiling it again at level 1.
 _unknown_options: set[str] = set()
+_for_one_use = contextvars.ContextVar("for_one_use", default=False)
 
 
 def program(function: F) -> F:
@@ -61,6 +64,16 @@ def each(function: Callable[[Any], T], values: Any) -> T:
         one = function(jax.ShapeDtypeStruct(values.shape[1:], values.dtype))
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((len(values), *leaf.shape), leaf.dtype), one)
     return stack([function(value) for value in jax.device_get(values)])
+
+
+@contextlib.contextmanager
+def compiling_for_one_use() -> Iterator[None]:
+    """For a process that runs each program about once. Even large arrays then get level 1."""
+    token = _for_one_use.set(True)
+    try:
+        yield
+    finally:
+        _for_one_use.reset(token)
 
 
 def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) -> F:
@@ -119,7 +132,7 @@ def _on_device(array: Any) -> Array:
 
 
 def _compiler_options(size: int, lowest_level: int) -> dict[str, Any]:
-    if platform() != "cpu" or size > _LEVEL_1:
+    if platform() != "cpu" or (size > _LEVEL_1 and not _for_one_use.get()):
         return {}
     options = {
         "xla_backend_optimization_level": 1 if size > _LEVEL_0 else lowest_level,

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cops_jax._api.notices import note_dependence
+from cops_jax._base import compiling_for_one_use
 from cops_jax._cli.cache import keep_compiled_code
 from cops_jax._version import __version__
 
@@ -102,7 +103,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.addHandler(handler)
     note_dependence.cache_clear()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compiling_for_one_use():
             warnings.showwarning = _show_warning
             importlib.import_module(f"cops_jax._cli.{arguments.command}").run(arguments)
     except BrokenPipeError:

@@ -75,7 +75,7 @@ def test_a_frame_of_a_date_and_a_number_with_widths_as_durations():
 
 @pytest.mark.parametrize("x", [DAYS, TOWNS], ids=["dates", "labels"])
 def test_tuned_bands_are_saved_and_pickled_with_their_codes(x, tmp_path):
-    band = cops.tune(jax.random.key(0), x, Y).band
+    band = cops.tune(jax.random.key(0), x, Y, bins=2 if x is DAYS else None).band
     cops.save(tmp_path / "band", band)
     for twin in (cops.load(tmp_path / "band"), pickle.loads(pickle.dumps(band))):
         assert_same(cops.predict(twin, x), cops.predict(band, x))

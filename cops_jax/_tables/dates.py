@@ -106,4 +106,4 @@ def _parse_as(text: pl.Series, form: str) -> pl.Series:
     if not any(day in form for day in ("%d", "%e", "%j")):  # A month counts from its first day.
         text, form = "1 " + text, "%d " + form
     found = text.str.to_datetime(form, time_unit="us", strict=False)
-    return found.set((found.dt.year() < 1000).fill_null(False), None)  # %Y would read 24 as the year 24.
+    return pl.select(pl.when(found.dt.year() >= 1000).then(found)).to_series()  # %Y would read 24 as the year 24.

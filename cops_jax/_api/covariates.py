@@ -5,6 +5,7 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from cops_jax import _inputs as inputs
@@ -84,8 +85,19 @@ def _check_known(x: Any, numbers: np.ndarray, names: Names, mask: Any) -> None:
         raise ValueError(f"x holds the labels {unknown}, which label_bins was not given. Use label_bins(x).")
 
 
+def check_band(band: Any) -> None:
+    """Refuse anything but one band in the precision that it was fitted in."""
+    if not isinstance(band, Band):
+        raise TypeError(f"Expected a Band from fit, or the .band of tune's result; got {type(band).__name__}.")
+    if band.counts.ndim != 1:
+        raise ValueError("This is a batch of bands. Use it inside jax.vmap, or pick one with jax.tree.map.")
+    if band._float64 and jax.dtypes.canonicalize_dtype(band.bounds.dtype) != np.float64:
+        raise ValueError(f"This band was fitted in float64, which is off here. First {inputs.X64_CURE}.")
+
+
 def read_queries(band: Band, x: Any) -> tuple[Band, AnyArray]:
     """The band without codes, and x [q, d] in the numbers that it takes."""
+    check_band(band)
     partition, x = band.partition, inputs.match_columns(x, band.columns)
     numbers = partition._prepare(x)
     if band.x_bandwidth is not None and numbers.shape[1] != len(band.x_bandwidth):

@@ -68,9 +68,8 @@ def note_dependence() -> None:
     )
 
 
-def warn_if_quadratic(pairs: float, work: str, cure: str) -> None:
+def warn_if_quadratic(pairs: float, work: str, cure: str, stacklevel: int = 4) -> None:
     """Warn, before it starts, of work that visits too many pairs of rows to end soon."""
     if pairs >= _MANY_PAIRS:
-        warnings.warn(
-            f"{work} visits up to {pairs:.0e} pairs of points, which can take minutes or hours. {cure}", stacklevel=4
-        )
+        message = f"{work} visits up to {pairs:.0e} pairs of points, which can take minutes or hours. {cure}"
+        warnings.warn(message, stacklevel=stacklevel)

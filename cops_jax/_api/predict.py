@@ -57,8 +57,38 @@ def predict(
     >>> sets.count.tolist(), sets.contains([0.0]).tolist()
     ([2], [False])
     """
-    check_band(band)
-    bin_names, (band, x), alpha = band.partition._names, read_queries(band, x), inputs.as_alpha(alpha)
+    plain_band, x = read_queries(band, x)
+    alpha = inputs.as_alpha(alpha)
+    sets = _sets(plain_band, x, alpha, method, max_intervals, weights, neighbourhood, key)
+    if not inputs.is_traced(band, alpha):
+        counts, invalid = jax.device_get((band.counts, band.invalid))
+        if invalid:
+            message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
+            warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=2)
+        elif neighbourhood is None and weights is None:
+            warn_of_small_bins(counts, alpha, band.partition._names)
+        elif neighbourhood is None:
+            warn_of_heavy_queries(plain_band, x, weights, alpha)
+    return sets
+
+
+def predict_quietly(
+    band: Band,
+    x: ArrayLike,
+    alpha: ArrayLike = 0.1,
+    method: str = "exact",
+    max_intervals: int = 8,
+    *,
+    weights: ArrayLike | None = None,
+) -> Sets:
+    """`predict`, for callers that themselves tell the user which sets are the whole line."""
+    band, x = read_queries(band, x)
+    return _sets(band, x, inputs.as_alpha(alpha), method, max_intervals, weights, None, None)
+
+
+def _sets(
+    band: Band, x: AnyArray, alpha: AnyArray, method: str, max_intervals: int, weights: Any, width: Any, key: Any
+) -> Sets:
     inputs.check_choice("method", method, ("exact", "sandwich", "inner"))
     if band.score == "conditional" and method != "exact":
         raise ValueError(
@@ -67,17 +97,8 @@ def predict(
         )
     max_intervals = inputs.as_count("max_intervals", max_intervals)
     question = _question(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
-    question = question._replace(neighbourhood=_as_neighbourhood(band, neighbourhood, key))
-    if not inputs.is_traced(band, alpha):
-        counts, invalid = jax.device_get((band.counts, band.invalid))
-        if invalid:
-            message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
-            warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=2)
-        elif neighbourhood is None and weights is None:
-            warn_of_small_bins(counts, alpha, bin_names)
-        elif neighbourhood is None:
-            warn_of_heavy_queries(band, x, weights, alpha)
-    _check_cost(band, x, _POINTS_PER_SET * alpha.size)
+    question = question._replace(neighbourhood=_as_neighbourhood(band, width, key))
+    _check_cost(band, x, _POINTS_PER_SET * alpha.size, stacklevel=5)
     solve = functools.partial(prediction_sets, band, question, alpha, method=method, max_intervals=max_intervals)
     return resized(awaited(f"finding sets for {len(x):,} row(s)", solve), len(x), axis=alpha.ndim)
 
@@ -91,7 +112,6 @@ def p_values(
     The local score sorts the fitted rows on each call, so ask for many pairs at once.
     `weights` are as for `predict`.
     """
-    check_band(band)
     band, x = read_queries(band, x)
     x, y = inputs.as_pairs(x, y, in_place=True)
     question, y = _question(band, x, weights, key), _as_candidates(band, "y", y).reshape(-1, 1)
@@ -105,7 +125,6 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
 
     This is for plots. Use `predict` for sets: a grid misses narrow pieces. `weights` are as for `predict`.
     """
-    check_band(band)
     band, x = read_queries(band, x)
     y = _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
     _check_cost(band, x, len(y))
@@ -141,10 +160,11 @@ def _as_candidates(band: Band, name: str, y: AnyArray) -> AnyArray:
     return inputs.as_floats(y, band.bounds.dtype)
 
 
-def _check_cost(band: Band, x: AnyArray, points: int) -> None:
+def _check_cost(band: Band, x: AnyArray, points: int, stacklevel: int = 4) -> None:
     if band.score != "local" and not inputs.is_traced(band, x):
         pairs = len(x) * len(band._sample.y) * points
-        warn_if_quadratic(pairs, f"Each query sums over all rows, so the {band.score} score", "Use fewer queries.")
+        work = f"Each query sums over all rows, so the {band.score} score"
+        warn_if_quadratic(pairs, work, "Use fewer queries.", stacklevel)
 
 
 def warn_of_heavy_queries(band: Band, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:
@@ -181,13 +201,3 @@ def warn_of_small_bins(
             SmallBinWarning,
             stacklevel=stacklevel,
         )
-
-
-def check_band(band: Any) -> None:
-    """Refuse anything but one band in the precision that it was fitted in."""
-    if not isinstance(band, Band):
-        raise TypeError(f"Expected a Band from fit, or the .band of tune's result; got {type(band).__name__}.")
-    if band.counts.ndim != 1:
-        raise ValueError("This is a batch of bands. Use it inside jax.vmap, or pick one with jax.tree.map.")
-    if band._float64 and jax.dtypes.canonicalize_dtype(band.bounds.dtype) != np.float64:
-        raise ValueError(f"This band was fitted in float64, which is off here. First {inputs.X64_CURE}.")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cops_jax import _inputs as inputs
-from cops_jax._api.predict import check_band
+from cops_jax._api.covariates import check_band
 from cops_jax._bands import SCORES, Band, Boxes, Labels, Partition, Whole, assemble
 from cops_jax._conformity import Sample
 from cops_jax._density import Kernel, profile

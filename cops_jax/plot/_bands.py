@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cops_jax import _inputs as inputs
-from cops_jax._api.covariates import without_codes
-from cops_jax._api.predict import check_band, p_value_grid, predict
+from cops_jax._api.covariates import check_band, without_codes
+from cops_jax._api.predict import p_value_grid, predict
 from cops_jax._bands import Band
 from cops_jax._host import require
 from cops_jax._inputs import ArrayLike, Names

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cops_jax._host import without_collection
 from cops_jax._tables.header import HEAD, Header, Record, count_filled, find_column, find_header, trimmed
 from cops_jax._tables.table import Column, Table, note
 
@@ -144,7 +143,6 @@ def _read_regular(_: str, body: bytes, separator: str, names: list[str], start: 
     return frame, start + np.arange(len(frame))
 
 
-@without_collection()
 def _read_irregular(
     path: str, body: bytes, separator: str, names: list[str], start: int
 ) -> tuple[pl.DataFrame, np.ndarray]:

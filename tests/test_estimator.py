@@ -121,6 +121,15 @@ def test_with_no_estimator_the_papers_score_finds_both_branches():
     assert np.isfinite(model.predict_interval([[1e6]])).all()
 
 
+def test_the_models_route_can_be_asked_for(rng):
+    x, y = table(rng)
+    x = x[["dose", "age"]]
+    model = COPSRegressor(route="model").fit(x, y)
+    in_one_group = COPSRegressor().fit(x, y, groups=np.zeros(250))
+    assert model.bin_by_ != "covariates"
+    np.testing.assert_array_equal(model.predict_interval(x), in_one_group.predict_interval(x, groups=np.zeros(250)))
+
+
 @pytest.mark.parametrize(
     ("options", "arguments", "message"),
     [
@@ -130,6 +139,8 @@ def test_with_no_estimator_the_papers_score_finds_both_branches():
         ({"prefit": True, "estimator": LinearRegression()}, {}, "needs a fitted LinearRegression"),
         ({"group_by": "region"}, {}, "must name columns among"),
         ({"density": "joint"}, {}, "Leave it at 'auto'"),
+        ({"route": "paper"}, {}, "Unknown route 'paper'"),
+        ({"route": "model", "density": "local"}, {}, "route='model' rules out"),
         ({"bounds": (0, None)}, {}, "outside bounds"),
     ],
 )

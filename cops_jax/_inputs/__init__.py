@@ -25,7 +25,7 @@ from cops_jax._inputs.codes import (
     write_codes,
 )
 from cops_jax._inputs.ends import as_ends, in_order
-from cops_jax._inputs.labels import Names, as_labels
+from cops_jax._inputs.labels import MISSING_LABEL, Names, as_labels
 from cops_jax._inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
 from cops_jax._inputs.times import Clock, as_times, in_days
 from cops_jax._inputs.values import (

@@ -7,7 +7,7 @@ import numpy as np
 
 from cops_jax._host import fetch
 
-_MISSING = "<missing>"
+MISSING_LABEL = "<missing>"
 
 
 def as_labels(column: Any) -> np.ndarray:
@@ -15,9 +15,9 @@ def as_labels(column: Any) -> np.ndarray:
 
     def label(value: Any) -> str:
         if isinstance(value, str):
-            return _MISSING if value in ("<NA>", "NaT") else str(value)
+            return MISSING_LABEL if value in ("<NA>", "NaT") else str(value)
         if value is None or str(value) in ("<NA>", "NaT", "nan", "NaN"):
-            return _MISSING
+            return MISSING_LABEL
         whole = isinstance(value, int | float | np.number | np.bool_) and float(value).is_integer()
         return str(int(value) if whole else value)
 

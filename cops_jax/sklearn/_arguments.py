@@ -44,6 +44,13 @@ def check_cv(model: Any, weights: np.ndarray | None) -> None:
 def paper_density(model: Any, layout: Columns, grouped: bool) -> str | None:
     """The `density` setting if the paper's own scores apply, and otherwise None."""
     inputs.check_choice("density", model.density, ("auto", *SCORES))
+    inputs.check_choice("route", model.route, ("auto", "model"))
+    if model.route == "model":
+        if model.density != "auto":
+            raise ValueError(
+                f"density={model.density!r} is one of the paper's scores, which route='model' rules out. Drop one."
+            )
+        return None
     numeric = layout.picked is None and not layout.categories
     if model.estimator is None and model.cv is None and not grouped and numeric and len(layout.keys) <= MOST_COVARIATES:
         return model.density

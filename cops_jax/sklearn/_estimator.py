@@ -44,6 +44,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         cv: a number of folds or a splitter, for cross-conformal sets, in which every row both trains and is
             ranked. With K folds, a miss in a named group of n rows, or among all n, is then only proved to
             have a chance of at most 2 alpha + 2 (1 - alpha) (K - 1) / (n + K).
+        route: "model" ranks the residuals of a model even where "auto" would use the paper's own scores.
         random_state: decides the split, and seeds any part of the model that has no seed.
 
     Attributes:
@@ -73,6 +74,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         adjust_centre: bool = True,
         bounds: tuple[float | None, float | None] | None = None,
         cv: Any = None,
+        route: str = "auto",
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
@@ -84,6 +86,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self.adjust_centre = adjust_centre
         self.bounds = bounds
         self.cv = cv
+        self.route = route
 
     @waiting_for("training the models and choosing bandwidths")
     def fit(

@@ -54,7 +54,7 @@ def write_state(attributes: State) -> State:
 
 def read_state(state: State) -> State:
     """The attributes that `write_state` was given."""
-    attributes: State = {"cv": None} | (state if _KEY in state else _compat.estimator_state(state))
+    attributes: State = {"cv": None, "route": "auto"} | (state if _KEY in state else _compat.estimator_state(state))
     own = attributes.pop(_KEY)
     check_version("cops_jax.sklearn.COPSRegressor", own["version"])
     if own["fitted"] is None:

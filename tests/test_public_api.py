@@ -1,6 +1,6 @@
 """Programs written against a release keep working: names and keyword-only arguments may be added, and no more.
 
-`stored/api-0.1.0.json` is what `describe_api` gave for that release.
+Each `stored/api-*.json` is what `describe_api` gave for a release: 0.1.0, and the one of commit 8e65993.
 """
 
 import argparse
@@ -16,10 +16,11 @@ import pytest
 import cops_jax as cops
 from cops_jax._cli.main import _parser
 
-MODULES = ["", ".datasets", ".diagnostics", ".frames", ".plot", ".simulation", ".sklearn"]
+MODULES = ["", ".datasets", ".diagnostics", ".frames", ".pickles", ".plot", ".simulation", ".sklearn"]
 NOT_BUILT_BY_HAND = {"Band", "Partition", "SmallBinWarning", "Tuned"}
 BASES = {"BaseEstimator", "RegressorMixin", "UserWarning", "tuple"}
-SPECIAL_METHODS = {"__getitem__", "__len__"}
+OPERATORS = ["add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg"]
+SPECIAL_METHODS = {f"__{name}__" for name in ["getitem", "len", *OPERATORS]}
 RELEASES = sorted(Path(__file__).with_name("stored").glob("api-*.json"))
 
 

@@ -3,5 +3,5 @@
 from cops_jax._bands.answers import Question, grid_p_values, pair_p_values, prediction_sets, too_heavy
 from cops_jax._bands.band import SCORES, Band, assemble
 from cops_jax._bands.bandwidths import bin_bandwidths, column_bandwidths
-from cops_jax._bands.fit import Rows, fit_rows, is_weight
+from cops_jax._bands.fit import Rows, fit_rows
 from cops_jax._bands.partitions import Boxes, Labels, Partition, Whole, quantile_edges

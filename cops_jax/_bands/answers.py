@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from cops_jax._bands.band import Band
-from cops_jax._bands.fit import is_weight
 from cops_jax._base import Float, Int, count, each, heavy_program, program, staged, take
 from cops_jax._conformity import Queries, Request
 from cops_jax._inputs import is_usable_width
-from cops_jax._level_sets import Sets, effective_rows, p_value, required_rank, trusted_sets
+from cops_jax._level_sets import Magnitudes, Sets, effective_rows, is_weight, p_value, required_rank, trusted_sets
 
 
 class Question(NamedTuple):
@@ -71,7 +70,7 @@ def too_heavy(band: Band, question: Question, alpha: Array) -> tuple[Array, Arra
     """How many queries weigh so much that their set is the whole line; and the first one's row, bin and bin's size."""
     sample, queries = band._sample, _locate(band, question)
     assert sample.weight is not None
-    heavy = queries.wanted & (sample.weights().needed(queries.weight, queries.bin, alpha.min()) <= 0)
+    heavy = queries.wanted & (sample.weights().needed(Magnitudes.of(queries.weight), queries.bin, alpha.min()) <= 0)
     own = queries.bin[heavy.argmax()]
     return count(heavy), heavy.argmax(), own, effective_rows(sample.weight, sample.rank_bins, sample.n_bins)[own]
 
@@ -98,6 +97,6 @@ def _rank(band: Band, question: Question, y: Float[Array, "#q G"], uniform: Arra
     if weights is None:
         p = p_value(below, tied, take(band.counts, queries.bin)[:, None], uniform)
     else:
-        p = weights.p_value(below, tied, queries.weight, queries.bin, uniform)
+        p = weights.p_value(below, tied, Magnitudes.of(queries.weight), queries.bin, uniform)
     outside = ((y < band.bounds[0]) | (y > band.bounds[1])) & finite & ~band.invalid
     return jnp.where(outside, 0, jnp.where(queries.wanted[:, None] & finite, p, 1))

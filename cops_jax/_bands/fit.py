@@ -15,6 +15,7 @@ from cops_jax._base import Bool, Float, Int, padded_size, program, resized, size
 from cops_jax._conformity import Sample
 from cops_jax._density import Kernel
 from cops_jax._inputs import AnyArray
+from cops_jax._level_sets import is_positive, is_weight
 
 
 class Rows(NamedTuple):
@@ -37,11 +38,6 @@ class Rows(NamedTuple):
         """Which rows are neither masked nor padding."""
         given = jnp.arange(len(self.y), dtype=jnp.int32) < self.given
         return given if self.mask is None else given & self.mask
-
-
-def is_weight(values: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """Which values are finite and not negative."""
-    return (values >= 0) & (values < jnp.inf)
 
 
 @staged
@@ -85,6 +81,6 @@ def _clean(
     if rows.weight is not None:
         sound, counted = is_weight(rows.weight), (bins if ranked_in is None else ranked_in) < n_bins
         weight = jnp.where(sound & counted, rows.weight, 0)
-        invalid |= (rows.present & ~sound).any() | ~(weight > 0).any()
+        invalid |= (rows.present & ~sound).any() | ~is_positive(weight).any()
     sample = Sample(x, y, bins, ranked_in, h, x_h, kernel, weight)
     return sample, sizes(sample.rank_bins, n_bins), bounds, invalid

@@ -22,7 +22,7 @@ from cops_jax._conformity.sandwich import Sandwich
 from cops_jax._conformity.score import Queries, Request, Sample
 from cops_jax._conformity.sparse import TwoOrders, is_sparse
 from cops_jax._density import DIRECT_ROWS, GAUSSIAN
-from cops_jax._level_sets import NODES, AugmentedScores, Ranking, RankTest, Sets, level_sets
+from cops_jax._level_sets import NODES, AugmentedScores, Magnitudes, Ranking, RankTest, Sets, level_sets
 
 _STRIDE_BITS = 2
 
@@ -43,7 +43,7 @@ def local_sets(sums: LocalSums, sample: Sample, request: Request, queries: Queri
 @program
 def by_needed_weight(sample: Sample, queries: Queries, request: Request) -> tuple[Queries, Array]:
     """The queries in order of bin and of the weight that their members must beat, and the new place of each."""
-    needed = sample.weights().needed(queries.weight, queries.bin, request.alpha)
+    needed = sample.weights().needed(Magnitudes.of(queries.weight), queries.bin, request.alpha)
     bins = jnp.where(queries.wanted, queries.bin, sample.n_bins)
     order = base.order_by(Key.up_to(sample.n_bins, bins), Key(needed, 8 * needed.dtype.itemsize - 1))
     place = base.scatter("set", jnp.zeros_like(order), order, jnp.arange(len(order), dtype=jnp.int32))

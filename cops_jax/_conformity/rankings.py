@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._base import current_plan, map_tiles
 from cops_jax._conformity.score import Queries, Request, Sample
-from cops_jax._density import GAUSSIAN
-from cops_jax._level_sets import Ranking, Sets, Weights
+from cops_jax._density import square_distance
+from cops_jax._level_sets import Magnitudes, Ranking, Sets, Weights
 
 
 def solve_in_tiles(
@@ -33,14 +34,18 @@ def solve_in_tiles(
 
 def _own_ranking(sample: Sample, queries: Queries, request: Request) -> Ranking:
     """A copy of the rows for each query, in which those of its bin have the weights that it gives them."""
-    size, own = len(queries.bin), queries.weight
-    rows = jnp.broadcast_to(jnp.ones_like(sample.y) if sample.weight is None else sample.weight, (size, len(sample.y)))
+    size = len(queries.bin)
+    given = jnp.ones_like(sample.y) if sample.weight is None else sample.weight
+    rows = Magnitudes.of(jnp.broadcast_to(given, (size, len(given))))
+    own = Magnitudes.of(queries.weight)
     if queries.centre is not None:
         assert sample.x is not None
-        centre, width = list(queries.centre.T), list(request.neighbourhood)
-        rows *= GAUSSIAN.product(list(sample.x.T[:, None]), [column[:, None] for column in centre], width, 0)
-        own *= GAUSSIAN.product(list(queries.x.T), centre, width, 0)
+        width = list(request.neighbourhood)
+        to_rows = square_distance(list(sample.x.T[:, None]), list(queries.centre.T[:, :, None]), width)
+        to_queries = square_distance(list(queries.x.T), list(queries.centre.T), width)
+        rows = rows.faded(to_rows, len(width))
+        own = own.faded(to_queries, len(width))
     in_bin = (sample.rank_bins[None] == queries.bin[:, None]) & queries.wanted[:, None]
     group: Array = jnp.where(in_bin, queries.group[:, None], size).ravel()
-    weights = Weights.of(rows.ravel(), group, size)
+    weights = Weights.of(jax.tree.map(jnp.ravel, rows), group, size)
     return Ranking(group, weights.rows, weights.needed(own, queries.group, request.alpha))

@@ -7,7 +7,7 @@ from jax import Array
 
 from cops_jax._base import Bool, Float, pytree, static
 from cops_jax._density import Kernel, KernelSum, Profile, profile, slack
-from cops_jax._level_sets import AugmentedScores, Sets, Weights
+from cops_jax._level_sets import AugmentedScores, Magnitudes, Sets, Weights
 
 
 @pytree
@@ -44,7 +44,7 @@ class Sample:
     def weights(self) -> Weights:
         """The weights of a weighted sample, for ranks within bins."""
         assert self.weight is not None
-        return Weights.of(self.weight, self.rank_bins, self.n_bins)
+        return Weights.of(Magnitudes.of(self.weight), self.rank_bins, self.n_bins)
 
 
 class Queries(NamedTuple):

@@ -32,10 +32,9 @@ from cops_jax._inputs.values import (
     X64_CURE,
     as_bounds,
     as_sample,
-    as_weights,
     check_finite,
     check_labels,
     check_precision,
-    check_some_weight,
     reject_rows,
 )
+from cops_jax._inputs.weights import as_weights, check_some_weight

@@ -1,6 +1,5 @@
 """Checks on the values of data. Traced values pass, and of those on a device only a summary is fetched."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cops_jax._base import in_place, is_traced
-from cops_jax._inputs.arrays import AnyArray, as_array, as_floats, as_mask, as_pairs, as_vector, float_dtype
+from cops_jax._inputs.arrays import AnyArray, as_array, as_mask, as_pairs, float_dtype
 
 X64_CURE = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
 
@@ -32,7 +31,8 @@ def _extremes(xp: Any, values: AnyArray, mask: AnyArray = None) -> tuple[AnyArra
     return values.min(), values.max()
 
 
-def _lies_within(values: AnyArray, low: Any, high: Any, mask: AnyArray) -> bool:
+def lies_within(values: AnyArray, low: Any, high: Any, mask: AnyArray) -> bool:
+    """A quick test that passes only if all values are in [low, high], but for masked ones."""
     least, most = jax.device_get(in_place(_extremes, values, *([] if mask is None else [mask])))
     return bool(low <= least and most <= high)
 
@@ -53,54 +53,11 @@ def check_finite(name: str, values: AnyArray, mask: AnyArray = None) -> None:
     if is_traced(values, mask) or values.dtype.kind != "f" or not values.size:
         return
     largest = np.finfo(float_dtype(values)).max
-    if _lies_within(values, -largest, largest, mask):
+    if lies_within(values, -largest, largest, mask):
         return
     values, message = jax.device_get(values), name + " is {value} at row {row}, counting from 0. "
     reject_rows(~np.isfinite(values), mask, values, message + "Remove or fill in such rows.")
     reject_rows(np.abs(values) > largest, mask, values, message + f"That overflows float32: rescale, or {X64_CURE}.")
-
-
-def as_weights(values: Any, rows: int, dtype: np.dtype, mask: AnyArray = None, name: str = "weights") -> AnyArray:
-    """One finite weight of at least 0 for each row, or None."""
-    if values is None:
-        return None
-    weights = as_vector(name, values, in_place=True)
-    if len(weights) != rows:
-        raise ValueError(f"{name} has shape {weights.shape}. Give one weight for each of the {rows} rows.")
-    if not is_traced(weights, mask) and rows and not _lies_within(weights, 0, np.finfo(dtype).max, mask):
-        found, message = jax.device_get(weights), name + " is {value} at row {row}, counting from 0. "
-        reject_rows(
-            ~(found >= 0) | np.isinf(found),
-            mask,
-            found,
-            message + "A weight is a ratio of densities: finite, and at least 0.",
-        )
-        reject_rows(
-            found > np.finfo(dtype).max,
-            mask,
-            found,
-            message + f"That overflows {dtype}: divide all weights by one constant.",
-        )
-    with np.errstate(over="ignore"):
-        return as_floats(weights, dtype)
-
-
-def _any_counts(xp: Any, weights: AnyArray, *marks: AnyArray) -> AnyArray:
-    return functools.reduce(xp.logical_and, marks, weights >= xp.finfo(weights.dtype).tiny).any()
-
-
-def check_some_weight(weights: AnyArray, mask: AnyArray, ranked: AnyArray) -> None:
-    """Refuse weights that leave nothing to rank against."""
-    marks = [mark for mark in (mask, ranked) if mark is not None]
-    if (
-        weights is not None
-        and not is_traced(weights, marks)
-        and not jax.device_get(in_place(_any_counts, weights, *marks))
-    ):
-        raise ValueError(
-            f"The weights of the ranked rows are all zero in {weights.dtype}. Give some a positive weight, "
-            "or multiply all by one constant."
-        )
 
 
 def _is_no_label(xp: Any, x: AnyArray, labels: int) -> AnyArray:
@@ -112,7 +69,7 @@ def check_labels(x: AnyArray, labels: int, mask: AnyArray) -> None:
     if is_traced(x, mask):
         return
     bad = in_place(_is_no_label, x.astype(np.int32) if x.dtype == bool else x, labels=labels)
-    if not _lies_within(bad, False, False, mask):
+    if not lies_within(bad, False, False, mask):
         message = f"x is {{value}} at row {{row}}, but labels are the integers 0 to {labels - 1}. "
         reject_rows(jax.device_get(bad), mask, jax.device_get(x), message + "Use label_bins(x) for other labels.")
 
@@ -168,7 +125,7 @@ def as_bounds(bounds: Any, y: AnyArray, mask: AnyArray) -> AnyArray:
     with np.errstate(over="ignore"):
         cast = array.astype(dtype)
     cast = np.where([cast[0] > array[0], cast[1] < array[1]], np.nextafter(cast, line.astype(dtype)), cast)
-    if not is_traced(y, mask) and not _lies_within(y, cast[0], cast[1], mask):
+    if not is_traced(y, mask) and not lies_within(y, cast[0], cast[1], mask):
         y = jax.device_get(y)
         rounded, (low, high) = y.astype(dtype), array
         message = f"y is {{value}} at row {{row}}, outside bounds=({low:g}, {high:g}). Widen them or correct the row."

@@ -1,78 +1,115 @@
-"""Weighted ranks in fixed point, so that sums of weights are exact in any order and round toward a larger p."""
+"""Weighted ranks, in whole numbers, so that sums of weights are exact in any order.
 
-from typing import Any, NamedTuple
+    p(y) = (own + beaten) / (own + total)
+
+The query's `own` weight and those of the `beaten` rows are rounded up, and those in the `total` down. Each of the three
+can only raise p, so no rounding shrinks a set.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._base import Float, Int, scatter, sizes, take
+from cops_jax._level_sets.magnitudes import LOWEST_EXPONENT, Magnitudes
 from cops_jax._level_sets.ranks import divide, lowered
 
 
-class Weights(NamedTuple):
-    """The weights of some groups of rows. Each group has a unit of its own, in which it weighs up to 2^30 or 2^62."""
+class Largest(NamedTuple):
+    """The largest weight of each group, as mantissa * 2^exponent."""
 
-    rows: Array  # [n] whole numbers, rounded up
-    total: Array  # [groups] from weights that were rounded down
-    largest: Array  # [groups] the largest weight as it was given
-    units: Array  # [groups] what that weight is now: a power of two, so equal weights lose nothing
+    mantissa: Array  # [groups]; 1 for a group with no weight
+    exponent: Array  # [groups]
 
     @classmethod
-    def of(cls, given: Float[Array, " n"], group: Int[Array, " n"], n_groups: int) -> "Weights":
-        zero, bits = jnp.zeros(n_groups, given.dtype), 8 * given.dtype.itemsize
-        largest = scatter("max", zero, group, given)
-        largest = jnp.where(largest > 0, largest, 1)
-        _, exponent = jnp.frexp(jnp.maximum(scatter("add", zero, group, _ratio(given, take(largest, group))), 1))
-        units = (jnp.ones(n_groups, f"int{bits}") << (bits - 2 - exponent).astype(f"int{bits}")).astype(given.dtype)
-        scaled = cls(zero, zero, largest, units)
-        given = jnp.where(group < n_groups, given, 0)
-        up = jnp.where(given > 0, jnp.maximum(jnp.ceil(scaled._in_units(given, group, 1)), 1), scaled._flushed(group))
-        down = jnp.floor(scaled._in_units(given, group, -1))
-        return cls(up.astype(f"int{bits}"), sizes(group, n_groups, down.astype(f"int{bits}")), largest, units)
+    def of(cls, weights: Magnitudes, group: Int[Array, " n"], n_groups: int) -> "Largest":
+        exponent = scatter("max", jnp.full(n_groups, LOWEST_EXPONENT, jnp.int32), group, weights.exponent)
+        aligned = weights.at_exponent(take(exponent, group))
+        mantissa = scatter("max", jnp.zeros(n_groups, aligned.high.dtype), group, aligned.high)
+        return cls(jnp.where(mantissa > 0, mantissa, 1), exponent)
 
-    def _in_units(self, given: Array, group: Array, lean: int) -> Array:
-        largest, error = take(self.largest, group), 8 * float(jnp.finfo(given.dtype).eps)
-        return take(self.units, group) * jnp.where(given == largest, 1, _ratio(given, largest) * (1 + lean * error))
+    def shares(self, weights: Magnitudes, group: Int[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """Bounds from below and above on each weight over its group's largest. An equal weight gives exactly 1."""
+        aligned = weights.at_exponent(take(self.exponent, group))
+        largest = take(self.mantissa, group)
+        error = 8 * float(jnp.finfo(largest.dtype).eps)
+        low = jnp.where(aligned.low == largest, 1, aligned.low / largest * (1 - error))
+        high = jnp.where(aligned.high == largest, 1, aligned.high / largest * (1 + error))
+        return low, high
 
-    def _flushed(self, group: Array) -> Array:
-        """What a weight may be that reads as 0 because it is subnormal. It is 0 unless all weights are tiny."""
-        return take(jnp.floor(self.units * _ratio(jnp.finfo(self.units.dtype).tiny, self.largest)), group)
 
-    def _of_queries(self, own: Array, group: Array) -> Array:
-        return jnp.where(own > 0, self._in_units(own, group, 1), self._flushed(group))
+class Weights(NamedTuple):
+    """The weights of some groups of rows. Each group has a unit of its own, in which its sum fits an integer."""
 
-    def needed(self, own: Float[Array, " q"], group: Int[Array, " q"], alpha: Float[Array, ""]) -> Int[Array, " q"]:
-        """The weight of rows that a member must match or beat, for queries of their `own` weight. 0 is the whole line.
+    rows: Array  # [n] whole numbers, rounded up; 0 for a row in no group
+    total: Array  # [groups] from weights that were rounded down
+    largest: Largest
+    units: Array  # [groups] in the largest weight: a power of two, so that equal weights lose nothing
 
-        (own + beaten) / (own + total) >= alpha just where beaten >= alpha total - (1 - alpha) own.
-        """
+    @classmethod
+    def of(cls, weights: Magnitudes, group: Int[Array, " n"], n_groups: int) -> "Weights":
+        largest = Largest.of(weights, group, n_groups)
+        low, high = largest.shares(weights, group)
+        units = _units(high, group, n_groups)
+        whole = f"int{8 * units.dtype.itemsize}"
+        up = jnp.where(group < n_groups, jnp.ceil(high * take(units, group)), 0).astype(whole)
+        down = jnp.where(group < n_groups, jnp.floor(low * take(units, group)), 0).astype(whole)
+        return cls(up, sizes(group, n_groups, down), largest, units)
+
+    def _own(self, weight: Magnitudes, group: Int[Array, " q"]) -> Float[Array, " q"]:
+        """Queries' weights in their groups' units. One that would overflow still outweighs every total."""
+        _, high = self.largest.shares(weight, group)
+        return jnp.minimum(high * take(self.units, group), 2.0 ** (3 * jnp.finfo(high.dtype).bits))
+
+    def needed(self, weight: Magnitudes, group: Int[Array, " q"], alpha: Float[Array, ""]) -> Int[Array, " q"]:
+        """The weight of rows that a member must match or beat, for queries of this `weight`. 0 is the whole line."""
+        own = self._own(weight, group)
+        total = take(self.total, group).astype(own.dtype)
+        # p >= alpha  <=>  beaten >= alpha total - (1 - alpha) own. A lower alpha covers the rounding of both products.
         level = lowered(alpha).astype(own.dtype) * (1 - 4 * float(jnp.finfo(own.dtype).eps))
-        least = level * take(self.total, group).astype(own.dtype) - (1 - level) * self._of_queries(own, group)
+        least = level * total - (1 - level) * own
         return jnp.where((alpha > 0) & (alpha < 1) & (least > 0), jnp.ceil(least), 0).astype(self.total.dtype)
 
-    def p_value(self, below: Array, tied: Array, own: Array, group: Array, uniform: Array) -> Array:
-        """The weighted p-values [q, G] of queries [q] of their `own` weight. `uniform` is 1 unless smoothing."""
-        dtype, units = own.dtype, take(self.units, group)[:, None]
-        own = jnp.minimum(self._of_queries(own, group), 2.0**100)[:, None]
-        total = take(self.total, group).astype(dtype)[:, None]
-        p = divide(below.astype(dtype) + uniform * (tied.astype(dtype) + own), total + own)
-        # Sums of whole weights are exact as floats. Any others were rounded on the way.
-        exact = (own == units) & ((take(self.total, group)[:, None] | (below + tied)) % units.astype(below.dtype) == 0)
+    def p_value(self, below: Array, tied: Array, weight: Magnitudes, group: Array, uniform: Array) -> Array:
+        """The weighted p-values [q, G] of queries [q] of this `weight`. `uniform` is 1 unless smoothing."""
+        own = self._own(weight, group)[:, None]
+        total = take(self.total, group)[:, None]
+        units = take(self.units, group)[:, None]
+        dtype = own.dtype
+        p = divide(below.astype(dtype) + uniform * (tied.astype(dtype) + own), total.astype(dtype) + own)
+        # Sums of equal weights are as exact as counts are. Any others were rounded to floats just now.
+        whole_units = units.astype(total.dtype)
+        exact = (own == units) & (total % whole_units == 0) & ((below + tied) % whole_units == 0)
         p = jnp.where(exact, p, p * (1 + 4 * float(jnp.finfo(dtype).eps)))
         return jnp.where(total > 0, jnp.minimum(p, 1), 1)
 
 
-def _ratio(top: Any, bottom: Array) -> Array:
-    """XLA may multiply by a reciprocal, and that of a huge number is flushed to 0."""
-    shrink = jnp.where(bottom > 2.0**64, 2.0**-8, jnp.ones_like(bottom))
-    return (top * shrink) / (bottom * shrink)
+def _units(shares: Float[Array, " n"], group: Int[Array, " n"], n_groups: int) -> Float[Array, " g"]:
+    """For each group, a power of two that brings the sum of its shares to at most 2^30, or 2^62 in float64.
+
+    Rounding up adds at most 1 for each row, so the sum of the whole numbers stays below the sign bit.
+    """
+    limits = jnp.finfo(shares.dtype)
+    rounded_sum = scatter("add", jnp.zeros(n_groups, shares.dtype), group, shares)
+    # Each of n additions loses at most eps / 2 of the result. That counts: float32 stops adding ones at 2^24.
+    bound = jnp.clip(rounded_sum * (1 + len(shares) * float(limits.eps) / 2), 1, float(len(shares)))
+    _, exponent = jnp.frexp(bound)
+    whole = f"int{limits.bits}"
+    return (jnp.ones(n_groups, whole) << (limits.bits - 2 - exponent).astype(whole)).astype(shares.dtype)
+
+
+def relative_weights(weights: Float[Array, " n"], group: Int[Array, " n"], n_groups: int) -> Float[Array, " n"]:
+    """Each weight over the largest of its group."""
+    magnitudes = Magnitudes.of(weights)
+    _, high = Largest.of(magnitudes, group, n_groups).shares(magnitudes, group)
+    return jnp.where(group < n_groups, high, 0)
 
 
 def effective_rows(weights: Float[Array, " n"], group: Int[Array, " n"], n_groups: int) -> Float[Array, " g"]:
     """Each group's effective sample size: (sum of w)^2 / (sum of w^2)."""
+    relative = relative_weights(weights, group, n_groups)
     zero = jnp.zeros(n_groups, weights.dtype)
-    largest = take(scatter("max", zero, group, weights), group)
-    total, squares = (
-        scatter("add", zero, group, jnp.where(weights > 0, _ratio(weights, largest), 0) ** p) for p in (1, 2)
-    )
+    total = scatter("add", zero, group, relative)
+    squares = scatter("add", zero, group, relative**2)
     return jnp.where(squares > 0, total**2 / squares, 0)

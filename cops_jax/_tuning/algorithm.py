@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from cops_jax import _inputs as inputs
-from cops_jax._bands import Band, Partition, Rows, bin_bandwidths, column_bandwidths, fit_rows, is_weight
+from cops_jax._bands import Band, Partition, Rows, bin_bandwidths, column_bandwidths, fit_rows
 from cops_jax._base import Key, count, order_by, program, pytree, scatter, sizes, staged, static, take
 from cops_jax._density import Kernel
-from cops_jax._level_sets import effective_rows
+from cops_jax._level_sets import effective_rows, is_weight, relative_weights
 from cops_jax._tuning import candidates
 from cops_jax._tuning.refine import refine
 from cops_jax._tuning.trials import Trials, local_lengths, local_outcomes, smooth_outcomes
@@ -138,7 +138,8 @@ def _split(key: Array, rows: Rows, search: Search) -> tuple[_Split, Trials]:
     weight, shares, effective = used.astype(y.dtype), counts.astype(y.dtype), counts.astype(y.dtype)
     if rows.weight is not None:
         given = jnp.where(used & is_weight(take(rows.weight, order)), take(rows.weight, order), 0)
-        weight = jnp.where(given.max() > 0, given / given.max(), weight)
+        relative = relative_weights(given, jnp.zeros(len(given), jnp.int32), 1)
+        weight = jnp.where(relative.max() > 0, relative, weight)
         shares = jax.vmap(lambda own: scatter("add", jnp.zeros(n_bins, y.dtype), own, weight))(bins)
         effective = jax.vmap(lambda own: effective_rows(weight, own, n_bins))(bins)
     shares /= jnp.maximum(shares.sum(axis=1, keepdims=True), 1)

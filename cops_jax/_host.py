@@ -1,7 +1,6 @@
 """Helpers for host-side code only: optional packages, forks, and work on the CPU in float64 whatever JAX's settings."""
 
 import contextlib
-import gc
 import importlib
 import os
 import warnings
@@ -38,18 +37,6 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which comes with the '{extra}' extra. "
             f'In a clone of cops_jax, run: pip install ".[{extra}]"'
         ) from error
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """For work that makes many objects. Full collections take a tenth of tracing, and half of reading."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def fetch(value: Any) -> Any:

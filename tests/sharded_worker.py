@@ -40,6 +40,9 @@ if __name__ == "__main__":
     check(plain, [part[0] for part in expected])
     check(jax.jit(ends)(*one), [part[0] for part in expected])
     check(jax.vmap(ends)(*sharded(data, "rows", None)), expected)
+    elsewhere = ends(*jax.device_put(list(data[:, 0]), jax.devices()[1]))
+    assert all(array.devices() == {jax.devices()[1]} for array in elsewhere)
+    check(elsewhere, [part[0] for part in expected])
     jax.jit(all_else).lower(*one)
     with jax.set_mesh(mesh):
         jax.jit(jax.vmap(ends)).lower(*sharded(data, None, "rows"))

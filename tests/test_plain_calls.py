@@ -1,5 +1,6 @@
 """What a call outside jit compiles, moves and says."""
 
+import dataclasses
 import logging
 import time
 
@@ -10,8 +11,9 @@ import pytest
 import cops_jax as cops
 from cops_jax._api import fit as fit_module
 from cops_jax._api import notices
+from cops_jax._base import padding, programs
 from cops_jax._base import plan as plans
-from cops_jax._base import programs
+from cops_jax._inputs import arrays
 from tests.checks import compiles
 
 BINS = cops.uniform_bins(0, 1, 2)
@@ -50,18 +52,44 @@ def test_a_plain_band_and_a_traced_one_are_the_same_kind_of_tree():
     assert jax.tree.all(jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), *both))
 
 
-def test_arrays_on_a_device_stay_there_and_are_still_checked(plan, rng, monkeypatch):
+def test_device_arrays_of_nearby_sizes_share_compiled_code(plan, rng, one_level):
+    def answer(rows, queries):
+        x, y = jax.device_put(list(rng.random((2, rows), "float32")))
+        new = jax.device_put(rng.random(queries, "float32"))
+        with jax.transfer_guard("disallow"):
+            band = cops.fit(x, y, BINS, 0.2)
+            sets = cops.predict(band, new)
+            found = sets.lower, sets.contains(new), sets.length, cops.p_values(band, new, new), BINS.assign(new)
+        assert all(isinstance(array, jax.Array) and len(array) == queries for array in found)
+
+    answer(200, 4)
+    with compiles() as later:
+        answer(210, 5), answer(220, 6), answer(230, 3000)
+    assert not later
+
+
+def test_large_arrays_on_a_device_stay_there_and_are_still_checked(rng, monkeypatch):
+    monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
+    monkeypatch.setitem(plans.PLANS, "accelerator", dataclasses.replace(plans.PLANS["accelerator"], copied=2))
     x, y = rng.random((2, 200), "float32")
     expected = np.asarray(cops.predict(cops.fit(x, y, BINS, 0.2, bounds=(0, 1)), x).contains(y))
     x, y, spoilt = jax.device_put((x, y, np.where(np.arange(200) == 7, np.float32("nan"), y)))
-    fetched, fetch = [], jax.device_get
-    monkeypatch.setattr(
-        jax, "device_get", lambda tree: fetched.extend(map(np.size, jax.tree.leaves(tree))) or fetch(tree)
-    )
+    fetched = []
+
+    def counting(fetch):
+        def counted(tree):
+            fetched.extend(leaf.size for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+            return fetch(tree)
+
+        return counted
+
+    monkeypatch.setattr(jax, "device_get", counting(jax.device_get))
+    for module in (padding, arrays):
+        monkeypatch.setattr(module, "to_numpy", counting(module.to_numpy))
     with jax.transfer_guard("disallow"):
         sets = cops.predict(cops.fit(x, y, BINS, 0.2, bounds=(0, 1)), x)
         found = sets.contains(y), sets.length, sets.hull, sets.count
-        assert plan == "cpu" or max(fetched) <= 2  # A CPU's arrays are read where they lie.
+        assert max(fetched) <= 2
         with pytest.raises(ValueError, match="y is nan at row 7"):
             cops.fit(x, spoilt, BINS, 0.2)
         with pytest.raises(ValueError, match="outside bounds"):
@@ -96,6 +124,21 @@ def test_a_gpu_gets_the_plan_that_is_counted(monkeypatch):
     assert plans.current_plan() is counted
     with jax.default_device(jax.devices("cpu")[0]):
         assert plans.current_plan() is not counted
+
+
+def test_the_plan_and_the_compiler_options_follow_committed_data(monkeypatch):
+    monkeypatch.delenv("COPS_JAX_PLAN", raising=False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    seen, options = [], programs._compiler_options
+    monkeypatch.setattr(programs, "_compiler_options", lambda *given: seen.append(options(*given)) or seen[-1])
+    tile = programs.program(lambda a: a + plans.current_plan().rows)
+    in_stages = programs.staged(lambda a: (tile(a), plans.current_plan().rows))
+    on_cpu = jax.device_put(np.int32(0), jax.devices("cpu")[0])
+
+    assert tile(np.int32(0)) == plans.PLANS["accelerator"].rows
+    assert tile(on_cpu) == plans.PLANS["cpu"].rows
+    assert in_stages(on_cpu) == (plans.PLANS["cpu"].rows,) * 2
+    assert [bool(chosen) for chosen in seen] == [False, True, True]
 
 
 def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):

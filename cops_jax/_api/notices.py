@@ -32,10 +32,17 @@ def waiting_for(work: str) -> Iterator[None]:
     _waits[thread] = time.monotonic() + _PATIENCE, work
     try:
         if _watching.acquire(blocking=False):  # Calls share a watcher, since starting one takes up to a millisecond.
-            threading.Thread(target=_watch, daemon=True).start()
+            _start_watcher()
         yield
     finally:
         del _waits[thread]
+
+
+def _start_watcher() -> None:
+    try:
+        threading.Thread(target=_watch, daemon=True).start()
+    except RuntimeError:  # Python 3.12 starts no thread once the main one has ended. The work can do without.
+        _watching.release()
 
 
 def _watch() -> None:

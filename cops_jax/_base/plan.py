@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -24,6 +25,7 @@ class Plan:
     sorted_rows: int  # up to this many rows are sorted, and more are selected from by counting
     slots: int  # a scatter onto fewer slots is spread over copies of its table, so that its updates seldom collide
     trial_rows: int  # of all the candidates that tuning fits together
+    copied: float  # a plain call pads and cuts an array of up to this many numbers on the host, which needs no compile
     tests_are_costly: bool  # whether the device waits for the host at each test of a loop of unknown length
 
     def shared_by(self, problems: int) -> "Plan":
@@ -45,6 +47,7 @@ PLANS = {
         sorted_rows=2**12,
         slots=1,
         trial_rows=2**19,
+        copied=float("inf"),
         tests_are_costly=False,
     ),
     # Tiles as wide as 2 GB allow: each step is a launch, and each test of a loop a wait for the host.
@@ -60,15 +63,17 @@ PLANS = {
         sorted_rows=2**24,
         slots=2**15,
         trial_rows=2**22,
+        copied=2**18,
         tests_are_costly=True,
     ),
 }
 
 _in_force: contextvars.ContextVar[Plan | None] = contextvars.ContextVar("plan", default=None)
+_device: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
 
 
 def current_plan() -> Plan:
-    """The plan of the program being traced; else the one that `COPS_JAX_PLAN` names; else the default device's."""
+    """The plan of the program being traced; else the one that `COPS_JAX_PLAN` names; else that of the `platform`."""
     if (plan := _in_force.get()) is not None:
         return plan
     name = os.environ.get("COPS_JAX_PLAN") or ("cpu" if platform() == "cpu" else "accelerator")
@@ -78,9 +83,19 @@ def current_plan() -> Plan:
 
 
 def platform() -> str:
-    """The kind of device that new arrays go to."""
-    device = jax.default_device.value
+    """The kind of device that work runs on: that of its data, or else the one that new arrays go to."""
+    device = _device.get() or jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
+
+
+@contextlib.contextmanager
+def running_on(device: Any) -> Iterator[None]:
+    """Plan and compile a block for this device. None changes nothing."""
+    token = _device.set(device or _device.get())
+    try:
+        yield
+    finally:
+        _device.reset(token)
 
 
 def is_in_program() -> bool:

@@ -17,11 +17,10 @@ from jax import Array, lax
 
 from cops_jax._base.meshes import apart_from_mesh
 from cops_jax._base.padding import stack
-from cops_jax._base.plan import Plan, current_plan, is_in_program, platform, tracing_with
+from cops_jax._base.plan import Plan, current_plan, is_in_program, platform, running_on, tracing_with
 from cops_jax._base.pytree import is_traced
-from cops_jax._base.rehearsal import compile_later, is_rehearsal, rehearse
 from cops_jax._base.tiles import when
-from cops_jax._host import check_not_forked, without_collection
+from cops_jax._host import check_not_forked
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -53,16 +52,13 @@ def branch(needed: Any, rare: Callable[[], T], usual: T) -> T:
     """`rare()` if it is needed, and otherwise `usual`."""
     if is_traced(needed):
         return when(needed, rare, usual)
-    return rare() if not is_rehearsal() and jax.device_get(needed) else usual
+    return rare() if jax.device_get(needed) else usual
 
 
 def each(function: Callable[[Any], T], values: Any) -> T:
     """Stack the results for each entry of an array."""
     if is_in_program():
         return lax.map(function, values)
-    if is_rehearsal():
-        one = function(jax.ShapeDtypeStruct(values.shape[1:], values.dtype))
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((len(values), *leaf.shape), leaf.dtype), one)
     return stack([function(value) for value in jax.device_get(values)])
 
 
@@ -95,25 +91,24 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
         if is_in_program():
             return function(*arguments, **options)
         check_not_forked()
-        plain = not is_traced(arguments, _probe())
-        if plain and in_stages and is_rehearsal():
-            return function(*arguments, **options)
-        if plain and in_stages:
-            arguments = jax.tree.map(_on_device, arguments)
-            with without_collection():
-                rehearse(functools.partial(function, **options), arguments, function, current_plan(), *options.items())
-            return function(*arguments, **options)
-        size = max(leaf.size for leaf in jax.tree.leaves(arguments))
-        calls[size] += plain
-        chosen = _compiler_options(size, 1 if calls[size] > _CALLS_AT_LEVEL_0 else lowest_level) if plain else {}
-        if is_rehearsal():
-            return compile_later(jitted(**chosen).trace(current_plan(), tuple(options.items()), *arguments))
+        if is_traced(arguments, _probe()):
+            return launch(arguments, options, {})
+        with running_on(_committed_device(arguments)):
+            if in_stages:
+                return function(*jax.tree.map(_on_device, arguments), **options)
+            size = max(leaf.size for leaf in jax.tree.leaves(arguments))
+            calls[size] += 1
+            level = 1 if calls[size] > _CALLS_AT_LEVEL_0 else lowest_level
+            return launch(arguments, options, _compiler_options(size, level))
+
+    def launch(arguments: tuple[Any, ...], options: dict[str, Any], compiler_options: dict[str, Any]) -> Any:
         try:
             # NumPy arguments go to the device, and small ones join a sharded one's mesh. Nothing is fetched.
-            with without_collection(), jax.transfer_guard("allow"):
-                return jitted(**chosen)(current_plan(), tuple(options.items()), *arguments)
+            with jax.transfer_guard("allow"):
+                return jitted(**compiler_options)(current_plan(), tuple(options.items()), *arguments)
         except jax.errors.JaxRuntimeError as error:
-            if not (unknown := {name for name in chosen if name in str(error)}):
+            unknown = {name for name in compiler_options if name in str(error)}
+            if not unknown:
                 raise
         _unknown_options.update(unknown)  # This XLA lacks them.
         return call(*arguments, **options)
@@ -125,6 +120,14 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
 def _probe() -> bool:
     """A value that is traced whenever a jit is open, even if no argument is. Compiler options are an error there."""
     return False
+
+
+def _committed_device(arguments: Any) -> Any:
+    """A device that the arguments are tied to, and that JAX will therefore run on. None if they are free."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, Array) and leaf.committed:
+            return next(iter(leaf.sharding.device_set))
+    return None
 
 
 def _on_device(array: Any) -> Array:

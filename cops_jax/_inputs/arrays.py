@@ -1,6 +1,7 @@
 """Arrays of the right shape from what users pass in.
 
-They are NumPy's, unless they are traced. With `in_place`, an array on a device stays there.
+They are NumPy's, unless they are traced. With `in_place`, an array that is large, sharded, or tied to a device of its
+own stays where it is.
 """
 
 from typing import Any, TypeAlias
@@ -10,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike as NumpyArrayLike
 
-from cops_jax._base import is_on_host, is_traced, replicated
-from cops_jax._host import fetch
+from cops_jax._base import is_tied_elsewhere, is_traced, replicated, suits_numpy, to_numpy
 
 ArrayLike: TypeAlias = jax.Array | NumpyArrayLike
 AnyArray: TypeAlias = Any
@@ -20,7 +20,7 @@ AnyArray: TypeAlias = Any
 
 def as_array(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
     """Numbers from an array, a list or a pandas object. Missing values become NaN."""
-    if isinstance(values, jax.Array) and (is_traced(values) or (in_place and not is_on_host(values))):
+    if isinstance(values, jax.Array) and (is_traced(values) or (in_place and _stays(values))):
         if jnp.issubdtype(values.dtype, jnp.complexfloating):
             raise ValueError(f"{name} must hold real numbers, not {values.dtype} values. Convert it first.")
         return replicated(values)
@@ -44,11 +44,15 @@ def as_array(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
     return array
 
 
+def _stays(array: jax.Array) -> bool:
+    return not suits_numpy(array) or is_tied_elsewhere(array)
+
+
 def _fetched(values: Any) -> Any:
-    """JAX arrays, also in a short list, brought to the host by a transfer that JAX's guard allows."""
+    """JAX arrays, also in a short list, brought to the host whatever JAX's guard says."""
     if isinstance(values, list | tuple) and len(values) <= 64:
         return [_fetched(value) for value in values]
-    return fetch(values)
+    return to_numpy(values) if isinstance(values, jax.Array) else values
 
 
 def float_dtype(*arrays: AnyArray) -> np.dtype:

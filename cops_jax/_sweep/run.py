@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from cops_jax import _inputs as inputs
+from cops_jax._base import running_on
 from cops_jax._host import without_mesh
 from cops_jax._inputs import ArrayLike
 from cops_jax._progress import progress_bar
@@ -70,7 +71,7 @@ def sweep(
     if not devices:
         raise ValueError("devices is empty. Give at least one of jax.devices(), or None for all.")
     # A sweep lays out its own work, and moving settings and results is its job.
-    with without_mesh(), jax.transfer_guard("allow"):
+    with without_mesh(), jax.transfer_guard("allow"), running_on(devices[0]):
         return _sweep(experiment, _unplaced(key), replications, settings or {}, batch_size, folder, progress, devices)
 
 

@@ -156,3 +156,24 @@ def test_a_frame_of_sets_keeps_the_users_index():
     assert to_frame(sets, index=["p", "q"], library="polars")["index"].to_list() == ["p", "p", "q"]
     with pytest.raises(ValueError, match="1 labels, but there are 2 sets"):
         to_frame(sets, index=cars[:1])
+
+
+def test_a_fit_parses_each_date_once(rng):
+    class Counted(datetime.datetime):
+        reads = 0
+
+        def time(self):
+            Counted.reads += 1
+            return super().time()
+
+    cops.fit([Counted(2024, 1, 1 + row % 28) for row in range(100)], rng.normal(size=100), bandwidth=0.5)
+    assert Counted.reads == 100
+
+
+def test_an_arrow_column_keeps_its_time_zone(rng):
+    naive = pd.DataFrame({"sold": pd.date_range("2024-01-01", periods=100, freq="h")})
+    zoned = naive.assign(sold=naive["sold"].dt.tz_localize("Asia/Tokyo"))
+    bins = cops.quantile_bins(pa.Table.from_pandas(zoned), 2)
+    np.testing.assert_array_equal(bins.assign(zoned), np.arange(100) >= 50)
+    with pytest.raises(ValueError, match="Give dates with a time zone"):
+        bins.assign(naive)

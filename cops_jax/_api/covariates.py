@@ -33,7 +33,11 @@ class Covariates(NamedTuple):
         """A partition's own order of columns and its codes hold. Labels with no partition get a bin each."""
         columns = (partition.columns if isinstance(partition, Boxes) else None) or inputs.column_names(x)
         x = inputs.match_columns(x, columns)
-        codes = partition._codes if partition is not None and partition._codes else _learn(x, partition)
+        if partition is not None and partition._codes:
+            codes: Codes = partition._codes
+        else:
+            x = inputs.parse_times(x)
+            codes = _learn(x, partition)
         numbers = inputs.encode(x, codes)
         if codes and isinstance(codes[0], Names):
             _check_known(x, numbers, codes[0], mask)

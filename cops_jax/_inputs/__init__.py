@@ -20,6 +20,7 @@ from cops_jax._inputs.codes import (
     encode,
     learn_clocks,
     learn_codes,
+    parse_times,
     read_codes,
     split_columns,
     write_codes,
@@ -27,7 +28,7 @@ from cops_jax._inputs.codes import (
 from cops_jax._inputs.ends import as_ends, in_order
 from cops_jax._inputs.labels import MISSING_LABEL, Names, as_labels
 from cops_jax._inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
-from cops_jax._inputs.times import Clock, as_times, in_days
+from cops_jax._inputs.times import DATES, DURATIONS, EPOCH, ZONED_DATES, Clock, Times, as_times, in_days
 from cops_jax._inputs.values import (
     X64_CURE,
     as_bounds,

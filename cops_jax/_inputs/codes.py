@@ -1,11 +1,13 @@
 """How the columns of an x that are not numbers become numbers. This happens on the host, before any tracing."""
 
+import dataclasses
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from cops_jax._base import is_traced
+from cops_jax._host import fetch
 from cops_jax._inputs.arrays import as_vector
 from cops_jax._inputs.labels import Names
 from cops_jax._inputs.times import KINDS, Clock, as_times
@@ -15,8 +17,26 @@ Codes: TypeAlias = tuple[Code, ...] | None
 """One for each column of x, or None if all hold numbers."""
 
 
+@dataclasses.dataclass(frozen=True)
+class _Parsed:
+    """The columns of an x, with `Times` in place of those that hold times."""
+
+    parts: list[Any]
+
+
+def parse_times(x: Any) -> Any:
+    """A stand-in for x that learning its codes and encoding it can share. Python's dates are slow to parse."""
+    columns = split_columns(x) if _may_need_codes(x) else []
+    times = [as_times(column) for column in columns]
+    if not any(times):
+        return x
+    return _Parsed([found or column for found, column in zip(times, columns, strict=True)])
+
+
 def split_columns(x: Any) -> list[Any]:
     """The columns of a frame, a matrix or a vector, each in a container that keeps its type."""
+    if isinstance(x, _Parsed):
+        return x.parts
     if hasattr(x, "columns") and hasattr(x, "iloc"):
         return [x.iloc[:, place] for place in range(x.shape[1])]
     if hasattr(x, "columns"):  # Polars lists their names, and Arrow the columns themselves.
@@ -70,7 +90,7 @@ def encode(x: Any, codes: Codes) -> Any:
             "The band or its bins were made from dates or labels, which cannot be traced. Let the jitted function "
             "close over x, or turn x into numbers yourself before making them."
         )
-    columns = split_columns(jax.device_get(x) if isinstance(x, jax.Array) else x)
+    columns = split_columns(fetch(x))
     if len(columns) != len(codes):
         raise ValueError(f"x has {len(columns)} column(s), but the band or its bins have {len(codes)}. Pass those.")
     pairs = zip(columns, codes, strict=True)

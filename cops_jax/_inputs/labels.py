@@ -10,14 +10,21 @@ from cops_jax._host import fetch
 MISSING_LABEL = "<missing>"
 
 
+def is_missing(value: Any) -> bool:
+    """Whether a value is None, NaN, NaT or pandas' NA. Of texts, only those that the last two turn into count."""
+    if isinstance(value, str):
+        return value in ("<NA>", "NaT")
+    return value is None or str(value) in ("<NA>", "NaT", "nan", "NaN")
+
+
 def as_labels(column: Any) -> np.ndarray:
     """A column as text. Equal values give equal text, whatever their type: 1, 1.0 and True are "1"."""
 
     def label(value: Any) -> str:
-        if isinstance(value, str):
-            return MISSING_LABEL if value in ("<NA>", "NaT") else str(value)
-        if value is None or str(value) in ("<NA>", "NaT", "nan", "NaN"):
+        if is_missing(value):
             return MISSING_LABEL
+        if isinstance(value, str):
+            return str(value)
         whole = isinstance(value, int | float | np.number | np.bool_) and float(value).is_integer()
         return str(int(value) if whole else value)
 

@@ -7,12 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cops_jax._inputs.labels import is_missing
+
 KINDS = ("dates", "dates with a time zone", "times of day", "durations")
 DATES, ZONED_DATES, TIMES_OF_DAY, DURATIONS = KINDS
 EPOCH = np.datetime64(0, "us")
 
-_DAY, _MICROSECOND = np.timedelta64(1, "D"), np.timedelta64(1, "us")
-_ISO_DATE, _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?"), re.compile(r"([01]\d|2[0-3])(:[0-5]\d){1,2}")
+_DAY = np.timedelta64(1, "D")
+_MICROSECOND = np.timedelta64(1, "us")
+_PYTHON_EPOCH = datetime.datetime(1970, 1, 1)
+_PYTHON_MICROSECOND = datetime.timedelta(microseconds=1)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+_ISO_TIME = re.compile(r"([01]\d|2[0-3])(:[0-5]\d){1,2}")
 
 
 class Times(NamedTuple):
@@ -22,9 +28,11 @@ class Times(NamedTuple):
     elapsed: Any  # timedelta64 since 1970, since midnight, or since nothing; NaT where missing
 
 
-def as_times(column: Any) -> Times | None:
-    """A column of NumPy, pandas, polars or Python times, or of ISO dates as text. None if it is anything else."""
-    dtype = getattr(column, "dtype", None)
+def as_times(column: Any, name: str = "x") -> Times | None:
+    """A column of NumPy, pandas, polars, Arrow or Python times, or of ISO dates as text. None for anything else."""
+    if isinstance(column, Times):
+        return column
+    dtype = getattr(column, "dtype", getattr(column, "type", None))
     if getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None):
         return Times(ZONED_DATES, np.asarray(column, "datetime64[us]") - EPOCH)
     values = np.asarray(column)
@@ -32,23 +40,28 @@ def as_times(column: Any) -> Times | None:
         return Times(DATES, values - EPOCH) if values.dtype.kind == "M" else Times(DURATIONS, values)
     if values.dtype.kind not in "OUT":
         return None
-    kinds, elapsed = set(), np.full(len(values), np.timedelta64("NaT", "us"))
+    kinds = set()
+    elapsed = np.full(len(values), np.timedelta64("NaT", "us"))
+    microseconds = elapsed.view(np.int64)
     for row, value in enumerate(values):
-        if not is_missing(value):
-            if (found := _one_time(value)) is None:
-                return None
-            kinds.add(found.kind)
-            elapsed[row] = found.elapsed
+        if _is_blank(value):
+            continue
+        if (found := _one_time(value)) is None:
+            return None
+        kind, microseconds[row] = found
+        kinds.add(kind)
     if len(kinds) > 1:
-        raise ValueError(f"A column of x mixes {' and '.join(sorted(kinds))}. Convert them to one kind.")
+        raise ValueError(f"A column of {name} mixes {' and '.join(sorted(kinds))}. Convert them to one kind.")
     return Times(kinds.pop(), elapsed) if kinds else None
 
 
-def is_missing(value: Any) -> bool:
-    return value is None or str(value) in ("", "nan", "NaT", "<NA>")
+def _is_blank(value: Any) -> bool:
+    """Among times, a text that stands for nothing is missing too. Among labels it is a label."""
+    return is_missing(value) or (isinstance(value, str) and value in ("", "nan"))
 
 
-def _one_time(value: Any) -> Times | None:
+def _one_time(value: Any) -> tuple[str, int] | None:
+    """The kind of a value, and its elapsed microseconds."""
     if isinstance(value, str) and _ISO_DATE.fullmatch(value):
         try:
             value = datetime.datetime.fromisoformat(value.replace(" UTC", "Z"))
@@ -58,14 +71,23 @@ def _one_time(value: Any) -> Times | None:
         value = datetime.time.fromisoformat(value)
     value = getattr(value, "start_time", value)  # of a pandas period
     if isinstance(value, datetime.datetime) and value.tzinfo:
-        return Times(ZONED_DATES, np.datetime64(value.astimezone(datetime.UTC).replace(tzinfo=None)) - EPOCH)
-    if isinstance(value, datetime.date | np.datetime64):
-        return Times(DATES, np.asarray(value, "datetime64[us]") - EPOCH)
+        in_utc = value.astimezone(datetime.UTC)
+        return ZONED_DATES, _since_epoch(in_utc, in_utc.time())
+    if isinstance(value, datetime.datetime):
+        return DATES, _since_epoch(value, value.time())
+    if isinstance(value, datetime.date):
+        return DATES, _since_epoch(value, datetime.time())
     if isinstance(value, datetime.time):
-        return Times(TIMES_OF_DAY, np.datetime64(datetime.datetime.combine(EPOCH.item(), value, None)) - EPOCH)
+        return TIMES_OF_DAY, _since_epoch(_PYTHON_EPOCH, value)
+    if isinstance(value, np.datetime64):
+        return DATES, int(value.astype("datetime64[us]").astype(np.int64))
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        return Times(DURATIONS, np.asarray(value, "timedelta64[us]"))
+        return DURATIONS, int(np.asarray(value, "timedelta64[us]").astype(np.int64))
     return None
+
+
+def _since_epoch(day: datetime.date, time: datetime.time) -> int:
+    return (datetime.datetime.combine(day, time, None) - _PYTHON_EPOCH) // _PYTHON_MICROSECOND
 
 
 def in_days(widths: Any) -> Any:
@@ -95,7 +117,7 @@ class Clock:
         return cls(times.kind, int(known[len(known) // 2] // _MICROSECOND) if dated else 0)
 
     def encode(self, column: Any) -> np.ndarray:
-        if (times := as_times(column)) is None and all(map(is_missing, np.asarray(column))):
+        if (times := as_times(column)) is None and all(map(_is_blank, np.asarray(column))):
             return np.full(len(column), np.nan)
         if times is None or times.kind != self.kind:
             raise ValueError(

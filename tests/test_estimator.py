@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
@@ -22,7 +22,7 @@ from tests.awkward_jax import awkward_jax
 pytestmark = pytest.mark.usefixtures("small_learners")
 
 
-@parametrize_with_checks([COPSRegressor()])
+@parametrize_with_checks([COPSRegressor(), COPSRegressor(Ridge())])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -133,7 +133,6 @@ def test_the_models_route_can_be_asked_for(rng):
 @pytest.mark.parametrize(
     ("options", "arguments", "message"),
     [
-        ({}, {"sample_weight": np.ones(250)}, "sample_weight is refused"),
         ({"alpha": 90}, {}, "strictly between"),
         ({"prefit": True}, {}, "needs a fitted estimator"),
         ({"prefit": True, "estimator": LinearRegression()}, {}, "needs a fitted LinearRegression"),

@@ -66,6 +66,7 @@ class Spy(RegressorMixin, BaseEstimator):
 
     def fit(self, X, y, **options):
         Spy.seen.append((X, options))
+        self.fitted_ = True
         return self
 
     def predict(self, X):

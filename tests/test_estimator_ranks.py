@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneGroupOut, ShuffleSplit, StratifiedKFold
 from sklearn.tree import DecisionTreeRegressor
 
 import cops_jax as cops
@@ -93,6 +93,19 @@ def test_no_model_is_asked_about_a_subject_that_it_has_seen(cv, seen, rng):  # n
     assert not set(ids[model.ranked_]) & set(ids[~model.ranked_])
 
 
+def test_a_splitter_by_groups_leaves_out_subjects(rng):
+    assert len(plain(cv=LeaveOneGroupOut()).fit(*draw(rng, 24), subjects=np.arange(24) % 3).band_) == 3
+
+
+def test_few_subjects_call_for_more_subjects(rng):
+    x, y, ids = subjects_sample(rng, 8, 30)
+    model = pickle.loads(pickle.dumps(plain().fit(x, y, subjects=ids)))
+    for ask in (model.predict_set, lambda x: model.predict_quantiles(x, 0.9)):
+        with pytest.warns(cops.SmallBinWarning, match="however many rows it has. Use more subjects") as caught:
+            ask(x)
+        assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_rows_that_repeat_give_a_warning_unless_that_is_chance(rng):
     x, y, ids = subjects_sample(rng, 60, 4)
     with pytest.warns(UserWarning, match="240 rows but only 60 distinct.*subjects=") as caught:
@@ -164,6 +177,10 @@ def test_cross_conformal_groups_are_pooled_one_by_one(rng):
         ({"cv": 1}, {}, "number of folds from 2 to 40"),
         ({"cv": ShuffleSplit(2)}, {}, "exactly one test fold"),
         ({"cv": KFold(2)}, {"subjects": np.arange(40) % 20}, "divides a subject"),
+        ({"cv": StratifiedKFold()}, {}, "folds that ignore y. Give a number"),
+        ({"cv": LeaveOneGroupOut()}, {"groups": np.arange(40) % 3}, "Pass the labels as subjects="),
+        ({"cv": GroupKFold(3)}, {"groups": np.arange(40) % 3}, "Pass the labels as subjects="),
+        ({"cv": GroupKFold(5)}, {"subjects": np.arange(40) % 3}, "groups are the subjects="),
         ({"cv": 2, "bins": 2}, {}, "cv= and bins"),
         ({"cv": 2}, {"shift_weights": np.ones(40)}, "cv= and shift_weights"),
         ({}, {"subjects": [1, 2]}, "one label for each"),

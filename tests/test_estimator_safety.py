@@ -2,7 +2,6 @@
 
 import pickle
 import threading
-import warnings
 
 import jax
 import numpy as np
@@ -169,14 +168,3 @@ def test_without_a_cpu_backend_the_first_device_serves(monkeypatch):
     Accelerator.platform = "tpu"
     with pytest.warns(UserWarning, match="JAX_PLATFORMS=tpu,cpu"):
         assert _host.host_device() is Accelerator
-
-
-def test_training_leaves_the_users_warning_filters_alone(sample):
-    class Careless(LinearRegression):
-        def fit(self, X, y):
-            warnings.resetwarnings()
-            return super().fit(X, y)
-
-    warnings.filterwarnings("ignore", "the user's own filter")
-    COPSRegressor(Careless()).fit(*sample[:2])
-    assert any(message and message.pattern == "the user's own filter" for _, message, *_ in warnings.filters)

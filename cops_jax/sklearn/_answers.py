@@ -17,7 +17,10 @@ from cops_jax.sklearn import _distribution as distribution
 from cops_jax.sklearn._fitted import FittedSplit, in_units_of_y
 from cops_jax.sklearn._model_route import Queries
 from cops_jax.sklearn._paper_route import PaperRoute
-from cops_jax.sklearn._rows import as_response
+from cops_jax.sklearn._rows import as_response, as_thresholds
+from cops_jax.sklearn._split import rows_for
+
+_NAMED_BINS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Answers:
     splits: list[FittedSplit]
     bounds: np.ndarray
     labels: np.ndarray | None  # of the groups
+    by_subject: bool  # whether the ranks count subjects, and not rows
     X: Any
     groups: np.ndarray  # [q] as numbers
 
@@ -36,8 +40,10 @@ class Answers:
         max_intervals = inputs.as_count("max_intervals", max_intervals)
         with host_float64():
             alpha = inputs.as_alpha(alpha)
-            if weights is None:
-                counts = np.sum([split.band.counts for split in self.splits], axis=0)
+            counts = np.sum([split.band.counts for split in self.splits], axis=0)
+            if self.by_subject and (message := self._too_few_subjects(counts, float(alpha.min()))):
+                warnings.warn(message, SmallBinWarning, stacklevel=3)
+            elif weights is None:
                 warn_of_small_bins(counts, alpha, self._bin_names, stacklevel=4)
             else:
                 warn_of_heavy_queries(first.band, asked[0].x, weights, alpha, stacklevel=4)
@@ -63,14 +69,19 @@ class Answers:
         return np.where((y < self.bounds[0]) | (y > self.bounds[1]), 0, found)
 
     def cdf(self, y: Any, key: Any, shift_weights: Any) -> np.ndarray:
-        rows, share = len(self.groups), 0.5
-        y = as_response(np.repeat(fetch(y), rows) if np.ndim(y) == 0 and y is not None else y, rows)
+        thresholds = as_thresholds(y, len(self.groups))
+        table = thresholds.reshape(len(thresholds), -1)
+        draws = None
         if key is not None:
             inputs.check_key(key)
             with host_float64():
-                share = jax.device_get(jax.random.uniform(jax.device_put(key, host_device()), (rows,)))
-        found = distribution.cdf(self._distributions(), y, self._weights_or_ones(shift_weights), share)
-        return np.where(y < self.bounds[0], 0, np.where(y > self.bounds[1], 1, found))
+                draws = jax.device_get(jax.random.uniform(jax.device_put(key, host_device()), (len(table),)))
+        found = distribution.cdf(self._distributions(), table, self._weights_or_ones(shift_weights), draws)
+        low, high = self.bounds
+        # With a key, the upper bound is ranked like any other y, which keeps the value at the true y uniform.
+        found[(table > high) | (table == (high if key is None else np.inf))] = 1
+        found[(table < low) | (table == -np.inf)] = 0
+        return found.reshape(thresholds.shape)
 
     def quantiles(self, levels: np.ndarray, shift_weights: Any) -> np.ndarray:
         found = distribution.quantiles(self._distributions(), levels.reshape(-1), self._weights_or_ones(shift_weights))
@@ -78,7 +89,7 @@ class Answers:
             level = levels.reshape(-1)[np.isinf(found).any(axis=0).argmax()]
             warnings.warn(
                 f"The quantile at {level:g} is unbounded for some rows, since their bin ranks too few rows or too "
-                "little weight. Use fewer bins, more rows or a less extreme level.",
+                f"little weight. {self._more_to_rank()}, or a less extreme level.",
                 SmallBinWarning,
                 stacklevel=3,
             )
@@ -90,7 +101,7 @@ class Answers:
     def _queries(self) -> list[Queries]:
         return [split.queries(self.X, self.groups) for split in self.splits]
 
-    def _distributions(self) -> distribution.Placed:
+    def _distributions(self) -> list[distribution.Placed]:
         return [split.placed_distribution(self.X, self.groups) for split in self.splits]
 
     def _weights(self, shift_weights: Any) -> np.ndarray | None:
@@ -102,6 +113,24 @@ class Answers:
     def _weights_or_ones(self, shift_weights: Any) -> np.ndarray:
         weights = self._weights(shift_weights)
         return np.ones(len(self.groups)) if weights is None else weights
+
+    def _too_few_subjects(self, counts: np.ndarray, alpha: float) -> str | None:
+        needed = rows_for(1, alpha)
+        small = [f"bin {b} ({name}) has {counts[b]}" for b, name in self._bin_names().items() if counts[b] < needed]
+        if not small:
+            return None
+        more = f"; and {len(small) - _NAMED_BINS} more" if len(small) > _NAMED_BINS else ""
+        return (
+            f"At alpha={alpha:g} a bin needs {needed} ranked subjects, or its set is the whole line: "
+            f"{'; '.join(small[:_NAMED_BINS])}{more}. {self._more_to_rank()}, or a larger alpha."
+        )
+
+    def _more_to_rank(self) -> str:
+        """Advice for bins that rank too little."""
+        bins = "fewer bins, " if len(self._bin_names()) > 1 else ""
+        if self.by_subject:
+            return f"A subject counts once, however many rows it has. Use {bins}more subjects"
+        return f"Use {bins}more rows"
 
     def _bin_names(self) -> dict[int, str]:
         route, band = self.splits[0].route, self.splits[0].band

@@ -1,32 +1,67 @@
 """Checks on the estimator's settings, and on what only some of them allow."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import check_random_state
 
 from cops_jax import _inputs as inputs
 from cops_jax._bands import SCORES
+from cops_jax.sklearn._boosting import built_in_model
 from cops_jax.sklearn._columns import Columns
+from cops_jax.sklearn._model_traits import is_sample_weight, sample_weight_option
 from cops_jax.sklearn._paper_route import MOST_COVARIATES
 from cops_jax.sklearn._rows import Rows
 
 
-def model_options(model: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `fit` that are meant for the wrapped model."""
-    weighted = [name for name in options if name.rpartition("__")[2] == "sample_weight"]
-    if any(options[name] is not None for name in weighted):
+class TrainingOptions(NamedTuple):
+    """The arguments of `fit` that only training sees."""
+
+    for_model: dict[str, Any]  # for the `fit` of the user's model, or of the built-in one
+    sample_weight: np.ndarray | None  # [n] with a mean of 1, for the learners of the centre
+
+
+def training_options(model: Any, given: dict[str, Any], n: int, is_sparse: bool) -> TrainingOptions:
+    """Check the further arguments of `fit`, and name `sample_weight` as the model takes it."""
+    options = {name: value for name, value in given.items() if not is_sample_weight(name)}
+    weighted = [name for name, value in given.items() if is_sample_weight(name) and value is not None]
+    weights = {name: _as_sample_weight(name, given[name], n) for name in weighted}
+    if weights and model.prefit:
         raise ValueError(
-            "sample_weight is refused: the guarantee needs rows that count alike. Leave it out, or train "
-            "a weighted model on other rows and pass it with prefit=True. For covariate shift, use shift_weights."
+            "sample_weight goes to the models that are trained, never to the ranks, and with prefit=True yours is "
+            "not trained here. Leave it out. For covariate shift, use shift_weights."
         )
-    options = {name: value for name, value in options.items() if name not in weighted}
+    plain = weights.pop("sample_weight", None)
+    options |= weights
     if options and (model.estimator is None or model.prefit):
         raise TypeError(
             f"fit got unexpected arguments {list(options)}. They would go to the fit of your own estimator, but "
             "none is trained here. Leave them out."
         )
-    return options
+    if plain is None:
+        return TrainingOptions(options, None)
+    relative = plain / plain.max()
+    relative /= relative.mean()
+    if model.estimator is None:
+        return TrainingOptions({sample_weight_option(built_in_model(n, is_sparse)): relative}, relative)
+    return TrainingOptions({sample_weight_option(model.estimator): plain} | options, relative)
+
+
+def _as_sample_weight(name: str, values: Any, n: int) -> np.ndarray:
+    weights = inputs.as_vector(name, values).astype(np.float64)
+    if len(weights) != n:
+        raise ValueError(f"{name} has shape {weights.shape}. Give one weight for each of the {n} rows.")
+    message = name + " is {value} at row {row}, counting from 0. Give finite weights of at least 0."
+    inputs.reject_rows(~(weights >= 0) | np.isinf(weights), None, weights, message)
+    if not weights.any():
+        raise ValueError(f"{name} is zero for all rows. Give some a positive weight.")
+    return weights
+
+
+def as_random_state(seed: Any) -> np.random.RandomState:
+    """None gives a fresh generator. scikit-learn would draw from NumPy's global one, and so advance it."""
+    return np.random.RandomState() if seed is None else check_random_state(seed)
 
 
 def check_cv(model: Any, weights: np.ndarray | None) -> None:

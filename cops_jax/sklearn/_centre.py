@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from cops_jax.sklearn._learners import cross_fit, forest, line, mean_prediction
-from cops_jax.sklearn._network import Networks, Training
+from cops_jax.sklearn._learners import Examples, Forest, cross_fit, line, mean_prediction
+from cops_jax.sklearn._network import Networks, Schedule
 
 _FEWEST_ROWS_FOR_NETWORKS = 60
 _MOST_STEPS = 8000
@@ -33,10 +33,7 @@ class Member:
     target: str  # "y", "log" for log(y - zero), or "residual", which also sees the prediction
     models: list[Any]
     log_range: tuple[float, float] = (0.0, 0.0)  # for "log": where y's zero lies, and the largest log in training
-    log_units: tuple[float, float] = (
-        0.0,
-        1.0,
-    )  # the mean and deviation of the logs, if the models give standard scores
+    log_units: tuple[float, float] = (0.0, 1.0)  # the logs' mean and deviation, if the models give standard scores
 
     def __call__(self, x: np.ndarray, prediction: np.ndarray) -> np.ndarray:
         found = mean_prediction(self.models, np.column_stack([x, prediction]) if self.target == "residual" else x)
@@ -64,23 +61,26 @@ class Centre:
 
     @classmethod
     def learn(
-        cls, x: np.ndarray, prediction: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int, zero: float, own: bool
+        cls, examples: Examples, prediction: np.ndarray, folds: np.ndarray, seed: int, zero: float, own: bool
     ) -> tuple["Centre", Blend]:
         """The centre, and each of these rows' as if it had not been seen.
 
         `zero` is where the user's y = 0 lies, and `own` whether the prediction is the built-in model's.
         """
-        found = list(_forests_and_lines(x, prediction, y, folds, seed, zero))
-        moves = np.column_stack([held_out - prediction for _, held_out in found])
-        promising = own or _gain(moves, _weights(moves, y - prediction), y - prediction) > _LEAST_GAIN_FOR_NETWORKS
+        x, y, _ = examples
+        found = list(_forests_and_lines(examples, prediction, folds, seed, zero))
+        moves = _Moves.of(found, prediction, examples)
+        promising = own or moves.gain(moves.best_weights()) > _LEAST_GAIN_FOR_NETWORKS
         if promising and x.size and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
-            found += _networks(x, y, folds, seed, zero)
-        moves = np.column_stack([held_out - prediction for _, held_out in found])
-        weights = _weights(moves, y - prediction)
-        kept, seen = np.flatnonzero(weights), np.column_stack([x, prediction])
-        reach = np.inf if own else 0.02 + 4 * max(_gain(moves, weights, y - prediction), 0)
-        centre = cls([found[j][0] for j in kept], weights[kept], np.stack([seen.min(axis=0), seen.max(axis=0)]), reach)
-        return centre, centre._blend(prediction, moves[:, kept], np.ones(len(y)))
+            found += _networks(examples, folds, seed, zero)
+            moves = _Moves.of(found, prediction, examples)
+        weights = moves.best_weights()
+        kept = np.flatnonzero(weights)
+        seen = np.column_stack([x, prediction])
+        box = np.stack([seen.min(axis=0), seen.max(axis=0)])
+        reach = np.inf if own else 0.02 + 4 * max(moves.gain(weights), 0)
+        centre = cls([found[j].member for j in kept], weights[kept], box, reach)
+        return centre, centre._blend(prediction, moves.offered[:, kept], np.ones(len(y)))
 
     def __call__(self, x: np.ndarray, prediction: np.ndarray) -> Blend:
         asked, span = np.column_stack([x, prediction]), self.box[1] - self.box[0]
@@ -96,21 +96,29 @@ class Centre:
         return Blend(prediction + trust * shift, np.sqrt(variance))
 
 
+class _Trained(NamedTuple):
+    member: Member
+    held_out: np.ndarray  # each row's y, as predicted by the model that did not see it
+
+
 def _forests_and_lines(
-    x: np.ndarray, prediction: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int, zero: float
-) -> Iterator[tuple[Member, np.ndarray]]:
-    plans: list[tuple[Member, Any, np.ndarray, np.ndarray]] = [
-        (Member("residual", []), functools.partial(forest, leaf=5), np.column_stack([x, prediction]), y - prediction)
-    ]
-    if x.size:
-        plans.append((Member("y", []), functools.partial(forest, leaf=1), x, y))
-        plans.append((Member("y", []), line, x, y))
-    if x.size and (logs := _logs(y, zero)) is not None:
-        plans.append((Member("log", [], (zero, logs.max())), line, x, logs))
-        plans.append((Member("log", [], (zero, logs.max())), functools.partial(forest, leaf=1), x, logs))
-    for number, (member, learn, inputs, target) in enumerate(plans):
-        models, held_out = cross_fit(learn, inputs, target, folds, seed + 10 * number)
-        yield dataclasses.replace(member, models=models), member.as_y(held_out, prediction)
+    examples: Examples, prediction: np.ndarray, folds: np.ndarray, seed: int, zero: float
+) -> Iterator[_Trained]:
+    def train(place: int, member: Member, learn: Any, own: Examples) -> _Trained:
+        models, held_out = cross_fit(learn, own, folds, seed + 10 * place)
+        return _Trained(dataclasses.replace(member, models=models), member.as_y(held_out, prediction))
+
+    deep_forest = functools.partial(Forest.learn, leaf=1)
+    residuals = examples._replace(x=np.column_stack([examples.x, prediction]), y=examples.y - prediction)
+    yield train(0, Member("residual", []), functools.partial(Forest.learn, leaf=5), residuals)
+    if not examples.x.size:
+        return
+    yield train(1, Member("y", []), deep_forest, examples)
+    yield train(2, Member("y", []), line, examples)
+    if (logs := _logs(examples.y, zero)) is not None:
+        of_logs = Member("log", [], (zero, logs.max()))
+        yield train(3, of_logs, line, examples._replace(y=logs))
+        yield train(4, of_logs, deep_forest, examples._replace(y=logs))
 
 
 def _logs(y: np.ndarray, zero: float) -> np.ndarray | None:
@@ -118,36 +126,51 @@ def _logs(y: np.ndarray, zero: float) -> np.ndarray | None:
     return np.log(y - zero) if 0 < y.min() - zero < np.ptp(y) else None
 
 
-def _networks(
-    x: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int, zero: float
-) -> Iterator[tuple[Member, np.ndarray]]:
+def _networks(examples: Examples, folds: np.ndarray, seed: int, zero: float) -> Iterator[_Trained]:
     """From stiff to supple. The weights then pick what suits the noise."""
-    for training in (
-        Training(200, decay=2.0, robust_beyond=0.5, with_ranks=False),
-        Training(300, decay=0.3, robust_beyond=1.0, with_ranks=True),
-        Training(int(np.clip(2 * len(y), 500, _MOST_STEPS)), decay=0.05, robust_beyond=1.0, with_ranks=True),
+    rows = len(folds)
+    for schedule in (
+        Schedule(200, decay=2.0, robust_beyond=0.5, with_ranks=False),
+        Schedule(300, decay=0.3, robust_beyond=1.0, with_ranks=True),
+        Schedule(int(np.clip(2 * rows, 500, _MOST_STEPS)), decay=0.05, robust_beyond=1.0, with_ranks=True),
     ):
-        networks, held_out = Networks.cross_fit(x, y, folds, training, seed)
-        yield Member("y", [networks]), held_out
-    if (logs := _logs(y, zero)) is not None:
-        steps, units = int(np.clip(len(y), 200, _MOST_STEPS // 2)), (logs.mean(), logs.std())
-        training = Training(steps, decay=0.3 if len(y) < 2000 else 0.05, robust_beyond=1.0, with_ranks=True)
-        networks, held_out = Networks.cross_fit(x, (logs - units[0]) / units[1], folds, training, seed)
-        member = Member("log", [networks], (zero, logs.max()), units)
-        yield member, member.as_y(held_out)
+        networks, held_out = Networks.cross_fit(examples, folds, schedule, seed)
+        yield _Trained(Member("y", [networks]), held_out)
+    if (logs := _logs(examples.y, zero)) is not None:
+        steps = int(np.clip(rows, 200, _MOST_STEPS // 2))
+        schedule = Schedule(steps, decay=0.3 if rows < 2000 else 0.05, robust_beyond=1.0, with_ranks=True)
+        scores = (logs - logs.mean()) / logs.std()
+        networks, held_out = Networks.cross_fit(examples._replace(y=scores), folds, schedule, seed)
+        member = Member("log", [networks], (zero, logs.max()), (logs.mean(), logs.std()))
+        yield _Trained(member, member.as_y(held_out))
 
 
-def _weights(moves: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """Non-negative least squares, reweighted so that large errors count by their size and not its square."""
-    say = np.ones(len(residual))
-    for _ in range(4):
-        weights = nnls(moves * say[:, None], residual * say, maxiter=1000)[0]
-        weights /= max(weights.sum(), 1)
-        errors = np.abs(residual - moves @ weights)
-        say = np.maximum(errors / (errors.mean() or 1), 1) ** -0.5
-    return weights
+class _Moves(NamedTuple):
+    """Departures from the prediction on held-out rows."""
 
+    offered: np.ndarray  # [n, members]
+    needed: np.ndarray  # [n] the residuals
+    sample_weight: np.ndarray
 
-def _gain(moves: np.ndarray, weights: np.ndarray, residual: np.ndarray) -> float:
-    """The share of the mean absolute error that these weights remove."""
-    return float(1 - np.abs(residual - moves @ weights).mean() / (np.abs(residual).mean() or 1))
+    @classmethod
+    def of(cls, found: list[_Trained], prediction: np.ndarray, examples: Examples) -> "_Moves":
+        offered = np.column_stack([own.held_out - prediction for own in found])
+        sample_weight = np.ones(len(prediction)) if examples.sample_weight is None else examples.sample_weight
+        return cls(offered, examples.y - prediction, sample_weight)
+
+    def best_weights(self) -> np.ndarray:
+        """Non-negative least squares, reweighted so that large errors count by their size and not its square."""
+        say = np.sqrt(self.sample_weight)
+        for _ in range(4):
+            weights = nnls(self.offered * say[:, None], self.needed * say, maxiter=1000)[0]
+            weights /= max(weights.sum(), 1)
+            errors = self.needed - self.offered @ weights
+            say = np.sqrt(self.sample_weight) * np.maximum(np.abs(errors) / (self._size(errors) or 1), 1) ** -0.5
+        return weights
+
+    def gain(self, weights: np.ndarray) -> float:
+        """The share of the mean absolute error that these weights remove."""
+        return 1 - self._size(self.needed - self.offered @ weights) / (self._size(self.needed) or 1)
+
+    def _size(self, errors: np.ndarray) -> float:
+        return float(np.average(np.abs(errors), weights=self.sample_weight))

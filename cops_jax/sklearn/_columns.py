@@ -13,8 +13,11 @@ from scipy import sparse
 
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import as_labels
+from cops_jax.sklearn._date_formats import date_format
 from cops_jax.sklearn._rows import Rows, as_given, count_rows, is_frame
-from cops_jax.sklearn._values import as_numbers, as_series, date_format, holds_numbers, is_date
+from cops_jax.sklearn._threads import in_turn
+from cops_jax.sklearn._time_units import TimeUnits
+from cops_jax.sklearn._values import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
 
 _MOST_CATEGORIES = 32
 _MOST_SPARSE_COLUMNS = 32  # Only these are made dense.
@@ -30,28 +33,38 @@ class Columns:
     categories: dict[Any, list[str]]  # the commonest labels of each column that holds neither numbers nor dates
     dates: dict[Any, str] = dataclasses.field(default_factory=dict)  # the format of each column of dates as text
     picked: list[int] | None = None  # the only places that are read, if X was sparse or no table
+    kinds: dict[Any, str] | None = None  # plain numbers, or the kind of time, by column. Older pickles lack them.
+    time_units: TimeUnits | None = None
 
     @classmethod
+    @in_turn()
     def learn(cls, x: Any) -> "Columns":
         """The layout alone. `with_values` completes it from the training rows."""
         x = _as_table(as_given(x))
         count_rows(x)
         shape: Any = getattr(x, "shape", ())
-        width, names = shape[1] if len(shape) > 1 else None, tuple(x.columns) if is_frame(x) else None
+        width = shape[1] if len(shape) > 1 else None
+        names = tuple(x.columns) if is_frame(x) else None
         if width == 0:
             raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. Add a column.")
         if names and len(set(names)) < len(names):
             raise ValueError(f"X needs columns with distinct names; got {list(names)}.")
         if not _is_table(x):
             size = math.prod(shape[1:]) if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" else 0
-            return cls(None, width, {}, picked=list(range(size if size <= _MOST_FLATTENED else 0)))
+            picked = list(range(size if size <= _MOST_FLATTENED else 0))
+            return cls(None, width, {}, picked=picked, time_units=TimeUnits.learn(x))
         if _is_numeric_array(x):
-            return cls(None, width, {})
+            return cls(None, width, {}, kinds=dict.fromkeys(range(shape[1]), PLAIN_NUMBERS))
         columns = {name: _column(x, name) for name in names or range(shape[1])}
         forms = {name: date_format(column) for name, column in columns.items() if not holds_numbers(column)}
         categories: dict[Any, list[str]] = {name: [] for name, form in forms.items() if form is None}
-        return cls(names, width, categories, {name: form for name, form in forms.items() if form is not None})
+        dates = {name: form for name, form in forms.items() if form is not None}
+        first_values = {name: column.dropna().head(1) for name, column in columns.items() if name not in categories}
+        found = {name: as_numbers(name, value, dates.get(name)).kind for name, value in first_values.items()}
+        kinds = {name: kind for name, kind in found.items() if kind is not None}
+        return cls(names, width, categories, dates, kinds=kinds, time_units=TimeUnits.learn(x))
 
+    @in_turn()
     def with_values(self, x: Any, rows: np.ndarray) -> "Columns":
         """Add the labels seen in these rows, or the fullest sparse columns. Any other label encodes as all zeros."""
         x = _as_table(as_given(x))
@@ -63,29 +76,40 @@ class Columns:
         found = {name: sorted(label for label, _ in own.most_common(_MOST_CATEGORIES)) for name, own in seen.items()}
         return dataclasses.replace(self, categories=found)
 
-    def checked(self, x: Any) -> Any:
+    @in_turn()
+    def checked(self, x: Any, reader: str = "COPSRegressor") -> Any:
         """X with its columns in the fitted order, if it has those that were fitted."""
         given = self._in_fitted_order(as_given(x))
-        self._check_shape(_as_table(given))
+        self._check_shape(_as_table(given), reader)
         return given
 
-    def read(self, x: Any) -> Rows:
-        """X, and its numbers."""
-        given = self.checked(x)
+    @in_turn()
+    def read(self, x: Any, reader: str = "COPSRegressor") -> Rows:
+        """X, and its numbers. Errors name the `reader`."""
+        given = self.checked(x, reader)
         table: Any = _as_table(given)
         if self.picked is not None:
             return Rows(given, _picked_numbers(table, self.picked) if self.picked else np.empty((count_rows(given), 0)))
         table = table.toarray() if sparse.issparse(table) else table if is_frame(table) else np.asarray(table)
-        if _is_numeric_array(table) and not self.categories:
+        if _is_numeric_array(table) and not self.categories and not self._kinds_of_time:
             return Rows(given, table.astype(np.float64))
         places = list(table.columns) if is_frame(table) else range(table.shape[1])
         parts = [self._encode(name, _column(table, place)) for name, place in zip(self.keys, places, strict=True)]
         return Rows(given, np.column_stack(parts))
 
-    def has_dates(self, x: Any) -> bool:
-        """Whether a column of the fitted X holds dates."""
-        typed = is_frame(x) and any(is_date(_column(x, name)) for name in self.keys if name not in self.categories)
-        return bool(self.dates) or typed or (isinstance(x, np.ndarray) and x.dtype.kind == "M")
+    @in_turn()
+    def in_fitted_units(self, rows: Rows) -> Rows:
+        """The same rows, with any times in X as a model saw them in `fit`."""
+        return rows if self.time_units is None else rows._replace(given=self.time_units.restore(rows.given))
+
+    @property
+    def has_dates(self) -> bool:
+        typed = [own.kind for own in self.time_units.types] if self.time_units else []
+        return bool({inputs.DATES, inputs.ZONED_DATES} & {*self._kinds_of_time, *typed})
+
+    @property
+    def _kinds_of_time(self) -> set[str]:
+        return set((self.kinds or {}).values()) - {PLAIN_NUMBERS}
 
     @property
     def keys(self) -> list[Any]:
@@ -120,22 +144,25 @@ class Columns:
             )
         return x[list(self.names)]
 
-    def _check_shape(self, x: Any) -> None:
+    def _check_shape(self, x: Any, reader: str) -> None:
         shape: Any = getattr(x, "shape", (count_rows(x),))
         if self.width is None:
             return
         if len(shape) < 2 or (self.picked is None and len(shape) > 2):
             raise ValueError(f"X has shape {shape}, but fit had {self.width} column(s). Reshape your data to match.")
         if shape[1] != self.width:
-            raise ValueError(
-                f"X has {shape[1]} features, but COPSRegressor is expecting {self.width} features as input."
-            )
+            raise ValueError(f"X has {shape[1]} features, but {reader} is expecting {self.width} features as input.")
 
     def _encode(self, name: Any, column: pd.Series) -> np.ndarray:
-        if name not in self.categories:
-            return as_numbers(name, column, self.dates.get(name))
-        labels = pd.Index(self.categories[name], dtype=object)
-        return (labels.get_indexer(as_labels(column))[:, None] == np.arange(len(labels))).astype(np.float64)
+        if name in self.categories:
+            labels = pd.Index(self.categories[name], dtype=object)
+            return (labels.get_indexer(as_labels(column))[:, None] == np.arange(len(labels))).astype(np.float64)
+        values, kind = as_numbers(name, column, self.dates.get(name))
+        if kind and self.kinds and (fitted := self.kinds.get(name, kind)) != kind:
+            raise ValueError(
+                f"Column {name!r} of X holds {kind}, but in fit it held {fitted}. Give {fitted} there too."
+            )
+        return values
 
 
 def _as_table(x: Any) -> Any:

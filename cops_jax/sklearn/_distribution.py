@@ -5,13 +5,16 @@ With several folds, the ranks of all of them are pooled.
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
+from cops_jax.sklearn._atoms import Observed, with_atoms
+from cops_jax.sklearn._forecast import Forecast
 from cops_jax.sklearn._model_route import Queries
 
 _VALUES_AT_ONCE = 2**21
+_HEAVIEST = 1e100  # A query this much heavier than any row has all the weight, to within rounding.
 _SLACK = 1e-12  # A level that is a whole rank in decimals counts as one.
 
 
@@ -22,70 +25,122 @@ class Distribution:
     residuals: np.ndarray
     weights: np.ndarray
     starts: np.ndarray  # [bins + 1]
+    observed: Observed | None = None  # in the same order. Older pickles lack it.
 
     @classmethod
-    def of(cls, residuals: np.ndarray, bins: np.ndarray, weights: np.ndarray | None, n_bins: int) -> "Distribution":
+    def of(
+        cls, residuals: np.ndarray, bins: np.ndarray, weights: np.ndarray | None, n_bins: int, observed: Observed | None
+    ) -> "Distribution":
         order = np.lexsort([residuals, bins])[: np.sum(bins < n_bins)]
         weights = np.ones(len(bins)) if weights is None else weights
-        return cls(residuals[order], weights[order], np.searchsorted(bins[order], np.arange(n_bins + 1)))
+        starts = np.searchsorted(bins[order], np.arange(n_bins + 1))
+        return cls(residuals[order], weights[order], starts, observed and observed.take(order))
 
-    def in_bin(self, number: int) -> tuple[np.ndarray, np.ndarray]:
-        """Residuals and their weights. A bin that was never fitted has none."""
-        own = slice(*self.starts[number : number + 2]) if 0 <= number < len(self.starts) - 1 else slice(0)
-        return self.residuals[own], self.weights[own]
-
-
-Placed: TypeAlias = Sequence[tuple[Distribution, Queries]]
-"""For each fold. A query's x is its bin, which is the same in all folds."""
+    def rows_of(self, number: int) -> slice:
+        """A bin that was never fitted has none."""
+        return slice(*self.starts[number : number + 2]) if 0 <= number < len(self.starts) - 1 else slice(0)
 
 
-def cdf(placed: Placed, y: np.ndarray, own_weights: np.ndarray, share_of_ties: np.ndarray | float) -> np.ndarray:
-    """[q] The weight below y, plus a share of that tied with it, over all weight. The query ties with itself."""
-    below, tied, total = np.zeros(len(y)), own_weights.copy(), own_weights.copy()
-    for distribution, queries in placed:
-        with np.errstate(over="ignore"):
-            z = (y - queries.shift) / queries.scale
-        for number, rows in _by_bin(queries.x):
-            residuals, weights = distribution.in_bin(number)
-            running = np.concatenate([[0], np.cumsum(weights)])
-            under, up_to = (running[np.searchsorted(residuals, z[rows], side)] for side in ("left", "right"))
-            below[rows] += under
-            tied[rows] += up_to - under
-            total[rows] += running[-1]
-    return np.where(total > 0, below + share_of_ties * tied, share_of_ties) / np.where(total > 0, total, 1)
+class Placed(NamedTuple):
+    """Queries in one fold's distribution. Their x is their bin, which is the same in all folds."""
+
+    distribution: Distribution
+    queries: Queries
 
 
-def quantiles(placed: Placed, levels: np.ndarray, own_weights: np.ndarray) -> np.ndarray:
+class _Fold(NamedTuple):
+    """One fold's part of a bin."""
+
+    residuals: np.ndarray
+    weights: np.ndarray
+    observed: Observed | None
+    queries: Queries
+
+
+class _Bin(NamedTuple):
+    """One bin, and the queries in it. Weights are in units of its heaviest row, so no sum overflows or vanishes."""
+
+    rows: np.ndarray  # of the queries
+    own_weights: np.ndarray
+    folds: list[_Fold]
+
+
+def _bins(placed: Sequence[Placed], own_weights: np.ndarray) -> Iterator[_Bin]:
+    for number, rows in _by_bin(placed[0].queries.x):
+        unit = max(own.weights[own.rows_of(number)].max(initial=0) for own, _ in placed)
+        folds = []
+        for distribution, queries in placed:
+            ranked = distribution.rows_of(number)
+            observed = distribution.observed and distribution.observed.take(ranked)
+            weights = distribution.weights[ranked] / (unit or 1)
+            folds.append(_Fold(distribution.residuals[ranked], weights, observed, queries.take(rows)))
+        with np.errstate(over="ignore"):  # In a bin with no weight, a query has it all, however little that is.
+            relative = np.minimum(own_weights[rows] / unit, _HEAVIEST) if unit else np.ones(len(rows))
+        yield _Bin(rows, relative, folds)
+
+
+def cdf(placed: Sequence[Placed], y: np.ndarray, own_weights: np.ndarray, draws: np.ndarray | None) -> np.ndarray:
+    """[q, k] The weight at or below y, over all weight. Half of the query's own counts.
+
+    With uniform `draws` [q], that share counts of the query's weight and of all that ties with it.
+    """
+    found = np.empty(y.shape)
+    for rows, own_weight, folds in _bins(placed, own_weights):
+        below = np.zeros(y[rows].shape)
+        up_to = np.zeros(y[rows].shape)
+        own = own_weight[:, None]
+        total = own.copy()
+        for fold in folds:
+            with np.errstate(over="ignore"):
+                z = (y[rows] - fold.queries.shift[:, None]) / fold.queries.scale[:, None]
+            running = np.concatenate([[0], np.cumsum(fold.weights)])
+            below += running[np.searchsorted(fold.residuals, z, "left")]
+            up_to += running[np.searchsorted(fold.residuals, z, "right")]
+            total += running[-1]
+        if draws is None:
+            found[rows] = _with_atoms((up_to + own / 2) / total, y[rows], (own / total)[:, 0], folds)
+        else:
+            found[rows] = (below + draws[rows, None] * (up_to - below + own)) / total
+    return found
+
+
+def _with_atoms(by_rank: np.ndarray, y: np.ndarray, own_share: np.ndarray, folds: list[_Fold]) -> np.ndarray:
+    observed = [fold.observed for fold in folds if fold.observed is not None]
+    weights = np.concatenate([fold.weights for fold in folds])
+    if not observed or not weights.any():
+        return by_rank
+    centre = np.mean([fold.queries.shift for fold in folds], axis=0)
+    spread = np.mean([fold.queries.scale for fold in folds], axis=0)
+    return with_atoms(by_rank, y, Forecast(centre, spread), own_share, Observed.join(observed), weights)
+
+
+def quantiles(placed: Sequence[Placed], levels: np.ndarray, own_weights: np.ndarray) -> np.ndarray:
     """[q, levels] Upper bounds for the levels from 1/2 on, and lower bounds for those below."""
     found = np.empty((len(own_weights), len(levels)))
-    for number, rows in _by_bin(placed[0][1].x):
+    upper_bounds = _upper_bounds if len(placed) == 1 else _pooled_upper_bounds
+    for own in _bins(placed, own_weights):
         for side, wanted in ((1, levels >= 0.5), (-1, levels < 0.5)):
             shares = levels[wanted] if side > 0 else 1 - levels[wanted]
-            bounds = _upper_bounds if len(placed) == 1 else _pooled_upper_bounds
-            mirrored = bounds(placed, number, rows, side, shares * (1 - _SLACK), own_weights[rows])
-            found[np.ix_(rows, wanted)] = side * mirrored
-    return np.maximum.accumulate(found[:, (order := np.argsort(levels))], axis=1)[:, np.argsort(order)]
+            found[np.ix_(own.rows, wanted)] = side * upper_bounds(own, side, shares * (1 - _SLACK))
+    order = np.argsort(levels)
+    return np.maximum.accumulate(found[:, order], axis=1)[:, np.argsort(order)]
 
 
-def _upper_bounds(
-    placed: Placed, number: int, rows: np.ndarray, side: int, shares: np.ndarray, own_weights: np.ndarray
-) -> np.ndarray:
+def _upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
     """For side * y, the least value with these shares of all weight at or below it. The query's own lies above."""
-    ((distribution, queries),) = placed
-    residuals, weights = (values[::side] for values in distribution.in_bin(number))
-    place = np.searchsorted(np.cumsum(weights), np.outer(weights.sum() + own_weights, shares))
-    return side * queries.take(rows).in_y(np.append(residuals, side * np.inf)[place], side)
+    (fold,) = own.folds
+    running = np.cumsum(fold.weights[::side])
+    place = np.searchsorted(running, np.outer(running.max(initial=0) + own.own_weights, shares))
+    return side * fold.queries.in_y(np.append(fold.residuals[::side], side * np.inf)[place], side)
 
 
-def _pooled_upper_bounds(
-    placed: Placed, number: int, rows: np.ndarray, side: int, shares: np.ndarray, own_weights: np.ndarray
-) -> np.ndarray:
+def _pooled_upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
     """The same for several folds, which have no weights. Each query sees their rows in an order of its own."""
-    folds = [(distribution.in_bin(number)[0], queries) for distribution, queries in placed]
-    size = sum(len(residuals) for residuals, _ in folds) + 1
-    places, found = np.ceil(shares * size).astype(int) - 1, []
-    for block in np.array_split(rows, 1 + len(rows) * size // _VALUES_AT_ONCE):
-        values = [side * queries.take(block).in_y(own, side) for own, queries in folds]
+    size = sum(len(fold.residuals) for fold in own.folds) + 1
+    places = np.ceil(shares * size).astype(int) - 1
+    found = []
+    for block in np.array_split(np.arange(len(own.rows)), 1 + len(own.rows) * size // _VALUES_AT_ONCE):
+        values = [side * fold.queries.take(block).in_y(fold.residuals, side) for fold in own.folds]
         found.append(np.sort(np.hstack([*values, np.full((len(block), 1), np.inf)]))[:, places])
     return np.vstack(found)
 

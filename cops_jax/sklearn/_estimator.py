@@ -1,11 +1,11 @@
 """The scikit-learn regressor."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from cops_jax import _inputs as inputs
@@ -18,6 +18,7 @@ from cops_jax.sklearn import _arguments as arguments
 from cops_jax.sklearn._answers import Answers
 from cops_jax.sklearn._columns import Columns
 from cops_jax.sklearn._groups import Groups
+from cops_jax.sklearn._model_traits import takes_missing_values, takes_sparse
 from cops_jax.sklearn._rows import as_given, as_response, count_rows
 from cops_jax.sklearn._split import Subjects, cross_splits, single_split, warn_if_rows_repeat
 from cops_jax.sklearn._state import read_state, write_state
@@ -60,6 +61,9 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         groups_: the group labels as text, or None.
         ranked_: [n] bool, the rows that were ranked; with `subjects`, all rows of the ranked subjects.
     """
+
+    # `fit` does not name sample_weight. scikit-learn would take that to mean that a weight of 2 equals a repeated row.
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"sample_weight": None}
 
     def __init__(
         self,
@@ -110,11 +114,13 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             shift_weights: [n] for covariate shift, the density of new X over that of this X, up to a constant.
                 They weight the ranks, not the training. Every later question then needs them too.
             options: go to the estimator's own `fit`. An `eval_set` must hold other rows than X.
+                `sample_weight` [n] goes to the models that are trained: yours or the built-in one, and those that
+                adjust the centre. It never goes to the ranks, so coverage is still that of an unweighted new row.
         """
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # A fit that fails must not leave half of an old one.
         bins = None if self.bins is None else inputs.as_count("bins", self.bins)
-        X, random = as_given(X), check_random_state(self.random_state)
+        X, random = as_given(X), arguments.as_random_state(self.random_state)
         layout, n = Columns.learn(X), count_rows(X)
         with host_float64():
             alpha, y = float(inputs.as_alpha(self.alpha, scalar=True)), as_response(y, n)
@@ -126,21 +132,22 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         rows = layout.read(X)
         if self.estimator is None:
             arguments.check_for_built_in_model(layout, rows)
-        if layout.has_dates(X):
+        if layout.has_dates:
             note_dependence()
         if subjects is None and rows.numbers.size:
             warn_if_rows_repeat(rows.numbers, stacklevel=3)
 
         self._groups, units = Groups.learn(self.group_by, layout, X, groups, n), Subjects.draw(subjects, n, random)
         members = self._groups.members(layout, X, groups, n)
-        data = Data(X, layout, y, members, units.of_row, weights, arguments.model_options(self, options))
+        for_training = arguments.training_options(self, options, n, sparse.issparse(X))
+        data = Data(X, layout, y, members, units.of_row, weights, for_training)
         density = arguments.paper_density(self, layout, grouped=self._groups.labels is not None)
         if self.cv is None:
             # Training on more than half pays only where a model is trained, and weights leave the ranks enough rows.
             half = self.prefit or density is not None or weights is not None
             splits = [single_split(units, members, alpha, bins or 1, half=half, prefit=self.prefit)]
         else:
-            splits = cross_splits(self.cv, units, members)
+            splits = cross_splits(self.cv, units, members, has_subjects=subjects is not None)
         with progress_bar("COPSRegressor", STEPS * len(splits), unit="step") as bar:
             seed, cross = int(random.randint(2**30)), self.cv is not None
             recipe = Recipe(
@@ -157,6 +164,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         def each(values: list[Any]) -> Any:
             return values[0] if self.cv is None else values
 
+        self._by_subject = len(units.delegates) < len(units.of_row)
         self._splits = splits = [outcome.fitted for outcome in outcomes]
         if layout.feature_names is not None:
             self.feature_names_in_ = np.array(layout.feature_names, dtype=object)
@@ -174,7 +182,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """[q] The model's point prediction."""
-        self._check_query(X, stacklevel=2)
+        self._check_query(as_given(X), stacklevel=2)
         return self._predict(X)
 
     def predict_set(
@@ -223,10 +231,12 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         key: jax.Array | None = None,
         shift_weights: ArrayLike | None = None,
     ) -> np.ndarray:
-        """[q] The predictive distribution function at each row's y, or at one y for all rows.
+        """[q] The predictive distribution function P(Y <= y), at each row's y or at one y for all rows.
+
+        A y of shape [q, k], or [1, k] for all rows, gives [q, k].
 
         With a JAX `key`, which breaks ties at random, it is uniform at the true y within every bin. Without one,
-        that holds up to half a rank, and only if residuals do not tie. With `cv` it is not promised.
+        that holds up to half a rank if y has no atoms, and an atom counts in full. With `cv` it is not promised.
         """
         return self._answers(X, groups).cdf(y, key, shift_weights)
 
@@ -247,7 +257,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         return self._answers(X, groups).bins()
 
     def _predict(self, X: Any) -> np.ndarray:
-        return np.mean([split.predictor.predict(split.predictor.columns.read(X)) for split in self._splits], axis=0)
+        return np.mean([split.predictor.predict(split.predictor.read(X)) for split in self._splits], axis=0)
 
     def _check_query(self, X: Any, stacklevel: int) -> Columns:
         check_is_fitted(self)
@@ -257,17 +267,20 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         return layout
 
     def _answers(self, X: Any, groups: Any) -> Answers:
-        layout, X = self._check_query(X, stacklevel=3), as_given(X)
+        X = as_given(X)
+        layout = self._check_query(X, stacklevel=3)
         self._splits[0].predictor.models.check_unchanged()
         members = self._groups.members(layout, X, groups, count_rows(X))
-        return Answers(self._splits, self._bounds, self._groups.labels, X, members)
+        return Answers(self._splits, self._bounds, self._groups.labels, self._by_subject, X, members)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "band_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True  # if the model does
+        tags.input_tags.string = True
+        tags.input_tags.allow_nan = takes_missing_values(self.estimator)
+        tags.input_tags.sparse = takes_sparse(self.estimator)
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

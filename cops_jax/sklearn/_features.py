@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-from sklearn.impute import SimpleImputer
 
 _FARTHEST = 1e6  # Trees work in float32.
 
@@ -20,8 +19,8 @@ class Features:
     @classmethod
     def learn(cls, numbers: np.ndarray) -> "Features":
         known = np.isfinite(numbers)
-        imputer = SimpleImputer(strategy="median", keep_empty_features=True)
-        medians = imputer.fit(np.where(known, numbers, np.nan)).statistics_ if numbers.size else np.zeros(0)
+        present = [column[own] for column, own in zip(numbers.T, known.T, strict=True)]
+        medians = np.array([np.median(values) if len(values) else 0.0 for values in present])
         filled = np.where(known, numbers, medians)
         return cls(medians, np.flatnonzero(~known.all(axis=0)), filled.mean(axis=0), unit_of(filled))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cops_jax.sklearn._features import standardised
 from cops_jax.sklearn._forecast import Forecast
+from cops_jax.sklearn._threads import in_turn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +19,7 @@ class FirstForecaster:
     adjustments: tuple[tuple[str, float, Any], ...]
     spread: Any
 
+    @in_turn()
     def __call__(self, numbers: np.ndarray, prediction: np.ndarray) -> Forecast:
         features, centre = self._features(numbers, prediction), prediction.copy()
         for kind, weight, model in self.adjustments:

@@ -1,7 +1,6 @@
 """What one split of the rows yields: a model, a band around it, and the answers that they give."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,10 +8,11 @@ import jax
 import numpy as np
 
 import cops_jax as cops
+from cops_jax._api.predict import predict_quietly
 from cops_jax._host import host_device, host_float64
 from cops_jax._level_sets import Sets
 from cops_jax.sklearn._columns import Columns
-from cops_jax.sklearn._distribution import Distribution
+from cops_jax.sklearn._distribution import Distribution, Placed
 from cops_jax.sklearn._forecast import Forecast
 from cops_jax.sklearn._model_route import ModelRoute, Queries
 from cops_jax.sklearn._models import Models
@@ -28,6 +28,10 @@ class Predictor:
     models: Models
     forecaster: Callable[[np.ndarray, np.ndarray], Forecast] | None  # None only on the paper's route in old pickles
     predicts_centre: bool  # whether the point prediction is the centre, as it is with the built-in model
+
+    def read(self, X: Any) -> Rows:
+        rows = self.columns.read(X)
+        return rows if self.models.encoded else self.columns.in_fitted_units(rows)
 
     def forecast(self, rows: Rows) -> Forecast:
         if self.forecaster is None:
@@ -50,7 +54,7 @@ class _Adjusted(NamedTuple):
 
     def predict(self, X: Any) -> np.ndarray:
         models = self.predictor.models
-        rows = self.predictor.columns.read(X)
+        rows = self.predictor.read(X)
         return Models([self.model], models.encoded)(rows) + self.predictor.predict(rows) - models(rows)
 
 
@@ -64,7 +68,7 @@ class FittedSplit:
     distribution: Distribution | None  # None in old pickles, where the band's own response serves
 
     def queries(self, X: Any, groups: np.ndarray) -> Queries:
-        rows = self.predictor.columns.read(X)
+        rows = self.predictor.read(X)
         if isinstance(self.route, PaperRoute):
             return self.route(rows.numbers)
         return self.route(self.predictor.forecast(rows), groups)
@@ -75,8 +79,8 @@ class FittedSplit:
 
     def band_sets(self, x: np.ndarray, alpha: np.ndarray, max_intervals: int, weights: Any = None) -> Sets:
         """Sets in the band's own units. The caller warns of small bins, in the user's terms."""
-        with host_float64(), warnings.catch_warnings(action="ignore", category=cops.SmallBinWarning):
-            return jax.device_get(cops.predict(self.band, x, alpha, max_intervals=max_intervals, weights=weights))
+        with host_float64():
+            return jax.device_get(predict_quietly(self.band, x, alpha, max_intervals=max_intervals, weights=weights))
 
     def p_values(self, queries: Queries, y: np.ndarray, key: Any = None, weights: Any = None) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -85,16 +89,18 @@ class FittedSplit:
             key = None if key is None else jax.device_put(key, host_device())
             return np.asarray(cops.p_values(self.band, queries.x, z, key, weights=weights))
 
-    def placed_distribution(self, X: Any, groups: np.ndarray) -> tuple[Distribution, Queries]:
+    def placed_distribution(self, X: Any, groups: np.ndarray) -> Placed:
         """The ranked residuals; and each row's bin, with the shift and scale that turn a residual into its y."""
         if self.distribution is None:
             queries, sample = self.queries(X, groups), self.band._sample
-            whole = Distribution.of(np.asarray(sample.y), np.asarray(sample.ranked_in), None, len(self.band.counts))
-            return whole, queries._replace(x=self.bins(queries))
-        rows = self.predictor.columns.read(X)
+            whole = Distribution.of(
+                np.asarray(sample.y), np.asarray(sample.ranked_in), None, len(self.band.counts), None
+            )
+            return Placed(whole, queries._replace(x=self.bins(queries)))
+        rows = self.predictor.read(X)
         forecast = self.predictor.forecast(rows)
         queries = self.route(rows.numbers) if isinstance(self.route, PaperRoute) else self.route(forecast, groups)
-        return self.distribution, Queries(self.bins(queries), *forecast)
+        return Placed(self.distribution, Queries(self.bins(queries), *forecast))
 
 
 def in_units_of_y(lower: np.ndarray, upper: np.ndarray, queries: Queries) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cops_jax.sklearn._centre import Blend, Centre
 from cops_jax.sklearn._features import Features, standardised, unit_of
+from cops_jax.sklearn._learners import Examples
 from cops_jax.sklearn._spread import Spread
 
 _FEWEST_ROWS = 12
@@ -32,23 +33,27 @@ class Forecaster:
     @classmethod
     def learn(
         cls,
-        numbers: np.ndarray,
+        examples: Examples,
         prediction: np.ndarray,
-        y: np.ndarray,
         folds: np.ndarray,
         seed: int,
         *,
         adjust: bool,
         own_model: bool,
     ) -> tuple["Forecaster", Forecast]:
-        """The forecaster, and its forecast for each of these rows as if it had not seen that row's fold."""
+        """The forecaster, and its forecast for each of these rows as if it had not seen that row's fold.
+
+        Only the centre takes the sample weights. The spread serves the ranks, in which all rows count alike.
+        """
+        numbers, y, sample_weight = examples
         plain = cls(Features.learn(numbers), float(y.mean()), float(unit_of(y)))
         if len(y) < _FEWEST_ROWS or folds.max() < 2:
             return plain, plain(numbers, prediction)
         x, given, target = plain.features(numbers), plain._scores(prediction), plain._scores(y)
         centre, blend = None, Blend(given, np.zeros(len(y)))
         if adjust:
-            centre, blend = Centre.learn(x, given, target, folds, seed, -plain.middle / plain.unit, own_model)
+            scores = Examples(x, target, sample_weight)
+            centre, blend = Centre.learn(scores, given, folds, seed, -plain.middle / plain.unit, own_model)
         spread, held_out = Spread.learn(x, blend, target, folds, seed + 100)
         forecast = Forecast(prediction + plain.unit * (blend.centre - given), held_out)
         return dataclasses.replace(plain, centre=centre, spread=spread), forecast

@@ -12,6 +12,7 @@ from cops_jax._host import fetch
 from cops_jax._inputs import as_labels
 from cops_jax.sklearn._columns import Columns
 from cops_jax.sklearn._rows import is_frame
+from cops_jax.sklearn._threads import in_turn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Groups:
             warnings.warn(f"The groups {unseen} were not fitted, so their sets are the whole line.", SmallBinWarning, 4)
         return np.where(known, place, -1)
 
+    @in_turn()
     def _read(self, layout: Columns, x: Any, groups: Any, n: int) -> np.ndarray | None:
         """Each row's group as text, or None if there are no groups."""
         if self.columns is None:

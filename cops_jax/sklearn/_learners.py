@@ -1,53 +1,98 @@
-"""The estimator's own learners, and training any learner by folds."""
+"""The estimator's own forests and lines, and training any of them by folds."""
 
-import warnings
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
-from sklearn.linear_model import Ridge, RidgeCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MaxAbsScaler
+from scipy.optimize import minimize
+from sklearn.base import BaseEstimator
+from sklearn.linear_model import RidgeCV
+from sklearn.tree import ExtraTreeRegressor
+
+from cops_jax.sklearn._threads import in_turn, map_in_threads
 
 _TREES = 100  # in all folds together
 _LARGE = 3000  # rows
 _FOLDS = 5
 
 
-def built_in_model(rows: int, is_sparse: bool) -> Any:
-    """The model for a user who brings none. It takes missing values."""
-    if is_sparse:
-        return make_pipeline(MaxAbsScaler(), Ridge())
-    return HistGradientBoostingRegressor(
-        learning_rate=0.08,
-        max_iter=int(np.clip(rows // 3, 40, 600)),
-        max_leaf_nodes=int(np.clip(rows // 80, 4, 40)),
-        min_samples_leaf=5,
-        max_features=0.4,
-        early_stopping=rows >= _LARGE,
-        validation_fraction=0.05,
-        n_iter_no_change=60,
-    )
+class Examples(NamedTuple):
+    """What a learner is trained on."""
+
+    x: np.ndarray
+    y: np.ndarray
+    sample_weight: np.ndarray | None = None  # with a mean of about 1
+
+    def take(self, rows: np.ndarray) -> "Examples":
+        return Examples(self.x[rows], self.y[rows], None if self.sample_weight is None else self.sample_weight[rows])
 
 
-def forest(x: np.ndarray, y: np.ndarray, seed: int, leaf: int) -> Any:
-    """One fold's share of a forest. Its leaves grow with a very large table, so that its memory does not."""
-    large = len(y) >= _LARGE
-    trees = max(_TREES // _FOLDS // (1 + large), 1)
-    tried = min(x.shape[1], 32 + int(x.shape[1] ** 0.5))
-    leaf = max(leaf, len(y) // 20_000)
-    model = ExtraTreesRegressor(trees, min_samples_leaf=leaf, max_features=tried, random_state=seed)
-    # On a coarse binary grid sums are exact, so the last digits of y cannot decide between splits that tie.
-    step = 2.0 ** (np.frexp(np.abs(y - np.median(y)).mean())[1] - 10)
-    y = np.round(y / step) * step
-    with warnings.catch_warnings():  # scikit-learn's threads can race and leave the user's filters empty.
-        model.set_params(n_jobs=-1 if large else None).fit(x, y)
-    return model.set_params(n_jobs=None)  # In threads, the order of a prediction's sum would vary.
+@dataclasses.dataclass(frozen=True)
+class Forest:
+    """Extremely randomised trees. scikit-learn's own forest of them resets the warning filters for every tree."""
+
+    trees: list[ExtraTreeRegressor]
+
+    @classmethod
+    def learn(cls, examples: Examples, seed: int, leaf: int) -> "Forest":
+        """One fold's share of a forest. Its leaves grow with a very large table, so that its memory does not."""
+        rows, columns = examples.x.shape
+        large = rows >= _LARGE
+        count = max(_TREES // _FOLDS // (1 + large), 1)
+        tried = min(columns, 32 + int(columns**0.5))
+        leaf = max(leaf, rows // 20_000)
+        x = examples.x.astype(np.float32)
+        # On a coarse binary grid sums are exact, so the last digits of y cannot decide between splits that tie.
+        step = 2.0 ** (np.frexp(np.abs(examples.y - np.median(examples.y)).mean())[1] - 10)
+        y = np.round(examples.y / step) * step
+
+        def grow(own_seed: int) -> ExtraTreeRegressor:
+            tree = ExtraTreeRegressor(min_samples_leaf=leaf, max_features=tried, random_state=own_seed)
+            if examples.sample_weight is None:
+                return tree.fit(x, y, check_input=False)
+            with in_turn():  # Weights are checked even so.
+                return tree.fit(x, y, examples.sample_weight, check_input=False)
+
+        seeds = np.random.RandomState(seed).randint(2**31 - 1, size=count).tolist()
+        return cls(map_in_threads(grow, seeds) if large else [grow(own) for own in seeds])
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        x = x.astype(np.float32)
+        return sum((tree.predict(x, check_input=False) for tree in self.trees), np.zeros(len(x))) / len(self.trees)
 
 
-def line(x: np.ndarray, y: np.ndarray, seed: int) -> Any:
-    return RidgeCV(np.geomspace(0.1, 1e4, 11)).fit(x, y)
+@in_turn()
+def line(examples: Examples, seed: int) -> RidgeCV:
+    return RidgeCV(np.geomspace(0.1, 1e4, 11)).fit(*examples)
+
+
+@dataclasses.dataclass(frozen=True)
+class GammaLine:
+    """A gamma regression with a log link. One that stops early still serves, so this one never warns of that."""
+
+    slopes: np.ndarray
+    intercept: float
+
+    @classmethod
+    def learn(cls, x: np.ndarray, y: np.ndarray, penalty: float) -> "GammaLine":
+        """Minimise mean(log(m) + y / m) + penalty |slopes|^2 / 2, where m is the prediction and y is positive."""
+
+        def loss_and_gradient(terms: np.ndarray) -> tuple[float, np.ndarray]:
+            slopes = terms[:-1]
+            log_mean = x @ slopes + terms[-1]
+            ratio = y * np.exp(np.minimum(-log_mean, 500))
+            loss = np.mean(log_mean + ratio) + penalty * (slopes @ slopes) / 2
+            pull = (1 - ratio) / len(y)
+            return loss, np.append(pull @ x + penalty * slopes, pull.sum())
+
+        start = np.append(np.zeros(x.shape[1]), np.log(y.mean()))
+        options = {"maxiter": 100, "maxls": 50, "gtol": 1e-4, "ftol": 64 * np.finfo(float).eps}
+        terms = minimize(loss_and_gradient, start, method="L-BFGS-B", jac=True, options=options).x
+        return cls(terms[:-1], float(terms[-1]))
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(x @ self.slopes + self.intercept)
 
 
 def folds_of(subjects: np.ndarray) -> np.ndarray:
@@ -57,15 +102,24 @@ def folds_of(subjects: np.ndarray) -> np.ndarray:
 
 
 def cross_fit(
-    learn: Callable[[np.ndarray, np.ndarray, int], Any], x: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int
+    learn: Callable[[Examples, int], Any], examples: Examples, folds: np.ndarray, seed: int
 ) -> tuple[list[Any], np.ndarray]:
     """One model for each fold, and each row's prediction by the model that did not see it."""
-    models, held_out = [], np.empty(len(y))
+    models = []
+    held_out = np.empty(len(folds))
     for fold in range(folds.max() + 1):
-        models.append(learn(x[folds != fold], y[folds != fold], seed + fold))
-        held_out[folds == fold] = models[-1].predict(x[folds == fold])
+        models.append(learn(examples.take(folds != fold), seed + fold))
+        held_out[folds == fold] = prediction_of(models[-1], examples.x[folds == fold])
     return models, held_out
 
 
+def prediction_of(model: Any, x: np.ndarray) -> np.ndarray:
+    """Of one of these learners, or of the scikit-learn model that an older pickle holds in its place."""
+    if not isinstance(model, BaseEstimator):
+        return model.predict(x)
+    with in_turn():
+        return model.predict(x)
+
+
 def mean_prediction(models: list[Any], x: np.ndarray) -> np.ndarray:
-    return np.mean([model.predict(x) for model in models], axis=0)
+    return np.mean([prediction_of(model, x) for model in models], axis=0)

@@ -2,13 +2,13 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import cops_jax as cops
+from cops_jax._api.predict import predict_quietly
 from cops_jax.sklearn._forecast import Forecast
 from cops_jax.sklearn._split import Split, misses_among, without_surplus
 
@@ -137,8 +137,8 @@ class Residuals:
         counted = misses_among(np.bincount(labels), self.alpha)[labels] > 0
         if not counted.any():
             return Trial(route, multiple, h, np.inf, 1.0, 1.0)
-        with warnings.catch_warnings(action="ignore", category=cops.SmallBinWarning):
-            found = cops.predict(self._fit(route, h, queries, rows, rows, None), np.arange(route.n_bins), self.alpha)
+        band = self._fit(route, h, queries, rows, rows, None)
+        found = predict_quietly(band, np.arange(route.n_bins), self.alpha)
         lower, upper = np.asarray(found.lower), np.asarray(found.upper)
         covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
         lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * queries.scale[rows]

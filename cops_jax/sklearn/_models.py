@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +10,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.pipeline import Pipeline
 
 from cops_jax._host import fetch
+from cops_jax.sklearn._model_traits import first_readers, is_sample_weight
 from cops_jax.sklearn._rows import Rows, is_frame, take
+from cops_jax.sklearn._threads import in_turn
 from cops_jax.sklearn._values import as_series
 
 _CHECKED_ROWS = 16
@@ -40,7 +40,7 @@ class Models:
     record: Record | None = None
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        answers = (model.predict(_input_for(model, rows, self.encoded)) for model in self.models)
+        answers = (_predict(model, rows, self.encoded) for model in self.models)
         found = [np.asarray(fetch(answer)).astype(np.float64) for answer in answers]
         if found[0].size != len(rows.numbers) or not np.isfinite(found).all():
             raise ValueError("The estimator must predict one finite number for each row. Check it on its own.")
@@ -63,6 +63,17 @@ class Models:
             )
 
 
+@in_turn()
+def _predict(model: Any, rows: Rows, encoded: bool) -> Any:
+    return model.predict(_input_for(model, rows, encoded))
+
+
+def at_least_two(index: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """These row numbers, and after a lone one a second, since some models cannot predict a single row."""
+    return np.append(index, others[:1]) if len(index) == 1 else index
+
+
+@in_turn()
 def own_copy(model: Any) -> Any:
     """A copy that training the original leaves alone, or the model itself if it cannot be copied."""
     try:
@@ -101,35 +112,36 @@ class Trainer:
         models: list[Any] = []
         held_out = np.empty(len(y))
         for fold in range(folds.max() + 1):
-            seen, unseen = np.flatnonzero((folds != fold) | (folds.max() == 0)), np.flatnonzero(folds == fold)
-            train = self._fit if models or encoded else self._fit_in_a_form_that_it_takes
-            model, encoded = train(
-                rows.take(seen), y[seen], options_for(self.options, len(y), seen), seed + fold, encoded
-            )
+            seen = np.flatnonzero((folds != fold) | (folds.max() == 0))
+            unseen = np.flatnonzero(folds == fold)
+            options = options_for(self.options, len(y), seen)
+            _check_some_weight(options)
+            if models or encoded:
+                model = self._fit(rows.take(seen), y[seen], options, seed + fold, encoded)
+            else:
+                model, encoded = self._fit_in_a_form_that_it_takes(rows.take(seen), y[seen], options, seed + fold)
             models.append(model)
-            held_out[unseen] = Models([model], encoded)(rows.take(unseen))
+            held_out[unseen] = Models([model], encoded)(rows.take(at_least_two(unseen, seen)))[: len(unseen)]
             self.after_each()
         return Models(models, encoded), held_out
 
-    def _fit(self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool) -> tuple[Any, bool]:
+    @in_turn()
+    def _fit(self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool) -> Any:
         model = _unfitted(self.estimator)
         settings = model.get_params()
         unseeded = [name for name, value in settings.items() if name.endswith("random_state") and value is None]
         model.set_params(**dict.fromkeys(unseeded, seed))
-        with warnings.catch_warnings():  # scikit-learn's threads can race and leave the user's filters empty.
-            model.fit(_input_for(model, rows, encoded), y, **options)
-        return model, encoded
+        model.fit(_input_for(model, rows, encoded), y, **options)
+        return model
 
     def _fit_in_a_form_that_it_takes(
-        self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool
+        self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int
     ) -> tuple[Any, bool]:
-        """On X itself or, if the model objects to a frame's types, on numbers and one-hot columns."""
+        """On X itself or, if the model objects to a frame's types, encoded as numbers and one-hot columns."""
         try:
-            model, _ = self._fit(rows, y, options, seed, encoded=False)
-            if is_frame(rows.given):
-                model.predict(
-                    _input_for(model, rows.take(np.arange(1)), False)
-                )  # Ridge fits dates, and fails only here.
+            model = self._fit(rows, y, options, seed, encoded=False)
+            if is_frame(rows.given) and len(y) > 1:  # Ridge fits dates, and fails only when it predicts.
+                _predict(model, rows.take(np.arange(min(len(y), _CHECKED_ROWS))), encoded=False)
             return model, False
         except Exception as error:
             if not (is_frame(rows.given) and self._is_about_types(error)):
@@ -141,7 +153,7 @@ class Trainer:
             )
             raise first
         try:
-            return self._fit(rows, y, options, seed, encoded=True)
+            return self._fit(rows, y, options, seed, encoded=True), True
         except Exception as error:
             first.add_note(f"With X as numbers and one-hot columns, the model raised: {error}")
         raise first
@@ -149,7 +161,7 @@ class Trainer:
     def _is_about_types(self, error: Exception) -> bool:
         if isinstance(error, ValueError):
             return bool(_ABOUT_TYPES.search(str(error).partition("\n")[0]))
-        return isinstance(error, TypeError) or bool(_first_readers(self.estimator) & _BOOSTERS)
+        return isinstance(error, TypeError) or bool(first_readers(self.estimator) & _BOOSTERS)
 
 
 def options_for(options: dict[str, Any], rows: int, index: np.ndarray) -> dict[str, Any]:
@@ -159,6 +171,13 @@ def options_for(options: dict[str, Any], rows: int, index: np.ndarray) -> dict[s
         return tuple(getattr(value, "shape", ()))[:1] == (rows,) and not _is_for_validation(name)
 
     return {name: take(value, index) if is_per_row(name, value) else value for name, value in options.items()}
+
+
+def _check_some_weight(options: dict[str, Any]) -> None:
+    if any(is_sample_weight(name) and not values.any() for name, values in options.items()):
+        raise ValueError(
+            "sample_weight is zero for all rows that one fold trains on. Give more rows a positive weight."
+        )
 
 
 def _is_for_validation(option: str) -> bool:
@@ -172,21 +191,11 @@ def _unfitted(estimator: Any) -> Any:
         return copy.deepcopy(estimator)
 
 
-def _first_readers(model: Any) -> set[str]:
-    """The packages whose code may be handed X as it is."""
-    if isinstance(model, Pipeline):
-        return _first_readers(next((step for _, step in model.steps if hasattr(step, "fit")), None))
-    inner = [getattr(model, name, None) for name in ("estimator", "regressor")]
-    inner += [entry[1] for entry in getattr(model, "estimators", ()) if isinstance(entry, tuple)]
-    own = {cls.__module__.partition(".")[0] for cls in type(model).__mro__}
-    return own.union(*(_first_readers(part) for part in inner if part is not None))
-
-
 def _input_for(model: Any, rows: Rows, encoded: bool) -> Any:
     """LightGBM and CatBoost can crash the interpreter on polars text, so they get pandas and its categories."""
     x = rows.for_model(encoded)
     risky = is_frame(x) and hasattr(x, "schema") and not all(dtype.is_numeric() for dtype in x.dtypes)
-    if not risky or not _first_readers(model) & {"catboost", "lightgbm"}:
+    if not risky or not first_readers(model) & {"catboost", "lightgbm"}:
         return x
     frame = pd.DataFrame({name: as_series(x[name]) for name in x.columns})
     return frame.astype({name: "category" for name in frame if frame[name].dtype.kind == "O"})

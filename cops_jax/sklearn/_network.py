@@ -10,6 +10,7 @@ from jax import Array
 
 from cops_jax._host import float64, on_host
 from cops_jax.sklearn._features import knots_of
+from cops_jax.sklearn._learners import Examples
 
 _Layers: TypeAlias = list[tuple[Any, Any]]  # weights [folds, inputs, outputs] and biases [folds, 1, outputs]
 
@@ -21,7 +22,7 @@ _MOST_RANKED_COLUMNS = 40
 _ROWS_AT_ONCE = 1024
 
 
-class Training(NamedTuple):
+class Schedule(NamedTuple):
     """How closely a network may follow its rows."""
 
     steps: int
@@ -39,15 +40,16 @@ class Networks:
 
     @classmethod
     def cross_fit(
-        cls, x: np.ndarray, y: np.ndarray, folds: np.ndarray, training: Training, seed: int
+        cls, examples: Examples, folds: np.ndarray, schedule: Schedule, seed: int
     ) -> tuple["Networks", np.ndarray]:
         """Networks for standardised x and y, and each row's prediction by the one that did not see it."""
+        x, y, sample_weight = examples
         random = np.random.default_rng(seed)
-        knots = {place: knots_of(column, 65) for place, column in enumerate(x.T)} if training.with_ranks else {}
+        knots = {place: knots_of(column, 65) for place, column in enumerate(x.T)} if schedule.with_ranks else {}
         varied = [(place, own) for place, own in knots.items() if len(own[0]) > 2]
         knots = dict(varied[:_MOST_RANKED_COLUMNS])
         inputs = _inputs(x, knots).astype(np.float32)
-        networks = cls(knots, _train(inputs, y.astype(np.float32), folds, training, random))
+        networks = cls(knots, _train(Examples(inputs, y.astype(np.float32), sample_weight), folds, schedule, random))
         return networks, networks._by_fold(x)[folds, np.arange(len(y))]
 
     def predict(self, x: np.ndarray) -> np.ndarray:
@@ -85,19 +87,24 @@ def _first_layers(width: int, padding: int, n_folds: int, random: np.random.Gene
     return layers
 
 
-def _train(x: np.ndarray, y: np.ndarray, folds: np.ndarray, training: Training, random: np.random.Generator) -> _Layers:
-    width, padding = x.shape[1], -x.shape[1] % _INPUT_BLOCK
-    x, seen = np.pad(x, [(0, 0), (0, padding)]), [np.flatnonzero(folds != fold) for fold in range(folds.max() + 1)]
-    time = np.linspace(0, 1, training.steps // _STEPS_PER_CALL * _STEPS_PER_CALL, endpoint=False, dtype=np.float32)
+def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np.random.Generator) -> _Layers:
+    x, y, sample_weight = examples
+    width = x.shape[1]
+    padding = -width % _INPUT_BLOCK
+    x = np.pad(x, [(0, 0), (0, padding)])
+    seen = [np.flatnonzero(folds != fold) for fold in range(folds.max() + 1)]
+    chances = [None if sample_weight is None else sample_weight[own] / sample_weight[own].sum() for own in seen]
+    time = np.linspace(0, 1, schedule.steps // _STEPS_PER_CALL * _STEPS_PER_CALL, endpoint=False, dtype=np.float32)
     rates = _RATE * np.minimum(0.01 + time / 0.05, (1 - time) / 0.95)  # a short rise, then a steady fall
     layers = _first_layers(width, padding, len(seen), random)
     zeros = jax.tree.map(np.zeros_like, layers)
     with on_host(), float64(False):
         state = jax.device_put((layers, (np.int32(0), zeros, zeros)))
         for some in rates.reshape(-1, _STEPS_PER_CALL):
-            rows = np.stack([random.choice(own, (_STEPS_PER_CALL, _BATCH)) for own in seen], axis=1)
+            drawn = [random.choice(own, (_STEPS_PER_CALL, _BATCH), p=p) for own, p in zip(seen, chances, strict=True)]
+            rows = np.stack(drawn, axis=1)
             batches = x[rows], y[rows], some
-            state = _descend(jax.block_until_ready(state), batches, training.decay, training.robust_beyond)
+            state = _descend(jax.block_until_ready(state), batches, schedule.decay, schedule.robust_beyond)
         (weights, biases), *rest = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state[0])
     return [(weights[:, :width], biases), *rest]
 

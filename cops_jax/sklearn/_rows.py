@@ -10,6 +10,7 @@ from sklearn.utils import column_or_1d
 
 from cops_jax import _inputs as inputs
 from cops_jax._host import fetch
+from cops_jax.sklearn._threads import in_turn
 
 
 class Rows(NamedTuple):
@@ -30,7 +31,7 @@ def is_frame(x: Any) -> bool:
     return hasattr(x, "columns")
 
 
-def _is_named_inputs(x: Any) -> bool:
+def is_named_inputs(x: Any) -> bool:
     """A dict of arrays, as networks with several inputs take."""
     return isinstance(x, Mapping) and not sparse.issparse(x) and len(x) > 0
 
@@ -39,6 +40,9 @@ def as_given(x: Any) -> Any:
     """X in a form whose rows can be taken. Only what has no such form of its own becomes a NumPy array."""
     if isinstance(x, np.ma.MaskedArray):  # Most models would read the number under the mask.
         return np.ma.filled(x if x.dtype.kind == "f" else x.astype(np.float64), np.nan)
+    if type(x).__module__.startswith("pyarrow") and hasattr(x, "to_pandas"):  # Few models take Arrow's own types.
+        with in_turn():
+            return x.to_pandas(date_as_object=False, ignore_metadata=True, use_threads=False)
     if isinstance(x, list | tuple):
         return _as_matrix_if_numbers(x)
     if hasattr(x, "__array__") and not hasattr(x, "__getitem__"):
@@ -48,7 +52,7 @@ def as_given(x: Any) -> Any:
 
 def _as_matrix_if_numbers(x: list[Any] | tuple[Any, ...]) -> Any:
     try:
-        if x and np.asarray(x[0]).dtype.kind in "biuf" and (matrix := np.asarray(x)).dtype.kind in "biuf":
+        if x and np.asarray(x[0]).dtype.kind in "biufMm" and (matrix := np.asarray(x)).dtype.kind in "biufMm":
             return matrix
     except ValueError:  # The rows differ in length.
         pass
@@ -56,7 +60,7 @@ def _as_matrix_if_numbers(x: list[Any] | tuple[Any, ...]) -> Any:
 
 
 def count_rows(x: Any) -> int:
-    if _is_named_inputs(x):
+    if is_named_inputs(x):
         return count_rows(next(iter(x.values())))
     shape: Any = getattr(x, "shape", (len(x),) if isinstance(x, list | tuple) else ())
     if not len(shape):
@@ -66,9 +70,10 @@ def count_rows(x: Any) -> int:
     return shape[0]
 
 
+@in_turn()
 def take(x: Any, index: np.ndarray) -> Any:
     """Some rows of X, in a container of the same kind."""
-    if _is_named_inputs(x):
+    if is_named_inputs(x):
         return {name: take(as_given(part), index) for name, part in x.items()}
     if isinstance(x, list | tuple):
         return [x[row] for row in index]
@@ -90,6 +95,26 @@ def as_response(y: Any, rows: int) -> np.ndarray:
     values = inputs.as_array("y", y)
     if values.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"X has {rows:,} rows but y has shape {values.shape}. Give one y for each row of X.")
-    values = column_or_1d(values, dtype=np.float64, warn=True)
+    with in_turn():
+        values = column_or_1d(values, dtype=np.float64, warn=True)
     check_finite("y", values)
+    return values
+
+
+def as_thresholds(y: Any, rows: int) -> np.ndarray:
+    """[rows] or [rows, k] float64, from one value for all rows, one for each, or a row of them for all or for each."""
+    if y is None:
+        raise ValueError("predict_cdf requires y to be passed. Give the values at which to evaluate it.")
+    values = inputs.as_array("y", y).astype(np.float64)
+    if values.ndim == 0 or values.shape in ((rows,), (rows, 1)):
+        values = np.broadcast_to(values.reshape(-1), rows)
+    elif values.ndim == 2 and len(values) in (1, rows) and values.size:
+        values = np.broadcast_to(values, (rows, values.shape[1]))
+    else:
+        raise ValueError(
+            f"X has {rows:,} rows but y has shape {values.shape}. Give one y for each row of X; or k for each, in "
+            f"shape ({rows}, k); or the same k for all, in shape (1, k), as in [[0, 10, 20]]."
+        )
+    message = "y has NaN at row {row}, counting from 0. Remove or fill in such rows."
+    inputs.reject_rows(np.isnan(values), None, values, message)
     return values

@@ -1,8 +1,10 @@
 """Estimating the weights for covariate shift from rows that have no y."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
@@ -13,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from cops_jax.sklearn._columns import Columns
 from cops_jax.sklearn._models import own_copy
 from cops_jax.sklearn._rows import as_given, count_rows
+from cops_jax.sklearn._threads import in_turn
 
 
 class ShiftEstimator(BaseEstimator):
@@ -24,7 +27,8 @@ class ShiftEstimator(BaseEstimator):
         classifier: any with `predict_proba`; by default, logistic regression. It gets X as numbers,
             with categories one-hot encoded. One that fits its training rows too closely gives the old
             rows too little weight, so fit such a one on rows that you will not rank.
-        clip: probabilities are kept this far from 0 and 1, which bounds the weights.
+        clip: weights are kept between clip / (1 - clip) and its inverse. That keeps the probability of being new
+            this far from 0 and 1, as it would be if there were as many new rows as old.
 
     Attributes:
         classifier_: the fitted copy.
@@ -38,22 +42,62 @@ class ShiftEstimator(BaseEstimator):
         """Learn from rows of the old distribution and rows of the new one."""
         if not 0 < self.clip < 0.5:
             raise ValueError(f"clip must lie strictly between 0 and 0.5; got {self.clip}.")
-        default = make_pipeline(SimpleImputer(add_indicator=True), StandardScaler(), LogisticRegression())
-        classifier = default if self.classifier is None else own_copy(clone(self.classifier))
+        X = as_given(X)
+        columns = Columns.learn(X).with_values(X, np.arange(count_rows(X)))
+        _check_table(X, columns)
+        old = columns.read(X, "ShiftEstimator").numbers
+        new = columns.read(X_new, "ShiftEstimator").numbers
+        with in_turn():
+            classifier = self._unfitted(len(old), len(new))
+            self.classifier_ = classifier.fit(np.vstack([old, new]), np.repeat([0, 1], [len(old), len(new)]))
+        settings = classifier.get_params()
+        balanced = any(name.endswith("class_weight") and "balanced" in str(settings[name]) for name in settings)
+        # The state is plain, for pickles. A model of our own never sees X, so the units of its times do not matter.
+        self._layout: dict[str, Any] = vars(columns) | {"time_units": None}
+        self._odds = 1.0 if balanced else len(new) / len(old)
+        self._clips_weights = True
+        return self
+
+    def _unfitted(self, old_rows: int, new_rows: int) -> Any:
+        if self.classifier is None:
+            # The gradient of the mean loss shrinks with the share of the rarer rows, so the tolerance must too.
+            tolerance = 1e-4 * min(10 * min(old_rows, new_rows) / (old_rows + new_rows), 1)
+            return make_pipeline(SimpleImputer(add_indicator=True), StandardScaler(), LogisticRegression(tol=tolerance))
+        classifier = own_copy(clone(self.classifier))
         if not hasattr(classifier, "predict_proba"):
             raise ValueError("classifier needs predict_proba. Use one that has it, such as LogisticRegression.")
-        columns = Columns.learn(X)
-        columns = columns.with_values(X, np.arange(count_rows(as_given(X))))
-        if columns.picked is not None:
-            raise ValueError("ShiftEstimator takes a dense table. Turn X into one first, as TruncatedSVD does.")
-        old, new = columns.read(X).numbers, columns.read(X_new).numbers
-        self.classifier_ = classifier.fit(np.vstack([old, new]), np.repeat([0, 1], [len(old), len(new)]))
-        self._layout, self._odds = dict(vars(columns)), len(new) / len(old)  # Plain state, for pickles.
-        return self
+        return classifier
 
     def predict(self, X: Any) -> np.ndarray:
         """[n] The weight of each row, for `shift_weights=` or `weights=`."""
         check_is_fitted(self)
-        numbers = Columns(**self._layout).read(X).for_model(encoded=True)
-        new = np.clip(self.classifier_.predict_proba(numbers)[:, 1].astype(np.float64), self.clip, 1 - self.clip)
+        numbers = Columns(**self._layout).read(X, "ShiftEstimator").for_model(encoded=True)
+        with in_turn():
+            new = self.classifier_.predict_proba(numbers)[:, 1].astype(np.float64)
+        if not hasattr(self, "_clips_weights"):
+            return self._as_released(new)
+        least = self.clip / (1 - self.clip)
+        with np.errstate(divide="ignore"):
+            return np.clip(new / (1 - new) / self._odds, least, 1 / least)
+
+    def _as_released(self, new: np.ndarray) -> np.ndarray:
+        """An older pickle clips the probability itself. Bands that were fitted with its weights need the same ones."""
+        if not self.clip < self._odds / (1 + self._odds) < 1 - self.clip:
+            warnings.warn(
+                "An earlier release fitted this ShiftEstimator on very unequal numbers of rows, so most of its weights "
+                "are clipped and wrong. Fit it again, and then whatever was fitted with its weights.",
+                stacklevel=3,
+            )
+        new = np.clip(new, self.clip, 1 - self.clip)
         return new / (1 - new) / self._odds
+
+
+def _check_table(X: Any, columns: Columns) -> None:
+    if columns.picked is None:
+        return
+    if sparse.issparse(X):
+        raise ValueError("ShiftEstimator takes a dense table. Turn X into one first, as TruncatedSVD does.")
+    raise ValueError(
+        "ShiftEstimator takes a table of shape (rows, columns). Reshape your data: for one column of numbers, with "
+        "np.reshape(X, (-1, 1)). Turn texts and the like into columns first."
+    )

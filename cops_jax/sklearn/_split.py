@@ -9,6 +9,7 @@ import pandas as pd
 
 from cops_jax._host import fetch
 from cops_jax._inputs import as_labels
+from cops_jax.sklearn._threads import in_turn
 
 _MISSES_WANTED = 5  # A bin's threshold is steady once this many of its ranked rows lie beyond it.
 _ENOUGH_ROWS, _ENOUGH_MISSES = 1500, 30  # More ranked rows than these would do more good in training.
@@ -29,6 +30,7 @@ class Subjects(NamedTuple):
     delegates: np.ndarray  # one random row of each subject, in random order
 
     @classmethod
+    @in_turn()
     def draw(cls, subjects: Any, n: int, random: np.random.RandomState) -> "Subjects":
         order = random.permutation(n)
         if subjects is None:
@@ -76,7 +78,7 @@ def single_split(subjects: Subjects, groups: np.ndarray, alpha: float, bins: int
     return subjects.split(subjects.delegates[_places_within(own) < counts[own]])
 
 
-def cross_splits(cv: Any, subjects: Subjects, groups: np.ndarray) -> list[Split]:
+def cross_splits(cv: Any, subjects: Subjects, groups: np.ndarray, *, has_subjects: bool) -> list[Split]:
     """One split for each fold. A number of folds divides each group evenly."""
     delegates = subjects.delegates
     if isinstance(cv, numbers.Integral) and 2 <= int(cv) <= len(delegates):
@@ -84,13 +86,40 @@ def cross_splits(cv: Any, subjects: Subjects, groups: np.ndarray) -> list[Split]
         return [subjects.split(dealt[fold :: int(cv)]) for fold in range(int(cv))]
     if not hasattr(cv, "get_n_splits"):
         raise ValueError(f"cv must be None, a splitter, or a number of folds from 2 to {len(delegates)}; got {cv!r}.")
-    labels = subjects.of_row if "Group" in type(cv).__name__ else None
-    folds = [test for _, test in cv.split(np.empty((len(groups), 0)), groups=labels)]
-    if not np.array_equal(np.sort(np.concatenate(folds)), np.arange(len(groups))):
-        raise ValueError("cv must put each row into exactly one test fold. Use KFold, or a number of folds.")
+    folds = _test_folds(cv, subjects.of_row, names_groups=bool(groups.any()), has_subjects=has_subjects)
+    if len(folds) < 2 or not np.array_equal(np.sort(np.concatenate(folds)), np.arange(len(groups))):
+        raise ValueError(
+            "cv must put each row into exactly one test fold, of at least 2. Use KFold, or a number of folds."
+        )
     if any(subjects.sharing_with(fold).sum() > len(fold) for fold in folds):
         raise ValueError("cv divides a subject's rows. Give a number of folds.")
     return [subjects.split(delegates[np.isin(delegates, fold)]) for fold in folds]
+
+
+@in_turn()
+def _test_folds(splitter: Any, subjects: np.ndarray, *, names_groups: bool, has_subjects: bool) -> list[np.ndarray]:
+    """A splitter sees the number of rows and, if it splits by groups, the subjects."""
+    name = type(splitter).__name__
+    ancestry = " ".join(cls.__name__ for cls in type(splitter).__mro__ if not cls.__name__.endswith("Mixin"))
+    by_groups = "Group" in ancestry
+    if by_groups and names_groups and not has_subjects:
+        raise ValueError(
+            f"cv={name} splits by subjects=, which was not given. Here groups= and group_by name groups that must "
+            "each be covered, and do not choose folds. Pass the labels as subjects=, or give a number of folds."
+        )
+    try:
+        splits = splitter.split(np.empty((len(subjects), 0)), groups=subjects if by_groups else None)
+        return [test for _, test in splits]
+    except (TypeError, ValueError) as error:
+        if "Stratified" in ancestry:
+            raise ValueError(
+                f"cv={name} chooses folds by y, but the guarantee needs folds that ignore y. Give a number of folds, "
+                "which also divides each named group evenly."
+            ) from None
+        raise ValueError(
+            f"cv={name} could not split the rows: {error} A splitter sees neither the columns of X nor y, and its "
+            "groups are the subjects=. Give a number of folds instead."
+        ) from error
 
 
 def without_surplus(ranked: np.ndarray, bins: np.ndarray, alpha: float) -> np.ndarray:
@@ -104,6 +133,7 @@ def without_surplus(ranked: np.ndarray, bins: np.ndarray, alpha: float) -> np.nd
     return ranked[_places_within(bins) < np.where(misses > 0, rows_for(misses, alpha), sizes)[bins]]
 
 
+@in_turn()
 def _places_within(labels: np.ndarray) -> np.ndarray:
     """How many earlier entries have the same label."""
     return pd.Series(labels).groupby(labels).cumcount().to_numpy()
@@ -111,7 +141,8 @@ def _places_within(labels: np.ndarray) -> np.ndarray:
 
 def warn_if_rows_repeat(numbers: np.ndarray, stacklevel: int) -> None:
     """Warn if most distinct rows occur more than once, though the columns are too fine for that to be chance."""
-    counts = np.unique(pd.util.hash_pandas_object(pd.DataFrame(numbers), index=False), return_counts=True)[1]
+    with in_turn():
+        counts = np.unique(pd.util.hash_pandas_object(pd.DataFrame(numbers), index=False), return_counts=True)[1]
     if len(counts) < 10 or np.mean(counts > 1) < 0.5:
         return
     columns = [values for column in numbers.T if len(values := np.unique(column[np.isfinite(column)])) > 9]

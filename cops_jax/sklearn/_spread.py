@@ -2,15 +2,12 @@
 
 import dataclasses
 import functools
-import warnings
-from typing import Any
 
 import numpy as np
-from sklearn.linear_model import GammaRegressor
 
 from cops_jax.sklearn._centre import Blend
 from cops_jax.sklearn._features import knots_of
-from cops_jax.sklearn._learners import cross_fit, forest, mean_prediction
+from cops_jax.sklearn._learners import Examples, Forest, GammaLine, cross_fit, mean_prediction, prediction_of
 
 _SMALLEST = 0.02
 _FOREST_SHARE = 0.2
@@ -24,10 +21,10 @@ class Spread:
     The regression also sees the centre and the learners' disagreement. It smooths the forest where rows are few.
     """
 
-    forests: list[Any]
+    forests: list[Forest]
     knots: tuple[np.ndarray, np.ndarray]  # of the centre
     size: float  # of the mean residual
-    regression: Any = None
+    regression: GammaLine
 
     @classmethod
     def learn(
@@ -36,23 +33,24 @@ class Spread:
         """The spread, and each of these rows' by the trees that did not see it."""
         errors = np.abs(y - blend.centre)
         size = float(errors.mean() or 1)
-        learn = functools.partial(forest, leaf=6)
-        forests, held_out = cross_fit(learn, np.column_stack([x, *blend]), errors / size, folds, seed)
-        spread = cls(forests, knots_of(blend.centre, 65), size)
-        with warnings.catch_warnings(action="ignore"):  # A regression that stops early still serves.
-            regression = GammaRegressor(alpha=10 / len(y)).fit(spread._terms(blend, held_out), errors / size + 1e-3)
-        spread = dataclasses.replace(spread, regression=regression)
+        examples = Examples(np.column_stack([x, *blend]), errors / size)
+        forests, held_out = cross_fit(functools.partial(Forest.learn, leaf=6), examples, folds, seed)
+        knots = knots_of(blend.centre, 65)
+        regression = GammaLine.learn(_terms(blend, held_out, knots, size), examples.y + 1e-3, penalty=10 / len(y))
+        spread = cls(forests, knots, size, regression)
         return spread, spread._calibrated(blend, held_out)
 
     def __call__(self, x: np.ndarray, blend: Blend) -> np.ndarray:
         return self._calibrated(blend, mean_prediction(self.forests, np.column_stack([x, *blend])))
 
-    def _terms(self, blend: Blend, by_forest: np.ndarray) -> np.ndarray:
-        rank = np.interp(blend.centre, *self.knots)
-        bumps = np.maximum(1 - np.abs(rank[:, None] - _RAMPS) / _RAMPS[1], 0)
-        disagreement = np.log(np.minimum(blend.disagreement / self.size, 100) + 0.1)
-        return np.column_stack([bumps, rank, blend.centre.clip(-4, 4) / 2, disagreement, np.log(by_forest + _SMALLEST)])
-
     def _calibrated(self, blend: Blend, by_forest: np.ndarray) -> np.ndarray:
-        smooth = self.regression.predict(self._terms(blend, by_forest))
+        smooth = prediction_of(self.regression, _terms(blend, by_forest, self.knots, self.size))
         return smooth ** (1 - _FOREST_SHARE) * (by_forest + _SMALLEST) ** _FOREST_SHARE
+
+
+def _terms(blend: Blend, by_forest: np.ndarray, knots: tuple[np.ndarray, np.ndarray], size: float) -> np.ndarray:
+    """What the regression sees."""
+    rank = np.interp(blend.centre, *knots)
+    bumps = np.maximum(1 - np.abs(rank[:, None] - _RAMPS) / _RAMPS[1], 0)
+    disagreement = np.log(np.minimum(blend.disagreement / size, 100) + 0.1)
+    return np.column_stack([bumps, rank, blend.centre.clip(-4, 4) / 2, disagreement, np.log(by_forest + _SMALLEST)])

@@ -5,6 +5,7 @@ from typing import Any
 
 from cops_jax._stored import compat as _compat
 from cops_jax.pickles import VERSION, State, check_version
+from cops_jax.sklearn._atoms import Observed
 from cops_jax.sklearn._centre import Centre, Member
 from cops_jax.sklearn._columns import Columns
 from cops_jax.sklearn._distribution import Distribution
@@ -13,11 +14,13 @@ from cops_jax.sklearn._first_release import FirstForecaster
 from cops_jax.sklearn._fitted import FittedSplit, Predictor
 from cops_jax.sklearn._forecast import Forecaster
 from cops_jax.sklearn._groups import Groups
+from cops_jax.sklearn._learners import Forest, GammaLine
 from cops_jax.sklearn._model_route import ModelRoute
 from cops_jax.sklearn._models import Models, own_copy
 from cops_jax.sklearn._network import Networks
 from cops_jax.sklearn._paper_route import PaperRoute
 from cops_jax.sklearn._spread import Spread
+from cops_jax.sklearn._time_units import TimeType, TimeUnits
 
 _KEY = "_cops_jax"
 
@@ -29,15 +32,20 @@ _PARTS: dict[str, Any] = {
     "features": Features,
     "first forecaster": FirstForecaster,
     "forecaster": Forecaster,
+    "forest": Forest,
+    "gamma line": GammaLine,
     "groups": Groups,
     "member": Member,
     "model route": ModelRoute,
     "models": Models,
     "networks": Networks,
+    "observed": Observed,
     "paper route": PaperRoute,
     "predictor": Predictor,
     "split": FittedSplit,
     "spread": Spread,
+    "time type": TimeType,
+    "time units": TimeUnits,
 }
 _NAMES = {cls: name for name, cls in _PARTS.items()}
 
@@ -45,7 +53,7 @@ _NAMES = {cls: name for name, cls in _PARTS.items()}
 def write_state(attributes: State) -> State:
     """The estimator's attributes, with its private objects replaced by dicts."""
     state = dict(attributes)
-    parts: State = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "splits")}
+    parts: State = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "splits", "by_subject")}
     fitted = {name: _plain(part) for name, part in parts.items()} if "band_" in state else None
     if fitted and parts["splits"][0].predictor.predicts_centre:
         del state["estimators_"]  # They are views of the splits.
@@ -61,7 +69,7 @@ def read_state(state: State) -> State:
         return attributes
     parts = {f"_{name}": _rebuilt(part, attributes["estimator"]) for name, part in own["fitted"].items()}
     views = [model for split in parts["_splits"] for model in split.predictor.fold_models()]
-    return {"estimators_": views} | attributes | parts
+    return {"estimators_": views, "_by_subject": False} | attributes | parts
 
 
 def _plain(value: Any) -> Any:

@@ -10,13 +10,16 @@ from scipy import sparse
 
 import cops_jax as cops
 from cops_jax._host import host_float64
+from cops_jax.sklearn._arguments import TrainingOptions
+from cops_jax.sklearn._atoms import Observed
+from cops_jax.sklearn._boosting import built_in_model
 from cops_jax.sklearn._columns import Columns
 from cops_jax.sklearn._distribution import Distribution
 from cops_jax.sklearn._fitted import FittedSplit, Predictor
 from cops_jax.sklearn._forecast import Forecast, Forecaster
-from cops_jax.sklearn._learners import built_in_model, folds_of
+from cops_jax.sklearn._learners import Examples, folds_of
 from cops_jax.sklearn._model_route import ModelRoute, Residuals
-from cops_jax.sklearn._models import Models, Trainer, options_for, take_prefit
+from cops_jax.sklearn._models import Models, Trainer, at_least_two, options_for, take_prefit
 from cops_jax.sklearn._paper_route import PaperRoute, tune_band
 from cops_jax.sklearn._rows import Rows
 from cops_jax.sklearn._split import Split
@@ -33,7 +36,7 @@ class Data(NamedTuple):
     groups: np.ndarray
     subjects: np.ndarray
     weights: np.ndarray | None
-    options: dict[str, Any]  # for the model's own `fit`
+    options: TrainingOptions
 
 
 class Outcome(NamedTuple):
@@ -70,21 +73,28 @@ class Recipe:
         band = jax.tree.map(np.array, jax.device_get(band))  # NumPy keeps float64, whatever JAX's setting.
         residuals = ((data.y - forecast.centre) / forecast.spread)[split.ranked]
         weights = None if data.weights is None else data.weights[split.ranked]
-        distribution = Distribution.of(residuals, bins[split.ranked], weights, len(band.counts))
+        observed = Observed(data.y, *forecast).take(split.ranked)
+        distribution = Distribution.of(residuals, bins[split.ranked], weights, len(band.counts), observed)
         self.advance()
         return Outcome(FittedSplit(predictor, route, band, distribution), ranked, tried)
 
     def _learn(self, columns: Columns, rows: Rows, data: Data, split: Split) -> tuple[Predictor, Forecast]:
         """The predictor, and a forecast for every row of the split that did not use the row's own y."""
-        own, y = rows.take(split.training), data.y[split.training]
-        folds, built_in = folds_of(data.subjects[split.training]), self.estimator is None
-        models, held_out = self._train(own, y, folds, options_for(data.options, len(data.y), split.training))
-        forecaster, seen = Forecaster.learn(
-            own.numbers, held_out, y, folds, self.seed, adjust=self.adjust_centre, own_model=built_in
+        own = rows.take(split.training)
+        examples = Examples(rows.numbers, data.y, data.options.sample_weight).take(split.training)
+        folds = folds_of(data.subjects[split.training])
+        options = options_for(data.options.for_model, len(data.y), split.training)
+        built_in = self.estimator is None
+        models, held_out = self._train(own, examples.y, folds, options)
+        forecaster, of_training = Forecaster.learn(
+            examples, held_out, folds, self.seed, adjust=self.adjust_centre, own_model=built_in
         )
         self.advance()
-        predictor, forecast = Predictor(columns, models, forecaster, built_in), np.ones((2, len(data.y)))
-        forecast[:, split.training], forecast[:, split.ranked] = seen, predictor.forecast(rows.take(split.ranked))
+        predictor = Predictor(columns, models, forecaster, built_in)
+        asked = at_least_two(split.ranked, split.training)
+        forecast = np.ones((2, len(data.y)))
+        forecast[:, asked] = predictor.forecast(rows.take(asked))
+        forecast[:, split.training] = of_training
         return predictor, Forecast(*forecast)
 
     def _train(self, rows: Rows, y: np.ndarray, folds: np.ndarray, options: dict[str, Any]) -> tuple[Models, Any]:
@@ -93,7 +103,7 @@ class Recipe:
         if self.estimator is not None:
             return Trainer(self.estimator, options, self.advance).cross_fit(rows, y, folds, self.seed, encoded=False)
         is_sparse = sparse.issparse(rows.given)
-        trainer = Trainer(built_in_model(len(y), is_sparse), {}, self.advance)
+        trainer = Trainer(built_in_model(len(y), is_sparse), options, self.advance)
         return trainer.cross_fit(rows, y, folds, self.seed, encoded=not is_sparse)
 
     def _by_covariates(self, numbers: np.ndarray, data: Data, split: Split, density: str) -> "_Ranking":

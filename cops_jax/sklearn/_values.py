@@ -1,23 +1,27 @@
 """One column of a table, read as numbers."""
 
-import datetime
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+
+from cops_jax import _inputs as inputs
+from cops_jax.sklearn._date_formats import names_a_zone, parse_in_utc
+
+PLAIN_NUMBERS = "numbers"
 
 _NOT_NUMBERS = ("string", "mixed", "mixed-integer", "bytes", "categorical", "interval", "complex", "unknown-array")
 
 
 def as_series(column: Any) -> pd.Series:
     """A column of pandas, polars or NumPy."""
-    if isinstance(column, pd.Series | np.ndarray):
+    if isinstance(column, pd.Series | pd.Index | np.ndarray):
         return pd.Series(column)
     if str(column.dtype).startswith(("Categorical", "Enum")):
         return pd.Series(column.to_list(), dtype="category")
     values = np.asarray(column)
+    if getattr(column.dtype, "time_zone", None):
+        return pd.Series(values).dt.tz_localize("UTC")
     return pd.Series(values if values.ndim == 1 else column.to_list())
 
 
@@ -28,10 +32,6 @@ def holds_numbers(column: pd.Series) -> bool:
     return _kind(column) not in _NOT_NUMBERS
 
 
-def is_date(column: pd.Series) -> bool:
-    return _kind(column).startswith(("date", "period"))
-
-
 def _kind(column: pd.Series) -> str:
     kind = pd.api.types.infer_dtype(column.dropna())
     if kind in ("mixed", "mixed-integer") and all(isinstance(value, int | float) for value in column.dropna()):
@@ -39,49 +39,45 @@ def _kind(column: pd.Series) -> str:
     return kind
 
 
-def date_format(column: pd.Series) -> str | None:
-    """The format in which every text of the column is a date, if there is one."""
-    if not all(isinstance(text, str) for text in column.dropna()):
-        return None
-    texts = column.dropna().unique()
-    if not len(texts) or texts[0].replace(".", "", 1).isdigit():
-        return None
-    with warnings.catch_warnings(action="ignore"):  # pandas remarks on the order of day and month.
-        guesses = [guess_datetime_format(str(texts[0]), dayfirst=first) for first in (False, True)]
-    forms = ["ISO8601", *(form for form in guesses if form and "%Y" in form)]
-    return next((form for form in forms if _times(pd.Series(list(texts)), form).notna().all()), None)
+class Numbers(NamedTuple):
+    """A column that was read."""
+
+    values: np.ndarray  # [n] float64, with NaN where one is missing. Times count in seconds.
+    kind: str | None  # `PLAIN_NUMBERS` or a kind of time; None if all values are missing
 
 
-def _times(column: pd.Series, form: str | None = None) -> pd.Series:
-    return pd.to_datetime(column, format=form, utc=True, errors="coerce")
-
-
-def as_numbers(name: Any, column: pd.Series, form: str | None) -> np.ndarray:
-    """[n] float64, with NaN where a value is missing. Times count in seconds, and text has the date format `form`."""
+def as_numbers(name: Any, column: pd.Series, form: str | None) -> Numbers:
+    """Any text in the column has the date format `form`."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return column.to_numpy(np.float64)
-    kind, known = _kind(column), column.notna().to_numpy()
-    values, present = np.full(len(column), np.nan), column[known]
+        values = column.to_numpy(np.float64)
+        return Numbers(values, None if np.isnan(values).all() else PLAIN_NUMBERS)
+    known = column.notna().to_numpy()
+    values = np.full(len(column), np.nan)
     if not known.any():
-        return values
-    if form is not None and not holds_numbers(column):
-        present, kind = _times(present.astype(str), form), "datetime"
-    elif kind == "period":
-        present, kind = pd.Series(pd.PeriodIndex(present).to_timestamp()), "datetime"
-    elif kind == "time":
-        present, kind = present.map(lambda time: datetime.datetime.combine(datetime.date(1970, 1, 1), time)), "datetime"
-
-    if kind.startswith("date"):
-        values[known] = (_times(present).dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(
-            1, "s"
-        )
-    elif kind.startswith("timedelta"):
-        values[known] = pd.to_timedelta(present).dt.total_seconds()
+        return Numbers(values, None)
+    if times := times_of(column[known], form):
+        values[known] = times.elapsed / np.timedelta64(1, "s")
     else:
-        values[known] = pd.to_numeric(present.astype(object), errors="coerce")
+        values[known] = pd.to_numeric(column[known].astype(object), errors="coerce")
     if len(unread := np.flatnonzero(known & np.isnan(values))):
         raise ValueError(
             f"Column {name!r} of X holds {column.iloc[unread[0]]!r} at row {unread[0]}, counting from 0, but in fit it "
-            f"held {'numbers' if form is None else f'dates of the form {form}'}. Correct or remove that value."
+            f"held {'no text' if form is None else f'dates of the form {form}'}. Correct or remove that value."
         )
-    return values
+    return Numbers(values, times.kind if times else PLAIN_NUMBERS)
+
+
+def times_of(present: pd.Series, form: str | None) -> inputs.Times | None:
+    """The times in a column with no missing value, if it holds times. NaT marks a text that is not of the form."""
+    if holds_numbers(present):
+        if _kind(present) == "period":
+            return inputs.as_times(pd.PeriodIndex(present).to_timestamp(), "X")
+        return inputs.as_times(present, "X")
+    if form is None:
+        return None
+    texts = present.astype(str)
+    parsed = parse_in_utc(texts, form)
+    zoned = names_a_zone(texts, form)[parsed.notna().to_numpy()]
+    if zoned.any() and not zoned.all():
+        raise ValueError("A column of X mixes dates with a time zone and without. Convert them to one kind.")
+    return inputs.Times(inputs.ZONED_DATES if zoned.any() else inputs.DATES, parsed.to_numpy() - inputs.EPOCH)

@@ -1,0 +1,48 @@
+"""The model for a user who brings none."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+
+_FEWEST_ROWS_TO_STOP_EARLY = 3000
+_SMALLEST_LEAF = 5
+_ROWS_PER_KNOWN_VALUE = 10_000  # scikit-learn bins a sample of 200,000 rows, which then holds about 20 of them.
+
+
+def built_in_model(rows: int, is_sparse: bool) -> Any:
+    """It takes missing values."""
+    if is_sparse:
+        imputer = SimpleImputer(strategy="constant", fill_value=0, keep_empty_features=True)
+        return make_pipeline(imputer, MaxAbsScaler(), Ridge()).set_output(transform="default")
+    return _Boosting(
+        learning_rate=0.08,
+        max_iter=int(np.clip(rows // 3, 40, 600)),
+        max_leaf_nodes=int(np.clip(rows // 80, 4, 40)),
+        min_samples_leaf=_SMALLEST_LEAF,
+        max_features=0.4,
+        early_stopping=rows >= _FEWEST_ROWS_TO_STOP_EARLY,
+        validation_fraction=0.05,
+        n_iter_no_change=60,
+    )
+
+
+class _Boosting(HistGradientBoostingRegressor):
+    """Trains more carefully than its base class, and then turns into that, so that no pickle names this one."""
+
+    def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
+        # Binning fails on a column in which it meets no value. One with so few gives no split, so it may be constant.
+        counted = X if sample_weight is None else X[sample_weight > 0]
+        fewest = max(_SMALLEST_LEAF, len(X) / _ROWS_PER_KNOWN_VALUE if len(X) > 200_000 else 0)
+        nearly_empty = (~np.isnan(counted)).sum(axis=0) < fewest
+        super().fit(np.where(nearly_empty, 0, X), y, sample_weight)
+        self.__class__ = HistGradientBoostingRegressor
+        return self
+
+    def _bin_data(self, *arguments: Any, **options: Any) -> Any:
+        self._bin_mapper.n_threads = 1  # Its Python threads race on the warning filters. The trees keep theirs.
+        return super()._bin_data(*arguments, **options)

@@ -17,7 +17,8 @@ import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cops_jax._tables import Hints, Kind, read_table, read_values, text
+from cops_jax._tables import Hints, Kind, read_table, read_values
+from cops_jax._tables.formats import text
 
 CLEAN = 'name,größe,price\nAnn,1.5,1200.25\nBob,,3\n"C, D",-2,4.5\n'
 VALUES = [[1.5, 1200.25], [np.nan, 3], [-2, 4.5]]

@@ -1,7 +1,7 @@
 """The command line's tables: read as people save them, and written again. Nothing unclear is guessed."""
 
+from cops_jax._tables.cells.values import Kind, read_values
 from cops_jax._tables.header import name_key
 from cops_jax._tables.reading import read_table
 from cops_jax._tables.table import Hints, Table, note
-from cops_jax._tables.values import Kind, read_values
 from cops_jax._tables.writing import table_format, write_table

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from cops_jax._tables.files import as_utf8, read_bytes
-from cops_jax._tables.parquet import read_parquet
-from cops_jax._tables.sheets import read_workbook
+from cops_jax._tables.formats.files import as_utf8, read_bytes
+from cops_jax._tables.formats.parquet import read_parquet
+from cops_jax._tables.formats.sheets import read_workbook
+from cops_jax._tables.formats.text import read_text
 from cops_jax._tables.table import Hints, Table
-from cops_jax._tables.text import read_text
 
 
 def read_table(path: str, wanted: Sequence[str], hints: Hints) -> Table:

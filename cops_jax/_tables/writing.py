@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import polars as pl
 
 from cops_jax._host import require
-from cops_jax._tables.numbers import is_number, proven_marks
+from cops_jax._tables.cells.numbers import is_number, proven_marks
 from cops_jax._tables.table import Column, Table
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".parquet": "parquet"}

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from cops_jax._tables.dates import holds_times, read_times
+from cops_jax._tables.cells.dates import holds_times, read_times
+from cops_jax._tables.cells.numbers import read_numbers, share_of_numbers
+from cops_jax._tables.cells.totals import refuse_named_total, refuse_summaries
 from cops_jax._tables.header import find_column
-from cops_jax._tables.numbers import read_numbers, share_of_numbers
 from cops_jax._tables.table import Column, Hints, Table, note
-from cops_jax._tables.totals import refuse_named_total, refuse_summaries
 
 _WITH_UNIT = r"^[-+<>~]?[0-9][0-9.,' ]*([^0-9]+[23]?)$"
 

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import cops_jax as cops
+from cops_jax._api.notices import note_dependence
 from cops_jax._cli.main import main
 from cops_jax._host import host_float64
 from tests.awkward_jax import awkward_jax
@@ -116,14 +117,15 @@ def test_categories_and_groups_go_through_the_estimator(options, folder, capsys,
     assert (sets["length"][:2] < 8).all()
 
 
-def test_a_date_as_x(folder, capsys):
+def test_a_date_as_x(folder, capsys, caplog):
+    note_dependence.cache_clear()
     frame = pd.read_csv("train.csv")
     frame["x"] = (pd.Timestamp("2024-01-01") + pd.to_timedelta((300 * frame["x"]).round(), "D")).dt.strftime("%d.%m.%Y")
     frame.to_csv("train.csv", index=False)
     assert main([*FIT, "--save", "band", "--plot", "band.svg"]) == 0
     printed = capsys.readouterr()
     assert "2024-01-01 to 2024-0" in printed.out
-    assert printed.err.count("independent draws") == 1
+    assert caplog.text.count("independent draws") == 1
     assert "<!-- Mar -->" in (folder / "band.svg").read_text()
     (folder / "new.csv").write_text("x\n2024-01-31\n2024-09-27\n")
     assert main(["predict", "band", "new.csv"]) == 0
@@ -158,7 +160,7 @@ def test_jaxs_settings_change_nothing(folder, capsys):
 def test_a_closed_pipe_loses_no_file(folder, monkeypatch):
     reader, writer = os.pipe()
     os.close(reader)
-    with open(writer, "w", buffering=1) as closed:
+    with io.TextIOWrapper(io.FileIO(writer, "w"), write_through=True) as closed:
         monkeypatch.setattr(sys, "stdout", closed)
         assert main([*FIT, "--save", "band"]) == 1
     assert (folder / "band").exists()

@@ -17,7 +17,7 @@ import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cops_jax._tables import Hints, Kind, read_table, read_values
+from cops_jax._tables import Hints, Kind, Wanted, read_table, read_values
 from cops_jax._tables.formats import text
 
 CLEAN = 'name,größe,price\nAnn,1.5,1200.25\nBob,,3\n"C, D",-2,4.5\n'
@@ -26,7 +26,8 @@ GERMAN = "name;größe;price\r\nAnn;1,5;1.200,25\r\nBob;;3\r\nC, D;-2;4,5\r\n"
 
 
 def values(path, wanted=("größe", "price"), kind=Kind.NUMBERS, **hints):
-    return read_values(read_table(str(path), wanted, Hints(**hints)), wanted, [kind] * len(wanted), Hints(**hints))
+    table = read_table(str(path), wanted, Hints(**hints))
+    return read_values(table, [Wanted(name, kind) for name in wanted], Hints(**hints)).frame
 
 
 def numbers(path, *arguments, **hints):
@@ -42,7 +43,6 @@ def file(tmp_path):
     return holding
 
 
-@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize(
     "data",
     [
@@ -296,5 +296,8 @@ def test_both_readers_give_what_csv_wrote(rows):
     csv.writer(written := io.StringIO()).writerows(rows)
     body, names = written.getvalue().encode(), ["a", "b"]
     expected = list(csv.reader(io.StringIO(written.getvalue(), newline=""), skipinitialspace=True))
-    for read in (text._read_irregular, *[text._read_regular] * text._is_regular(body, ",", 2)):
-        assert list(map(list, read("", body, ",", names, 1)[0].fill_null("").rows())) == expected
+    bodies = [text._read_irregular("", body, ",", names, 1)]
+    if text._is_regular(body, ",", 2):
+        bodies.append(text._read_regular(body, ",", 2, 1))
+    for read in bodies:
+        assert list(map(list, zip(*(column.fill_null("") for column in read.columns), strict=True))) == expected

@@ -9,6 +9,7 @@ import polars as pl
 
 import cops_jax as cops
 from cops_jax import _inputs as inputs
+from cops_jax._cli.remembered import Remembered
 from cops_jax._cli.showing import aligned, some_rows, title
 from cops_jax._host import host_float64
 from cops_jax._level_sets import Sets, describe
@@ -37,8 +38,8 @@ class BandFit:
         return jax.tree.map(np.asarray, cops.predict(self.band, x, self.alpha))
 
     @host_float64()
-    def save(self, file: BinaryIO) -> None:
-        write_band(file, self.band, {"alpha": self.alpha, "y": self.y.name})
+    def save(self, file: BinaryIO, remembered: Remembered) -> None:
+        write_band(file, self.band, {"alpha": self.alpha, "y": self.y.name} | remembered.as_notes())
 
     @host_float64()
     def draw(self, ax: Any) -> None:

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import cops_jax as cops
 from cops_jax import _inputs as inputs
 from cops_jax._cli.outputs import check_outputs
-from cops_jax._cli.rows import Rows, set_columns
+from cops_jax._cli.remembered import Remembered
+from cops_jax._cli.rows import Rows, given_hints, set_columns
 from cops_jax._cli.showing import percent
 from cops_jax._host import host_float64
 from cops_jax._stored.bands import read_band
 from cops_jax._stored.files import replacing
-from cops_jax._tables import Kind, name_key, note, table_format, write_table
+from cops_jax._tables import Kind, Wanted, name_key, note, table_format, write_table
 
 _KINDS = {inputs.Clock: Kind.TIMES, inputs.Names: Kind.LABELS, type(None): Kind.NUMBERS}
 
@@ -29,11 +30,20 @@ def run(arguments: Namespace) -> None:
     codes = band.partition._codes or [None] * len(band.columns or wanted)
     if len(codes) != len(wanted):
         raise ValueError(f"{arguments.band} was fitted on {len(codes)} column(s). Give --x once for each.")
-    kinds = [_KINDS[type(code)] for code in codes]
-    rows = Rows.read(arguments.table, _in_fitted_order(wanted, band.columns), kinds, arguments)
+    remembered = Remembered.from_notes(arguments.band, notes, len(codes))
+    columns = [
+        Wanted(name, _KINDS[type(code)], dates.style)
+        for name, code, dates in zip(_in_fitted_order(wanted, band.columns), codes, remembered.dates, strict=True)
+    ]
+    hints = given_hints(arguments)
+    rows = Rows.read(arguments.table, columns, hints._replace(na=[*remembered.na, *hints.na]))
+    for code, column in zip(codes, rows.values, strict=True):
+        if isinstance(code, inputs.Clock):
+            rows.check_kind_of_time(column, code.kind)
     complete = rows.complete(rows.values.columns, "given no set")
     x = rows.named(band.columns) if band.columns else rows.values
     added = set_columns(x, complete, lambda block: cops.predict(band, block, alpha))
+    remembered.note_dates_beyond(rows.table, rows.values)
     with replacing(arguments.out) if arguments.out else contextlib.nullcontext() as file:
         write_table(file, kind, rows.table, added, arguments.decimal)
     if arguments.out:

@@ -7,10 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from cops_jax import _inputs as inputs
 from cops_jax._level_sets import Sets
-from cops_jax._tables import Hints, Kind, Table, note, read_table, read_values
+from cops_jax._tables import Hints, Table, Wanted, note, read_table, read_values
 
 _ROWS_AT_ONCE = 2**18
+
+
+def given_hints(arguments: Namespace) -> Hints:
+    return Hints(
+        encoding=arguments.encoding,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
+        date_format=arguments.date_format,
+        no_header=arguments.no_header,
+        skip=arguments.skip,
+        na=[mark.strip() for mark in arguments.na or ()],
+        last_year=arguments.last_year,
+    )
 
 
 class Rows(NamedTuple):
@@ -18,16 +32,23 @@ class Rows(NamedTuple):
 
     table: Table
     values: pl.DataFrame
+    date_forms: dict[str, str | None]
 
     @classmethod
-    def read(cls, path: str, wanted: Sequence[str], kinds: Sequence[Kind], arguments: Namespace) -> "Rows":
-        hints = Hints(*(getattr(arguments, name) for name in Hints._fields))
-        table = read_table(path, wanted, hints)
-        return cls(table, read_values(table, wanted, kinds, hints))
+    def read(cls, path: str, wanted: Sequence[Wanted], hints: Hints, *, skip_is_optional: bool = False) -> "Rows":
+        table = read_table(path, [column.name for column in wanted], hints, skip_is_optional=skip_is_optional)
+        values = read_values(table, wanted, hints)
+        return cls(table, values.frame, values.date_forms)
 
     def named(self, names: Sequence[str]) -> pl.DataFrame:
         """The values under the names that were fitted."""
         return self.values.rename(dict(zip(self.values.columns, names, strict=True)))
+
+    def check_kind_of_time(self, column: pl.Series, fitted: str | None) -> None:
+        """The library refuses another kind too, but only after the fit, and cannot name the file."""
+        own = time_kind(column)
+        if own and fitted and own != fitted:
+            raise ValueError(f"{self.table.path} has {own} in {column.name!r}, but {fitted} were fitted. Give those.")
 
     def complete(self, names: Sequence[str], fate: str) -> np.ndarray:
         """Which rows have a value in all these columns. The user is told of the others."""
@@ -41,6 +62,12 @@ class Rows(NamedTuple):
                 f"The first is {self.table.where(rows[0])}."
             )
         return np.asarray(~missing.any(axis=0))
+
+
+def time_kind(column: pl.Series) -> str | None:
+    """Such as "dates" or "times of day". None if every value is missing."""
+    times = inputs.as_times(column.drop_nulls().head(1)) if column.count() else None
+    return times.kind if times else None
 
 
 def set_columns(x: pl.DataFrame, complete: np.ndarray, predict: Callable[[pl.DataFrame], Sets]) -> pl.DataFrame:

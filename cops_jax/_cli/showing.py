@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 
@@ -16,6 +16,12 @@ def aligned(lines: Sequence[tuple[str, str, str, str]]) -> str:
     """Lines of a name, two numbers and a last entry, in columns."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(f"{a:{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {last}" for a, b, c, last in lines)
+
+
+def print_summary(text: str, stream: TextIO) -> None:
+    """Letters that the stream's encoding lacks are shown as escapes."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def percent(alpha: float) -> str:

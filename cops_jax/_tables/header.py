@@ -1,21 +1,22 @@
 """Which line names the columns, if any does, and which column a name or number means."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
-from cops_jax._tables.table import MISSING, Table
+from cops_jax._tables.table import MISSING, note, shortened
 
 Record: TypeAlias = tuple[int, list[Any]]
 """A line's number and its cells."""
 
-HEAD = 200  # filled records that are enough to find the header and the separator
-
-_HEADER_SEARCH = 50
-_VALUE = re.compile(r"[-+(]?[^\w\s]?[-+]?[.,]?\d[-+\d.,:/ 'eET%)]*")  # about what a number or a date looks like
+_HEAD = 200  # filled records that are enough to find the header and the separator
+_HEAD_CELLS = 500_000  # the same for a wide table
+_HEADER_SEARCH = 50  # records among which the best header is chosen
+_LONGEST_PREAMBLE = 10_000  # records that are searched for one with all the wanted names
+_LISTED_NAMES = 100
+VALUE = re.compile(r"[-+(]?[^\w\s]?[-+]?[.,]?\d[-+\d.,:/ 'eET%)]*")  # about what a number or a date looks like
 _NUMBER = re.compile(r"[1-9][0-9]*")
 
 
@@ -39,6 +40,54 @@ class Header(NamedTuple):
     line: int  # of the names, or else the line before the first row
     found: int  # how many of the wanted columns it has
     given: bool = True
+
+
+def take_head(records: Iterable[Record], wanted: Sequence[str]) -> list[Record]:
+    """The filled records among which the header is: the first ones, or those that follow a long preamble."""
+    filled = (record for record in records if _has_text(record[1]))
+    seen = _take(filled, _LONGEST_PREAMBLE, until=set(map(name_key, wanted)))
+    start = _end_of_preamble(seen, wanted)
+    return _take(itertools.chain(seen[start:], filled), _HEAD)
+
+
+def _has_text(cells: list[Any]) -> bool:
+    return any(cell is not None and str(cell).strip() for cell in cells)
+
+
+def _take(records: Iterator[Record], most: int, until: set[str] | None = None) -> list[Record]:
+    """The next records, up to the first that has all the names in `until`. Wide records count for more."""
+    taken = []
+    cells = 0
+    for record in itertools.islice(records, most):
+        taken.append(record)
+        cells += len(record[1])
+        if cells > _HEAD_CELLS or (until and until <= _keys(record[1])):
+            break
+    return taken
+
+
+def _end_of_preamble(records: list[Record], wanted: Sequence[str]) -> int:
+    """The place of the line with the wanted names, or else of the last comment. It is 0 if that is near the top."""
+    if len(records) <= _HEADER_SEARCH:
+        return 0
+    keys = set(map(name_key, wanted))
+    if keys <= _keys(records[-1][1]) and not all(map(_NUMBER.fullmatch, keys)):
+        return len(records) - 1
+    comments = len(list(itertools.takewhile(_is_comment, records)))
+    return comments - 1 if 2 * comments >= _HEADER_SEARCH else 0
+
+
+def _is_comment(record: Record) -> bool:
+    return str(record[1][0]).startswith("#")
+
+
+def note_preamble(path: str, records: Iterable[Record], header: Header) -> None:
+    """Tell the user of the text above the header."""
+    last = header.line - header.given
+    above = itertools.takewhile(lambda record: record[0] <= last, records)
+    count = sum(_has_text(cells) and not str(cells[0]).startswith("sep=") for _, cells in above)
+    if count:
+        note(f"{count:,} line(s) of {path} stand above the table and are left out.")
 
 
 def find_header(head: list[Record], wanted: Sequence[str], no_header: bool) -> Header:
@@ -82,7 +131,7 @@ def _named(record: Record, keys: set[str]) -> Header:
 def _is_header(records: list[Record]) -> bool:
     """Whether the first record has no values but column numbers, or has a word where all others have values."""
     first, others = list(map(tidy, records[0][1])), [list(map(tidy, cells)) for _, cells in records[1:]]
-    values = [name for name in first if _VALUE.fullmatch(name)]
+    values = [name for name in first if VALUE.fullmatch(name)]
     are_numbers = len(set(values)) == len(values) and all(
         v.isdecimal() and int(v) <= max(len(first), 9) for v in values
     )
@@ -90,33 +139,33 @@ def _is_header(records: list[Record]) -> bool:
         return True
     words = [place for place, name in enumerate(first) if name.casefold() not in MISSING and name not in values]
     below = ([cells[place] for cells in others if cells[place : place + 1] not in ([], [""])] for place in words)
-    return any(cells and all(map(_VALUE.fullmatch, cells)) for cells in below)
+    return any(cells and all(map(VALUE.fullmatch, cells)) for cells in below)
 
 
-def find_column(table: Table, name: str) -> int:
+def find_column(path: str, names: list[str], name: str) -> int:
     """The place of a column, by its name or else its number. Letter case counts only where it tells two apart."""
-    names, key = table.names, name_key(name)
-    found = [place for place, own in enumerate(names) if own == tidy(name)]
+    key = name_key(name)
+    exact = tidy(name)
+    found = [place for place, own in enumerate(names) if own == exact]
     found = found or [place for place, own in enumerate(names) if name_key(own) == key]
     if len(found) > 1:
-        raise ValueError(f"{table.path} has {len(found)} columns named {name!r}. Rename all but one.")
-    if found or key in _keys(names[:1]):
-        return found[0] if found else 0
+        raise ValueError(f"{path} has {len(found)} columns named {name!r}. Rename all but one.")
+    if found:
+        return found[0]
+    if names and key in _keys(names[:1]):
+        return 0
     if _NUMBER.fullmatch(key) and int(key) <= len(names):
         return int(key) - 1
     if names == [str(number + 1) for number in range(len(names))]:
-        raise ValueError(f"{table.path} has no header, so no column {name!r}. Give numbers from 1 to {len(names)}.")
+        raise ValueError(
+            f"{path} has no header, so no column {name!r}. Give numbers from 1 to {len(names)}, "
+            "or --skip if the header is further down."
+        )
+    listed = [repr(shortened(own)) for own in names if own]
+    if len(listed) > _LISTED_NAMES:
+        listed[_LISTED_NAMES:] = [f"and {len(listed) - _LISTED_NAMES:,} more"]
     hint = "" if "".join(names).isascii() else " If they look garbled, give --encoding."
-    listed = ", ".join(repr(own) for own in names if own)
-    raise ValueError(f"{table.path} has no column {name!r}. Its columns are: {listed}.{hint}")
-
-
-def trimmed(table: Table) -> Table:
-    """Without the empty rows and columns that are only layout. In a table of one column, a gap is a missing value."""
-    filled = np.flatnonzero(np.any([column.filled for column in table.columns], axis=0))
-    if not len(filled):
-        raise ValueError(f"{table.path} has a header but no rows. Add the rows below it.")
-    rows = filled if count_filled(table.names) > 1 else np.arange(filled[-1] + 1)
-    width = max(place + 1 for place, name in enumerate(table.names) if name or table.columns[place].filled.any())
-    columns = [column if len(rows) == len(table) else column.take(rows) for column in table.columns[:width]]
-    return Table(table.path, table.names[:width], columns, table.lines[rows], table.separator)
+    raise ValueError(
+        f"{path} has no column {name!r}. Its columns are: {', '.join(listed)}.{hint} "
+        "If the header is further down, give --skip."
+    )

@@ -2,21 +2,45 @@
 
 from collections.abc import Sequence
 
-from cops_jax._tables.formats.files import as_utf8, read_bytes
+from cops_jax._tables.formats.encodings import as_utf8
+from cops_jax._tables.formats.files import OLD_EXCEL, PARQUET, ZIP, Content, read_content
 from cops_jax._tables.formats.parquet import read_parquet
 from cops_jax._tables.formats.sheets import read_workbook
 from cops_jax._tables.formats.text import read_text
-from cops_jax._tables.table import Hints, Table
+from cops_jax._tables.header import find_column
+from cops_jax._tables.layout import without_layout
+from cops_jax._tables.table import Hints, Table, note
 
 
-def read_table(path: str, wanted: Sequence[str], hints: Hints) -> Table:
-    """Read a file by its content, not its name. The `wanted` columns help to find the header."""
-    data, path = read_bytes(path), "standard input" if path == "-" else path
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_workbook(path, data, wanted, hints)
-    if hints.sheet is not None:
+def read_table(path: str, wanted: Sequence[str], hints: Hints, *, skip_is_optional: bool = False) -> Table:
+    """Read a file by its content, not its name. The `wanted` columns help to find the header.
+
+    With `skip_is_optional`, the lines to skip were counted in another table, and this one may not have them.
+    """
+    content = read_content(path)
+    if hints.skip and skip_is_optional:
+        try:
+            return _read(content, wanted, hints)
+        except ValueError:
+            hints = hints._replace(skip=0)
+    return _read(content, wanted, hints)
+
+
+def _read(content: Content, wanted: Sequence[str], hints: Hints) -> Table:
+    data, limits = content
+    path = limits.path
+    if data.startswith((ZIP, OLD_EXCEL)):
+        table = read_workbook(limits, data, wanted, hints)
+    elif hints.sheet is not None:
         raise ValueError(f"{path} is not a workbook, so it has no sheets. Leave out --sheet.")
-    if data.startswith(b"PAR1"):
-        return read_parquet(path, data)
-    data = as_utf8(path, data, hints.encoding)
-    return read_text(path, data, wanted, hints.no_header)
+    elif data.startswith(PARQUET):
+        if hints.skip:
+            raise ValueError(f"{path} is a Parquet file, so it has no lines above its header. Leave out --skip.")
+        return read_parquet(limits, data)
+    else:
+        table = read_text(limits, as_utf8(path, data, hints.encoding), wanted, hints)
+    places = [find_column(path, table.names, name) for name in wanted]
+    table = without_layout(table, places, hints.na)
+    if hints.skip:
+        note(f"The first {hints.skip:,} line(s) of {path} are left out, as --skip says.")
+    return table

@@ -4,12 +4,16 @@ import dataclasses
 import functools
 import sys
 import unicodedata
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 MISSING = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "?", "-", ".", "\u2013", "\u2014"]
+
+_CELLS_AT_ONCE = 2**20
+_SHOWN_CHARACTERS = 80
 
 
 class Hints(NamedTuple):
@@ -20,11 +24,19 @@ class Hints(NamedTuple):
     sheet: str | None = None
     date_format: str | None = None
     no_header: bool = False
+    skip: int = 0
+    na: Sequence[str] = ()
+    last_year: int | None = None
 
 
 def note(message: str) -> None:
     """Tell the user how something was read, or what was left out."""
     print(f"cops-jax: {message}", file=sys.stderr)
+
+
+def shortened(text: str) -> str:
+    """As much of a text as a message has room for."""
+    return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "..."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,16 +61,20 @@ class Column:
             return Column(self.text[rows])
         return Column(self.text[rows], self.typed[rows], [self.original[row] for row in rows])
 
-    @functools.cached_property
-    def filled(self) -> np.ndarray:
-        """Which cells hold anything but space."""
-        return (self.text.str.strip_chars() != "").fill_null(False).to_numpy()
+    def without(self, marks: Sequence[str]) -> "Column":
+        """With the cells that hold one of the user's marks for a missing value emptied."""
+        if not marks:
+            return self
+        keys = [mark.strip().lower() for mark in marks]
+        is_marked = self.text.str.strip_chars().str.to_lowercase().is_in(keys).fill_null(False)
+        typed = None if self.typed is None else self.typed.set(is_marked, None)
+        return Column(self.text.set(is_marked, None), typed, self.original)
 
     @functools.cached_property
     def clean(self) -> pl.Series:
         """The text in plain characters and without margins; null where it marks a missing value."""
         unusual = self.text.filter(self.text.str.len_bytes() > self.text.str.len_chars()).unique()
-        characters = [character for character in set("".join(unusual)) if _plain(character) != character]
+        characters = [character for character in set(unusual.str.join("").item()) if _plain(character) != character]
         text = self.text.str.replace_many(characters, list(map(_plain, characters))) if characters else self.text
         text = text.str.strip_chars()
         return text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
@@ -84,6 +100,35 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def take(self, rows: np.ndarray) -> "Table":
+        """Only these rows, which must be in order."""
+        if len(rows) == len(self):
+            return self
+        columns = [column.take(rows) for column in self.columns]
+        return dataclasses.replace(self, columns=columns, lines=self.lines[rows])
+
+    def cells_where(self, test: Callable[[pl.Series], pl.Series]) -> np.ndarray:
+        """Which cells [columns, rows] have text that passes the test.
+
+        A call to polars costs as much as thousands of cells do, so short columns are joined and tested together.
+        """
+        found = np.zeros((len(self.columns), len(self)), bool)
+        step = max(_CELLS_AT_ONCE // max(len(self), 1), 1)
+        for first in range(0, len(self.columns), step):
+            texts = [column.text for column in self.columns[first : first + step]]
+            passed = test(pl.concat(texts, rechunk=True)).fill_null(False)
+            found[first : first + step] = passed.to_numpy().reshape(len(texts), len(self))
+        return found
+
+    @functools.cached_property
+    def filled(self) -> np.ndarray:
+        """Which cells [columns, rows] hold anything but space."""
+        return self.cells_where(lambda text: text.str.strip_chars() != "")
+
+    def row(self, row: int) -> list[str]:
+        """The text of a row's cells, without margins."""
+        return [(column.text[row] or "").strip() for column in self.columns]
+
     def where(self, row: int) -> str:
         return f"{'line' if self.separator else 'row'} {self.lines[row]}"
 
@@ -91,5 +136,5 @@ class Table:
         """Raise an error that names the first bad cell of a column, if there is one."""
         if bad.any():
             row = int(bad.arg_true()[0])
-            cell = self.columns[place].text[row]
+            cell = shortened(self.columns[place].text[row])
             raise ValueError(f"{self.path}, {self.where(row)}, column {self.names[place]!r} holds {cell!r}, {fault}")

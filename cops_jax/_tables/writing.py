@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import math
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import Any, BinaryIO
 import polars as pl
 
 from cops_jax._host import require
-from cops_jax._tables.cells.numbers import is_number, proven_marks
+from cops_jax._tables.cells.number_forms import is_number, proven_marks
 from cops_jax._tables.table import Column, Table
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".parquet": "parquet"}
@@ -39,9 +40,7 @@ def write_table(file: BinaryIO | None, kind: str, table: Table, added: pl.DataFr
         prefix += "cops_"
     names = [*table.names, *(prefix + name for name in added.columns)]
     if file is None:
-        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-            sys.stdout.reconfigure(encoding="utf-8")  # The locale's encoding may lack some of the table's letters.
-        sys.stdout.writelines(_as_text(names, table, added, ","))
+        _print(_as_text(names, table, added, ","))
     elif kind in ("csv", "tsv"):
         texts = [pl.Series(names), *(column.text for column in table.columns)]
         if any((text.str.len_bytes() > text.str.len_chars()).any() for text in texts):
@@ -51,6 +50,16 @@ def write_table(file: BinaryIO | None, kind: str, table: Table, added: pl.DataFr
         point = decimal == "." or (decimal is None and table.separator == ",")
         copied = [_typed(column.text, point) if table.separator else column.original for column in table.columns]
         (_write_workbook if kind == "xlsx" else _write_parquet)(file, names, [*copied, *added])
+
+
+def _print(blocks: Iterator[str]) -> None:
+    """Redirected output is UTF-8, since the locale's encoding may lack some of the table's letters."""
+    if not isinstance(sys.stdout, io.TextIOWrapper) or sys.stdout.isatty():
+        sys.stdout.writelines(blocks)
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.writelines(block.replace("\n", os.linesep).encode() for block in blocks)
+    sys.stdout.buffer.flush()
 
 
 def _typed(text: pl.Series, point: bool) -> pl.Series:

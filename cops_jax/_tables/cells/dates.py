@@ -1,94 +1,184 @@
-"""Dates and times as people write them."""
+"""A column of dates, times of day or durations."""
 
 import datetime
+import re
+import shlex
+from typing import NamedTuple
 
 import polars as pl
 
-from cops_jax._tables.table import Column, Table, note
+from cops_jax._tables.cells.date_forms import (
+    CLOCK,
+    DAYS,
+    DOTTED_MONTH,
+    TIMES,
+    ZONE,
+    ZONED_TIMES,
+    looks_like_time,
+    respelled,
+)
+from cops_jax._tables.cells.years import ending_in, likely_last_year
+from cops_jax._tables.table import Column, Hints, Table, note
 
-_DAYS = [
-    *(mark.join(order) for order in (("%Y", "%m", "%d"), ("%Y", "%m"), ("%m", "%Y")) for mark in "-/."),
-    *(f"%d{mark}%m{mark}{year}" for mark in "-/." for year in ("%Y", "%y")),
-    *(form.replace("-", mark) for mark in "-/" for form in ("%m-%d-%Y", "%m-%d-%y", "%y-%m-%d")),
-    *("%d %B %Y", "%d-%B-%Y", "%d-%B-%y", "%d%b%Y", "%B %d, %Y", "%B %d %Y", "%B %Y", "%B-%Y"),
-]
-_TIMES = ["", " %H:%M:%S%.f", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p"]
-_ZONED_TIMES = [f"{time}{space}%#z" for time in _TIMES[1:3] for space in ("", " ")]
-
-_CLOCK = r"\d\d?:\d\d"
-_MONTHS = "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(tember)?|oct(ober)?|(nov|dec)(ember)?"
-_LOOKS = [
-    rf"{_CLOCK}(:\d|$| ?[ap]m)",
-    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}($|[ t,])",
-    r"(19|20)\d\d[-/]\d\d$|\d\d?[-/](19|20)\d\d$",
-    rf"(\d\d?[- ]?)?({_MONTHS})[- ]?(\d\d?,?[- ])?\d{{2,4}}\b",
-]
-_DOTTED_MONTH = r"^(0[1-9]|1[0-2])\.(19|20)\d\d$"
-_ZONE = rf"{_CLOCK}[\d:.]* ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$"
-_CURE = "give the form of the dates, as in --date-format %d/%m/%Y."
+_SAMPLE_ROWS = 50  # that a form must read some of, to be tried on all
+_MONTH_AND_YEAR = ("%B-%y", "%B %y", "%B/%y")
 
 
-def holds_times(column: Column, form: str | None) -> bool:
-    """Whether most values look like dates or times, or have the given form."""
+class DateStyle(NamedTuple):
+    """How an earlier table wrote a column's dates. It settles what a later table leaves open."""
+
+    form: str | None = None
+    last_year: int | None = None  # of the hundred that two-digit years lie in
+
+
+class Times(NamedTuple):
+    """A column as it was read. Null is a missing value."""
+
+    values: pl.Series  # dates with times, in UTC if they have a zone; or times of day; or durations
+    form: str | None = None
+
+
+def holds_times(column: Column, hints: Hints) -> bool:
+    """Whether most values look like dates or times, or have the form that the user gave."""
     text = column.clean.drop_nulls()
-    if form is not None and 2 * _as_told(text, form).count() > len(text):
+    if hints.date_format is not None and 2 * _as_told(text, hints.date_format).count() > len(text):
         return True
     if _stored_durations(column) is not None:
         return True
     if not len(text) or (column.typed is not None and 2 * column.typed.count() > len(text)):
         return False
-    are_months = text.str.contains(_DOTTED_MONTH).all()  # Among other numbers, 10.2024 is one too.
-    return 2 * text.str.contains(f"(?i)^({'|'.join(_LOOKS)})").sum() > len(text) or are_months
+    if text.str.contains(DOTTED_MONTH).all():  # Among other numbers, or by the user's word, 10.2024 is a number.
+        return hints.decimal != "."
+    candidates = text.filter(text.cast(pl.Float64, strict=False).is_null())
+    return 2 * looks_like_time(candidates).sum() > len(text)
 
 
-def read_times(table: Table, place: int, form: str | None) -> pl.Series:
-    """A column as dates with times, in UTC if they have a zone; as times of day; or as durations. Null is missing."""
-    if (durations := _stored_durations(table.columns[place])) is not None:
-        return durations
-    text = table.columns[place].clean
-    if form is None or (not (found := _as_told(text, form)).count() and text.str.contains(r"^\d{4}-\d\d-\d\d").all()):
-        return _read_unaided(table, place)
-    if found.dtype == pl.Datetime("us"):  # A workbook may mix text with true dates, which have the standard form.
-        found = found.zip_with(found.is_not_null(), _parse(text, "%Y-%m-%d", _TIMES))
-    table.refuse(place, text.is_not_null() & found.is_null(), f"which does not fit --date-format {form}. Correct one.")
-    return found
+def read_times(table: Table, place: int, hints: Hints, earlier: DateStyle) -> Times:
+    """By the user's form, or else by the earlier table's if it fits every cell, or else by one that we know."""
+    column = table.columns[place]
+    if (durations := _stored_durations(column)) is not None:
+        return Times(durations)
+    text = column.clean
+    if hints.date_format is not None:
+        times = _read_as_told(table, place, hints.date_format)
+    elif earlier.form is not None and (values := _as_told(text, earlier.form)).count() == text.count():
+        times = Times(values, earlier.form)
+    else:
+        times = _read_unaided(table, place, earlier.form)
+    if hints.date_format is None and earlier.form is None and text.count() and text.str.contains(DOTTED_MONTH).all():
+        note(f"Column {table.names[place]!r} is read as months. If it holds numbers, give --decimal .")
+    if times.form is not None and "%y" in _spelled_out(times.form) and times.values.count():
+        last_year = hints.last_year or earlier.last_year
+        return Times(_with_centuries(table, place, times.values, last_year), times.form)
+    return times
 
 
 def _stored_durations(column: Column) -> pl.Series | None:
     """The values of a column that a workbook or a Parquet file stores as durations."""
-    if not isinstance(values := column.original, list):
-        return pl.Series(values) if str(getattr(values, "type", "")).startswith("duration") else None
-    return pl.Series(values) if set(map(type, values)) - {type(None)} == {datetime.timedelta} else None
+    values = column.original
+    if isinstance(values, list):
+        are_durations = set(map(type, values)) - {type(None)} == {datetime.timedelta}
+    else:
+        are_durations = str(getattr(values, "type", "")).startswith("duration")
+    return pl.Series(values) if are_durations else None
 
 
-def _read_unaided(table: Table, place: int) -> pl.Series:
+def _with_centuries(table: Table, place: int, values: pl.Series, last_year: int | None) -> pl.Series:
+    """A workbook's true dates may stand among the text, and have their centuries already."""
+    is_whole = table.columns[place].clean.str.contains(r"^\d{4}-\d\d-\d\d").fill_null(False)
+    short = pl.select(pl.when(~is_whole).then(values)).to_series()
+    if not short.count():
+        return values
+    short = ending_in(short, last_year or likely_last_year(short))
+    years = short.dt.year()
+    note(
+        f"The two-digit years of column {table.names[place]!r} are read as {years.min()!s} to {years.max()!s}. "
+        "If that is wrong, give the latest that they can mean, as in --last-year 1999."
+    )
+    return values.zip_with(is_whole, short)
+
+
+def _read_as_told(table: Table, place: int, form: str) -> Times:
+    text = table.columns[place].clean
+    values = _as_told(text, form)
+    if not values.count() and text.str.contains(r"^\d{4}-\d\d-\d\d").all():  # The form is for another column.
+        return _read_unaided(table, place, None)
+    if values.dtype == pl.Datetime("us"):  # A workbook may mix text with true dates, which have the standard form.
+        values = values.zip_with(values.is_not_null(), _parse(text, "%Y-%m-%d", TIMES))
+    table.refuse(place, text.is_not_null() & values.is_null(), f"which does not fit --date-format {form}. Correct one.")
+    return Times(values, form)
+
+
+def _read_unaided(table: Table, place: int, earlier_form: str | None) -> Times:
     """By the known form that fits most cells, if no other fits as many and reads them differently."""
-    text, zoned = table.columns[place].clean, table.columns[place].clean.str.contains(_ZONE)
+    text = respelled(table.columns[place].clean)
+    zoned = text.str.contains(ZONE)
     table.refuse(place, ~zoned & zoned.any(), "but other cells have a time zone. Give all of them one, or none.")
-    text = text.str.replace(rf"(\d)(?:T|, )({_CLOCK})", "${1} ${2}").str.replace(r" ?(?:Z|UTC|GMT)$", "+00:00")
-    if is_undated := text.str.contains(f"^{_CLOCK}").all():
+    is_undated = text.str.contains(f"^{CLOCK}").all()
+    if is_undated:
         text = "1970-01-01 " + text
-    days = text.drop_nulls().head(50).str.replace(rf" +{_CLOCK}.*", "")
-    forms = [form for form in _DAYS if _parse_as(days, form).count()] or _DAYS[:1]
-    readings = {form: _parse(text, form, _ZONED_TIMES if zoned.any() else _TIMES) for form in forms}
-    best = readings[form := min(forms, key=lambda form: readings[form].null_count())]
-    table.refuse(place, text.is_not_null() & best.is_null(), f"which cannot be read as a date. Correct it, or {_CURE}")
-    for other in readings.values():
-        if other.null_count() == best.null_count():
-            table.refuse(place, other != best, f"in which day, month or year could be swapped. Please {_CURE}")
-    if "%y" in form:
-        years = best.dt.year()
-        note(f"The two-digit years of column {table.names[place]!r} are read as {years.min()!s} to {years.max()!s}.")
-    return best.dt.time() if is_undated and best.count() else best
+    readings = _best_readings(text, ZONED_TIMES if zoned.any() else TIMES)
+    in_earlier_order = [times for times in readings if _day_order(times.form) == _day_order(earlier_form) != ""]
+    best, *others = in_earlier_order or readings
+    table.refuse(
+        place,
+        text.is_not_null() & best.values.is_null(),
+        "which cannot be read as a date. Correct it, name it with --na if it marks a missing value, "
+        "or give the form of the dates, as in --date-format %d/%m/%Y.",
+    )
+    for other in others:
+        choices = " or ".join(f"--date-format {shlex.quote(times.form or '')}" for times in readings)
+        fault = f"in which day, month or year could be swapped. Give {choices}"
+        table.refuse(place, other.values != best.values, fault)
+    if best.form in _MONTH_AND_YEAR and _counts_days(best.values):
+        fault = f"which may be a day with no year. Add the years, or give --date-format {shlex.quote(best.form)}"
+        table.refuse(place, text.is_not_null(), fault)
+    if is_undated:
+        return Times(best.values.dt.time() if best.values.count() else best.values)
+    return best
+
+
+def _best_readings(text: pl.Series, times: list[str]) -> list[Times]:
+    """By each known form of the day that fits as many cells as any does."""
+    days = text.drop_nulls().head(_SAMPLE_ROWS).str.replace(rf" +{CLOCK}.*", "")
+    forms = [form for form in DAYS if _parse_as(days, form).count()] or DAYS[:1]
+    readings = [Times(_parse(text, form, times), form) for form in forms]
+    most = max(reading.values.count() for reading in readings)
+    return [reading for reading in readings if reading.values.count() == most]
+
+
+def _day_order(form: str | None) -> str:
+    """As "dmy", for a form whose fields could be taken for each other. Any other tells nothing, and gives ""."""
+    fields = "".join(re.findall(r"%-?([dmyY])", _spelled_out(form or "")))
+    return fields.lower() if len(fields) == 3 and not fields.startswith("Y") else ""
+
+
+def _counts_days(values: pl.Series) -> bool:
+    """Whether what was read as years runs like days do: Nov-21, Nov-22, Nov-23."""
+    known = values.drop_nulls().unique(maintain_order=True)
+    years = known.dt.year() % 100
+    keeps_month = known.dt.month().diff() == 0
+    return bool(years.is_between(1, 31).all()) and 2 * keeps_month.sum() > len(known)
+
+
+def _spelled_out(form: str) -> str:
+    return form.replace("%D", "%m/%d/%y").replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
 
 
 def _as_told(text: pl.Series, form: str) -> pl.Series:
     """By the user's form. One with no time of day takes any, and one with no year is a time of day."""
-    whole = form.replace("%D", "%m/%d/%y").replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
+    whole = _spelled_out(form)
     try:
-        if "%y" not in whole.lower():
+        if not re.search("%[yYG]", whole):
             return text.str.to_time(whole, strict=False)
-        return _parse(text, whole, [""] if "%H" in whole or "%I" in whole else _TIMES)
+        if "%H" in whole or "%I" in whole:
+            return _parse(text, whole, [""])
+        values = _parse(text, whole, TIMES)
+        if values.count() == text.count():
+            return values
+        plain = respelled(text)
+        again = _parse(plain, whole, ZONED_TIMES if plain.str.contains(ZONE).all() else TIMES)
+        return again if again.count() > values.count() else values
     except pl.exceptions.PolarsError as error:
         raise ValueError(f"--date-format {form!r} is not usable: {error}. Give one such as %d/%m/%Y.") from None
 
@@ -103,7 +193,8 @@ def _parse(text: pl.Series, day: str, times: list[str]) -> pl.Series:
 
 
 def _parse_as(text: pl.Series, form: str) -> pl.Series:
-    if not any(day in form for day in ("%d", "%e", "%j")):  # A month counts from its first day.
-        text, form = "1 " + text, "%d " + form
+    if not re.search("%-?[dejuw]", form):  # A month counts from its first day.
+        text = "1 " + text
+        form = "%d " + form
     found = text.str.to_datetime(form, time_unit="us", strict=False)
     return pl.select(pl.when(found.dt.year() >= 1000).then(found)).to_series()  # %Y would read 24 as the year 24.

@@ -1,6 +1,7 @@
 """Rows that sum up the others. Read as data, one of them would stretch a band out of shape."""
 
 import numpy as np
+import polars as pl
 
 from cops_jax._tables.table import Table
 
@@ -9,14 +10,17 @@ _SUM_WORDS = r"(?i)\b((sub)?total[es]?|sum|summe|somme|gesamt|all|overall)\b"
 _AVERAGE_WORDS = r"(?i)\b(average|avg|mean|median|mittelwert|moyenne)\b"
 _TAIL = 8  # rows at the end that are suspects even with no such word
 _MOST_SUSPECTS = 50
+_LARGEST = 1e140  # Squares of larger values overflow, and nobody sums them up.
 _FEWEST_TERMS = 4  # With fewer, a sum may match by chance.
 
 
 def refuse_named_total(table: Table) -> None:
     """Refuse a last row that calls itself a total, unless other rows do too."""
-    for text in (column.text for column in table.columns):
-        if text.tail(1).str.contains(_TOTAL).any() and (text == text[-1]).sum() == 1:
-            _refuse(table, len(table) - 1)
+    last = len(table) - 1
+    for place in pl.Series(table.row(last)).str.contains(_TOTAL).arg_true():
+        text = table.columns[place].text
+        if (text == text[last]).sum() == 1:
+            _refuse(table, last)
 
 
 def refuse_summaries(table: Table, numbers: np.ndarray) -> None:
@@ -24,7 +28,7 @@ def refuse_summaries(table: Table, numbers: np.ndarray) -> None:
 
     One match may be chance. So the row must also be named for what it is, stand apart, or match in several columns.
     """
-    if not numbers.size:
+    if not numbers.size or (np.abs(numbers) > _LARGEST).any():
         return
     named_sums, named_averages = (_rows_with(table, words) for words in (_SUM_WORDS, _AVERAGE_WORDS))
     tail = range(max(len(table) - _TAIL, 0), len(table))
@@ -45,8 +49,8 @@ def refuse_summaries(table: Table, numbers: np.ndarray) -> None:
 
 
 def _rows_with(table: Table, words: str) -> list[int]:
-    found = [column.text.str.contains(words).fill_null(False).to_numpy() for column in table.columns]
-    return np.flatnonzero(np.any(found, axis=0)).tolist()
+    found = table.cells_where(lambda text: text.str.contains(words))
+    return np.flatnonzero(found.any(axis=0)).tolist()
 
 
 def _is_sum(value: float, terms: np.ndarray) -> bool:
@@ -66,7 +70,7 @@ def _stands_apart(table: Table, row: int) -> bool:
     steps = np.diff(table.lines[: row + 1])
     if len(steps) and steps[-1] > 1 and (steps[:-1] == 1).all():
         return True
-    return row > 0 and any(not column.filled[row] and column.filled[:row].all() for column in table.columns)
+    return row > 0 and bool(table.filled[~table.filled[:, row], :row].all(axis=1).any())
 
 
 def _refuse(table: Table, row: int) -> None:

@@ -1,46 +1,65 @@
 """Workbooks: xlsx, xls, xlsb and ods."""
 
-import io
-import itertools
-import re
-import warnings
-import zipfile
+import pickle
+import subprocess
+import sys
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from cops_jax._host import require
-from cops_jax._tables.header import HEAD, count_filled, find_header, name_key, trimmed
+from cops_jax._tables.formats import sheet_process
+from cops_jax._tables.formats.files import ZIP
+from cops_jax._tables.formats.formulas import with_faults_as_text
+from cops_jax._tables.header import Header, Record, count_filled, find_header, name_key, note_preamble, take_head
+from cops_jax._tables.limits import SHEET_CELLS, Limits, check_columns, gigabytes
 from cops_jax._tables.table import Column, Hints, Table
 
-_Sheets: TypeAlias = dict[str, list[list[Any]]]
 
-# An error such as #DIV/0!, or a formula with no stored result.
-_NO_VALUE = re.compile(rb' t="e"|(</f>|<f( [^>]*)?/>)(?!<v>[^<])')
-
-
-def read_workbook(path: str, data: bytes, wanted: Sequence[str], hints: Hints) -> Table:
+def read_workbook(limits: Limits, data: bytes, wanted: Sequence[str], hints: Hints) -> Table:
     """The table on the sheet that was named, or on the only one that has the wanted columns."""
-    sheets = _load(path, data)
-    heads = {title: list(itertools.islice(_filled_rows(rows), HEAD)) for title, rows in sheets.items()}
-    headers = {title: find_header(head, wanted, hints.no_header) for title, head in heads.items() if head}
-    if hints.sheet is None:
-        titles = [title for title, header in headers.items() if header.found == len(set(map(name_key, wanted)))]
-        titles = titles or [max(sheets, key=lambda title: headers[title].found if title in headers else -1)]
-    else:
-        titles = [title for title in sheets if name_key(title) == name_key(hints.sheet)]
-    if len(titles) != 1:
+    path = limits.path
+    sheets = _load(limits, data)
+    headers = {}
+    for title, rows in sheets.items():
+        records = ((line, list(map(_value, cells))) for line, cells in rows if line > hints.skip)
+        if head := take_head(records, wanted):
+            headers[title] = find_header(head, wanted, hints.no_header)
+    titles = _candidates(list(sheets), headers, wanted, hints.sheet)
+    if sheets and len(titles) != 1:
         raise ValueError(f"Choose one sheet of {path} with --sheet. It has: {', '.join(map(repr, sheets))}.")
-    if (header := headers.get(titles[0])) is None:
+    if not sheets or titles[0] not in headers:
         raise ValueError(f"{path} is empty. Give a table with a header and rows.")
-    rows = sheets[titles[0]][header.line :]
-    columns = [Column.of_values([_value(row[place]) for row in rows]) for place in range(len(header.names))]
-    return trimmed(Table(path, header.names, columns, header.line + 1 + np.arange(len(rows))))
+    header = headers[titles[0]]
+    rows = sheets[titles[0]]
+    check_columns(path, len(header.names))
+    note_preamble(path, (row for row in rows if row[0] > hints.skip), header)
+    return _table(path, header, [row for row in rows if row[0] > header.line])
 
 
-def _filled_rows(rows: list[list[Any]]) -> Any:
-    return ((line, list(map(_value, cells))) for line, cells in enumerate(rows, 1) if count_filled(cells))
+def _candidates(titles: list[str], headers: dict[str, Header], wanted: Sequence[str], named: str | None) -> list[str]:
+    """The sheets that may be meant. If none has all the wanted columns, the nearest makes the best error message."""
+    if named is not None:
+        return [title for title in titles if name_key(title) == name_key(named)]
+    count = len(set(map(name_key, wanted)))
+    complete = [title for title, header in headers.items() if header.found == count]
+    return complete or sorted(titles, key=lambda title: -headers[title].found if title in headers else 1)[:1]
+
+
+def _table(path: str, header: Header, rows: list[Record]) -> Table:
+    if not rows:
+        raise ValueError(f"{path} has a header but no rows. Add the rows below it.")
+    if count_filled(header.names) <= 1:  # In a table of one column, a gap is a missing value.
+        filled = dict(rows)
+        gap = [""] * len(header.names)
+        rows = [(line, filled.get(line, gap)) for line in range(header.line + 1, rows[-1][0] + 1)]
+    empty = Column.of_values([None] * len(rows))
+    columns = []
+    for place in range(len(header.names)):
+        cells = [row[place] for _, row in rows]
+        columns.append(empty if cells.count("") == len(cells) else Column.of_values(list(map(_value, cells))))
+    return Table(path, header.names, columns, np.array([line for line, _ in rows]))
 
 
 def _value(cell: Any) -> Any:
@@ -50,36 +69,24 @@ def _value(cell: Any) -> Any:
     return None if cell == "" else cell
 
 
-def _load(path: str, data: bytes) -> _Sheets:
-    calamine, openpyxl = require("python_calamine", "tables"), require("openpyxl", "tables")
-    try:
-        if data.startswith(b"PK") and _lacks_values(data):
-            return _load_with_formulas(openpyxl, data)
-        book = calamine.load_workbook(io.BytesIO(data))
-        titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
-        return {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
-    except Exception as error:  # Both pass on whatever their zip and XML readers raise.
+def _load(limits: Limits, data: bytes) -> dict[str, list[Record]]:
+    """The filled rows of each sheet."""
+    require("python_calamine", "tables")
+    if data.startswith(ZIP):
+        data = with_faults_as_text(limits.path, data)
+    # -P keeps the script's folder, whose encodings.py would hide Python's own, off the path.
+    command = [sys.executable, "-P", sheet_process.__file__, str(limits.workbook_memory), str(SHEET_CELLS)]
+    done = subprocess.run(command, input=data, capture_output=True, check=False)
+    if done.returncode == 0:
+        return pickle.loads(done.stdout)  # written by our own script, of plain values
+    if done.returncode == sheet_process.TOO_LARGE or b"memory allocation" in done.stderr:
         raise ValueError(
-            f"{path} is not a readable workbook, or has a password ({error}). Save it again as xlsx or CSV."
-        ) from None
-
-
-def _lacks_values(data: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
-        return any(_NO_VALUE.search(archive.read(name)) for name in names)
-
-
-def _load_with_formulas(openpyxl: Any, data: bytes) -> _Sheets:
-    """Calamine would show such cells as empty. openpyxl is far slower, but keeps their text, and so an error."""
-    with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
-        books = [openpyxl.load_workbook(io.BytesIO(data), data_only=values) for values in (True, False)]
-
-    def row(cells: Any, texts: Any) -> list[Any]:
-        pairs = zip(cells, texts, strict=True)
-        return [text if cell.value is None and cell.data_type == "n" else cell.value for cell, text in pairs]
-
-    return {
-        values.title: list(map(row, values.iter_rows(), formulas.iter_rows(values_only=True)))
-        for values, formulas in zip(*(book.worksheets for book in books), strict=True)
-    }
+            f"{limits.path} has a sheet past the limit of {SHEET_CELLS:,} cells from A1 to its last one, or needs "
+            f"more than the limit of {gigabytes(limits.workbook_memory)} of memory. Delete any stray cell far from "
+            "the table (Ctrl+End finds it), or save the table as CSV."
+        )
+    is_explained = done.returncode == sheet_process.UNREADABLE
+    cause = done.stdout.decode(errors="replace") if is_explained else f"the reader ended with status {done.returncode}"
+    raise ValueError(
+        f"{limits.path} is not a readable workbook, or has a password ({cause}). Save it again as xlsx or CSV."
+    )

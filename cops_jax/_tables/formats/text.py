@@ -1,44 +1,93 @@
 """Text files: find the separator and the header, and cut the lines into columns."""
 
+import array
 import csv
 import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import polars as pl
 
-from cops_jax._tables.header import HEAD, Header, Record, count_filled, find_column, find_header, trimmed
-from cops_jax._tables.table import Column, Table, note
+from cops_jax._tables.header import (
+    VALUE,
+    Header,
+    Record,
+    count_filled,
+    find_column,
+    find_header,
+    note_preamble,
+    take_head,
+)
+from cops_jax._tables.layout import is_sentence, note_remarks
+from cops_jax._tables.limits import COLUMNS, Limits, check_columns
+from cops_jax._tables.table import Column, Hints, Table, note
 
 _SEPARATORS = ",;\t| "
-_BLOCK = 20_000  # records that are held as Python objects at once
+_SAMPLE_BYTES = 2**20  # that are enough to find the separator
+_SAMPLE_LINES = 4  # the same where lines are long
+_BLOCK = 100_000  # cells that are held as Python objects at once
 _WIDEST_PATTERN = 256  # columns
 _REMARK = re.compile(r"\s*(#|\*|[^\W\d][\w ]*:( |$))")
 
 
-def read_text(path: str, data: bytes, wanted: Sequence[str], no_header: bool) -> Table:
+class Body(NamedTuple):
+    """The rows below the header."""
+
+    columns: list[pl.Series]  # null where a cell is empty
+    lines: np.ndarray
+
+
+def read_text(limits: Limits, data: bytes, wanted: Sequence[str], hints: Hints) -> Table:
     """A table from UTF-8."""
-    separator = _find_separator(path, data[: 2**20].decode(errors="ignore").encode(), wanted, no_header)
+    path = limits.path
+    line_count = max(data.count(b"\n"), data.count(b"\r"))
+    limits.check_cells(line_count)
+    if hints.skip:  # Empty lines take their place, so that the others keep their numbers.
+        data = b"\r\n" * min(hints.skip, line_count) + data[_length_of_lines(data, hints.skip) :]
+    separator = _find_separator(path, _sample(data), wanted, hints.no_header)
     data = _evened(data, separator)
-    if not (head := _head(path, data, separator)):
-        raise ValueError(f"{path} is empty. Give a table with a header and rows.")
-    header = find_header(head, wanted, no_header)
+    head = _head(path, data, separator, wanted)
+    if not head:
+        _refuse_as_empty(path, data, separator, "is empty. Give a table with a header and rows.")
+    check_columns(path, max(len(cells) for _, cells in head))
+    header = find_header(head, wanted, hints.no_header)
     if header.given and all(map(str.isdecimal, wanted)) and set(wanted) <= set(header.names):
         note(f"Line {header.line} of {path} is taken as the names of the columns. If it is a row, give --no-header.")
     names = _fitted_names(path, data, header, head, separator)
     for name in wanted:
-        find_column(Table(path, names, [], np.zeros(0)), name)
+        find_column(path, names, name)
+    limits.check_cells(line_count * len(names))
     start = next((line for line, _ in _records(path, data, separator) if line > header.line), None)
     if start is None:
-        raise ValueError(f"{path} has a header but no rows. Add the rows below it.")
-    body = data[sum(len(line.encode()) for line in itertools.islice(_lines(data), start - 1)) :]
-    read = _read_regular if _is_regular(body, separator, len(names)) else _read_irregular
-    frame, lines = read(path, body, separator, names, start)
-    columns = [Column(text.set((text == "").fill_null(False), None)) for text in frame.rechunk()]
-    return trimmed(Table(path, names, columns, lines, separator))
+        _refuse_as_empty(path, data, separator, "has a header but no rows. Add the rows below it.")
+    note_preamble(path, _records(path, data, separator), header)
+    data = data[_length_of_lines(data, start - 1) :]
+    if _is_regular(data, separator, len(names)):
+        body = _read_regular(data, separator, len(names), start)
+    else:
+        body = _read_irregular(path, data, separator, names, start)
+    return Table(path, names, list(map(Column, body.columns)), body.lines, separator)
+
+
+def _refuse_as_empty(path: str, data: bytes, separator: str, fault: str) -> NoReturn:
+    """A record that cannot be read also ends the search for the header. Then that is the cause to name."""
+    for _ in _records(path, data, separator, strict=True):
+        pass
+    raise ValueError(f"{path} {fault}")
+
+
+def _sample(data: bytes) -> bytes:
+    text = data.lstrip(b"\r\n")
+    size = max(_SAMPLE_BYTES, _length_of_lines(text, _SAMPLE_LINES))
+    return text[:size].decode(errors="ignore").encode()
+
+
+def _length_of_lines(data: bytes, count: int) -> int:
+    """The bytes that the first lines take."""
+    return sum(len(line.encode()) for line in itertools.islice(_lines(data), min(count, len(data))))
 
 
 def _lines(data: bytes) -> io.TextIOWrapper:
@@ -52,21 +101,28 @@ def _records(path: str, data: bytes, separator: str, first: int = 1, *, strict: 
             yield line, cells
             line = first + reader.line_num
     except csv.Error as error:
+        if strict and "field limit" in str(error):
+            raise ValueError(
+                f"{path}, line {line} has a cell past the limit of {csv.field_size_limit():,} characters. "
+                "Check the quotation marks there, or shorten it."
+            ) from None
         if strict:
             raise ValueError(f"{path}, line {line}: {error}. Check the quotation marks there.") from None
 
 
-def _head(path: str, data: bytes, separator: str) -> list[Record]:
-    return list(
-        itertools.islice((record for record in _records(path, data, separator) if count_filled(record[1])), HEAD)
-    )
+def _head(path: str, data: bytes, separator: str, wanted: Sequence[str]) -> list[Record]:
+    """One cell past the limit is kept of each record, which is enough to refuse it."""
+    records = ((line, cells[: COLUMNS + 1]) for line, cells in _records(path, data, separator))
+    return take_head(records, wanted)
 
 
 def _find_separator(path: str, start: bytes, wanted: Sequence[str], no_header: bool) -> str:
     """The one that Excel's first line declares, or else the one of most merit. A tie goes against spaces."""
-    if declared := re.match(r'"?sep=(.)"?[ \t]*(\r|\n|$)', start.decode()):
+    if declared := re.match(r'"?sep=([^"\r\n])"?[ \t]*(\r|\n|$)', start.decode()):
         return declared[1]
-    merits = {mark: _merit(_head(path, _evened(start, mark), mark), mark, wanted, no_header) for mark in _SEPARATORS}
+    merits = {
+        mark: _merit(_head(path, _evened(start, mark), mark, wanted), mark, wanted, no_header) for mark in _SEPARATORS
+    }
     best = max(merits, key=merits.__getitem__)
     is_padded = best == "\t" and merits[best].columns <= merits[" "].columns and re.search(rb"\d  +[\d\"]", start)
     return " " if is_padded else best
@@ -106,7 +162,7 @@ def _fitted_names(path: str, data: bytes, header: Header, head: list[Record], se
     names, rows = header.names, [cells for line, cells in head if line > header.line and not _REMARK.match(cells[0])]
     if separator == " ":
         names = [name for name in names if name]
-        names = names[1:] if names[0] == "#" and rows and len(rows[0]) < len(names) else names
+        names = names[1:] if names[:1] == ["#"] and rows and len(rows[0]) < len(names) else names
     like_r = separator in " \t" or re.match(rb'".*\n"', data) is not None  # Else the field may be a decimal's tail.
     if header.given and _has_row_names(rows, len(names), like_r):
         note(f"The rows of {path} have one more field than its header, so the first is taken as the row's name.")
@@ -134,45 +190,86 @@ def _is_regular(body: bytes, separator: str, width: int) -> bool:
     return pl.Series([body]).cast(pl.String).str.contains(rf"\A{record}(?:\r?\n{record})*(?:\r?\n)?\z")[0]
 
 
-def _schema(names: list[str]) -> dict[str, type[pl.String]]:
-    return dict.fromkeys(map(str, range(len(names))), pl.String)
+def _read_regular(body: bytes, separator: str, width: int, start: int) -> Body:
+    schema = dict.fromkeys(map(str, range(width)), pl.String)
+    # Polars would take a first cell such as x^2 for the start of packed data, so it gets a header to read first.
+    header = separator.join(schema).encode() + b"\n"
+    frame = pl.read_csv(header + body, separator=separator, schema=schema)
+    return Body([_empty_as_null(text) for text in frame.rechunk()], start + np.arange(len(frame)))
 
 
-def _read_regular(_: str, body: bytes, separator: str, names: list[str], start: int) -> tuple[pl.DataFrame, np.ndarray]:
-    frame = pl.read_csv(body, has_header=False, separator=separator, schema=_schema(names))
-    return frame, start + np.arange(len(frame))
-
-
-def _read_irregular(
-    path: str, body: bytes, separator: str, names: list[str], start: int
-) -> tuple[pl.DataFrame, np.ndarray]:
+def _read_irregular(path: str, body: bytes, separator: str, names: list[str], start: int) -> Body:
     """Polars would fill in a short line, and knows no line numbers. `csv` lets us name the line that is wrong."""
     records = _full_records(path, _records(path, body, separator, start, strict=True), separator, names)
-    frames, lines = [pl.DataFrame(schema=_schema(names))], [np.zeros(0, int)]
-    while block := list(itertools.islice(records, _BLOCK)):
-        numbers, rows = zip(*block, strict=True)
-        frames.append(pl.DataFrame(list(zip(*rows, strict=True)), _schema(names), orient="col"))
-        lines.append(np.array(numbers))
-    return pl.concat(frames), np.concatenate(lines)
+    blocks = []
+    lines = array.array("q")
+    pending: list[str] = []
+    for line, cells in records:
+        lines.append(line)
+        pending += cells
+        if len(pending) >= _BLOCK:
+            blocks.append(_empty_as_null(pl.Series(pending, dtype=pl.String)))
+            pending = []
+    blocks.append(_empty_as_null(pl.Series(pending, dtype=pl.String)))
+    row_by_row = pl.concat(blocks, rechunk=True)
+    blocks.clear()
+    return Body(_split_columns(row_by_row, len(names)), np.array(lines))
+
+
+def _split_columns(row_by_row: pl.Series, width: int) -> list[pl.Series]:
+    rows = len(row_by_row) // width
+    if rows > width:
+        return [row_by_row.gather_every(width, place) for place in range(width)]
+    # With many short columns, one gather and many slices are far quicker.
+    column_by_column = row_by_row.gather(np.arange(rows * width).reshape(rows, width).T.ravel())
+    return [column_by_column.slice(place * rows, rows) for place in range(width)]
+
+
+def _empty_as_null(text: pl.Series) -> pl.Series:
+    return text.set((text == "").fill_null(False), None)
 
 
 def _full_records(path: str, records: Iterator[Record], separator: str, names: list[str]) -> Iterator[Record]:
     """Each record with one cell for each name. A remark, such as a source below the rows, is left out."""
-    width, named = len(names), max(place for place, name in enumerate(names) if name) + 1
-    remarks = []
+    width = len(names)
+    named = max((place + 1 for place, name in enumerate(names) if name), default=width)
+    remarks: list[int] = []
+    footnote: Record | None = None  # a ragged line of words, which is forgiven if no row follows it
+    previous: list[str] = names
     for line, cells in records:
         if separator == " " and cells[:1] == ["#"]:
             remarks.append(line)
-        elif len(cells) == width:
-            yield line, cells
-        elif not count_filled(cells[width:]) and (len(cells) >= named or not count_filled(cells)):
-            yield line, (cells + [""] * width)[:width]
+        elif len(cells) == width or _differs_by_empty_cells(cells, width, named):
+            if footnote is not None and any(VALUE.fullmatch(cell.strip()) for cell in cells):
+                _refuse_ragged(path, footnote, width, separator)
+            yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
         elif _REMARK.match(cells[0]) and (len(cells) < width or cells[0].startswith("#")):
             remarks.append(line)
+        elif _may_be_footnote(cells, stands_apart=not count_filled(previous) or bool(footnote)):
+            footnote = footnote or (line, cells)
+            remarks.append(line)
         else:
-            raise ValueError(
-                f"{path}, line {line} has {len(cells)} fields, but the table has {width} columns. Correct or "
-                f"remove that line, and put quotation marks around values that hold a {separator!r}."
-            )
-    if remarks:
-        note(f"{len(remarks):,} line(s) of {path} hold only a remark and are left out, from line {remarks[0]} on.")
+            _refuse_ragged(path, footnote or (line, cells), width, separator)
+        previous = cells
+    note_remarks(path, remarks)
+
+
+def _differs_by_empty_cells(cells: list[str], width: int, named: int) -> bool:
+    """Whether a record is empty, has only empty cells too many, or lacks only cells that have no name."""
+    return not count_filled(cells[width:]) and (len(cells) >= named or not count_filled(cells))
+
+
+def _may_be_footnote(cells: list[str], stands_apart: bool) -> bool:
+    """A line with numbers in it is more likely a row that lost a cell, unless it starts like a remark."""
+    if _REMARK.match(cells[0]):
+        return True
+    has_values = any(VALUE.fullmatch(cell.strip()) for cell in cells)
+    return not has_values and (stands_apart or is_sentence(cells[0]))
+
+
+def _refuse_ragged(path: str, record: Record, width: int, separator: str) -> NoReturn:
+    line, cells = record
+    raise ValueError(
+        f"{path}, line {line} has {len(cells)} fields, but the table has {width} columns. Correct or "
+        f"remove that line, and put quotation marks around values that hold a {separator!r}."
+    )

@@ -1,0 +1,110 @@
+"""The command line's arguments."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+
+from cops_jax._version import __version__
+
+_SCORES = ("local", "joint", "conditional", "residual")
+_OUT = "where the sets go: csv, tsv, xlsx or parquet (default: CSV on standard output)"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="cops-jax", description="Distribution-free prediction bands.")
+    parser.add_argument("--version", action="version", version=f"cops-jax {__version__}")
+    actions = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    demo = actions.add_parser("demo", help="print the paper's band for the car data")
+    demo.add_argument(
+        "--plot", metavar="FILE", help="where to save the picture (default: cars.png, or a free name like it)"
+    )
+    demo.set_defaults(command="demo")
+
+    fit = actions.add_parser("fit", help="tune and fit a band on your own table")
+    fit.add_argument("table", metavar="TABLE", help="a text table, a workbook or Parquet; - for standard input")
+    fit.add_argument(
+        "--x", action="append", required=True, metavar="COL", help="a covariate, by name or number; repeat for more"
+    )
+    fit.add_argument("--y", required=True, metavar="COL", help="the response")
+    fit.add_argument("--alpha", type=float, default=0.1, metavar="A", help="the chance of a miss (default: 0.1)")
+    fit.add_argument("--score", choices=_SCORES, help="how rows are ranked (default: local, or residual where needed)")
+    fit.add_argument(
+        "--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="that y cannot leave, such as 0 inf"
+    )
+    fit.add_argument("--group", action="append", metavar="COL", help="a column whose groups must each be covered")
+    fit.add_argument("--seed", type=int, default=0, metavar="S", help="decides the split (default: 0)")
+    fit.add_argument("--plot", metavar="FILE", help="save a picture: png, pdf or svg")
+    fit.add_argument("--save", metavar="FILE", help="save the band, for predict")
+    fit.add_argument("--predict", metavar="TABLE", help="write the sets for this second table in the same run")
+    fit.add_argument("--out", metavar="FILE", help=_OUT)
+    fit.add_argument("--p", dest="plot", help=argparse.SUPPRESS)  # Scripts may shorten --plot so.
+    fit.set_defaults(command="fit")
+
+    predict = actions.add_parser("predict", help="write the sets for the rows of a table")
+    predict.add_argument("band", metavar="BAND", help="a file from fit --save")
+    predict.add_argument("table", metavar="TABLE", help="a table with the fitted covariates")
+    predict.add_argument("--out", metavar="FILE", help=_OUT)
+    predict.add_argument("--alpha", type=float, metavar="A", help="default: the alpha given to fit")
+    predict.add_argument("--x", action="append", metavar="COL", help="the covariates, if their names differ")
+    predict.set_defaults(command="predict")
+
+    for reader in (fit, predict):
+        group = reader.add_argument_group("for a table that is ambiguous")
+        group.add_argument("--encoding", help="such as cp1252 or cp1251")
+        group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+        group.add_argument("--sheet", help="the sheet of a workbook")
+        group.add_argument("--date-format", metavar="FORM", help="such as %%d/%%m/%%Y")
+        group.add_argument("--no-header", action="store_true", help="the first line is a row, whatever it looks like")
+        group.add_argument("--skip", type=_count, default=0, metavar="N", help="leave out the first N lines or rows")
+        group.add_argument(
+            "--na", action="append", metavar="TEXT", help="a mark for a missing value, such as .. or -999; repeatable"
+        )
+        group.add_argument("--last-year", type=_year, metavar="YEAR", help="the latest that a two-digit year can mean")
+        group.add_argument("--n", dest="no_header", action="store_true", help=argparse.SUPPRESS)
+        group.add_argument("--d", dest="decimal", choices=[".", ","], help=argparse.SUPPRESS)  # short for --decimal
+    predict.add_argument("--s", dest="sheet", help=argparse.SUPPRESS)
+    return parser
+
+
+def _bound(text: str) -> float:
+    try:
+        if not math.isnan(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a number. For no bound, give -inf or inf.")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of lines. Give a whole number from 0.")
+    return int(text)
+
+
+def _year(text: str) -> int:
+    if not text.isdecimal() or not 1100 <= int(text) <= 9999:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a year from 1100 to 9999. Give one such as 1999.")
+    return int(text)
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser()
+    arguments = parser.parse_args(_with_values_protected(argv))
+    bounds = getattr(arguments, "bounds", None)
+    if bounds and not bounds[0] < bounds[1]:
+        parser.error(f"--bounds needs LOW below HIGH; got {bounds[0]:g} and {bounds[1]:g}.")
+    return arguments
+
+
+def _with_values_protected(argv: Sequence[str]) -> list[str]:
+    """argparse would take a bound of -inf, or a mark of --, for an option. It does not if a space comes first."""
+    words = []
+    for place, word in enumerate(argv):
+        before = argv[max(place - 2, 0) : place]
+        is_mark = "--na" in before[-1:] and not re.match("--[a-z]", word)
+        if "--bounds" in before or is_mark:
+            word = f" {word}"
+        words.append(re.sub("^--na=", "--na= ", word))
+    return words

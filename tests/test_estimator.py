@@ -16,7 +16,7 @@ import cops_jax as cops
 from cops_jax.frames import to_frame
 from cops_jax.simulation import MODELS, conditional_coverage
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
-from cops_jax.sklearn._model_route import rules_of_thumb
+from cops_jax.sklearn._ranking.model_trials import rules_of_thumb
 from tests.awkward_jax import awkward_jax
 
 pytestmark = pytest.mark.usefixtures("small_learners")
@@ -180,7 +180,7 @@ def test_networks_find_what_trees_cannot(monkeypatch, rng):
     x = rng.normal(size=(1250, 5))
     y = np.sin(x.sum(axis=1)) + 0.1 * rng.normal(size=1250)
     without = COPSRegressor().fit(x[:1000], y[:1000]).predict_set(x[1000:])
-    monkeypatch.setattr("cops_jax.sklearn._centre._FEWEST_ROWS_FOR_NETWORKS", 0)
+    monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", 0)
     with awkward_jax():
         fitted = COPSRegressor().fit(x[:1000], y[:1000])
     stored = pickle.dumps(fitted)

@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from cops_jax.sklearn import COPSRegressor
-from cops_jax.sklearn._columns import Columns
+from cops_jax.sklearn._reading.layout import Columns
 
 pytestmark = pytest.mark.usefixtures("small_learners")
 

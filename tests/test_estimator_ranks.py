@@ -14,9 +14,10 @@ from sklearn.model_selection import GroupKFold, KFold, LeaveOneGroupOut, Shuffle
 from sklearn.tree import DecisionTreeRegressor
 
 import cops_jax as cops
-from cops_jax.sklearn import COPSRegressor, _cross
-from cops_jax.sklearn._model_route import Queries
-from cops_jax.sklearn._split import without_surplus
+from cops_jax.sklearn import COPSRegressor
+from cops_jax.sklearn._answering import cross_conformal
+from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._ranking.splits import without_surplus
 from tests.test_estimator_input import Spy, seen  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("small_learners")
@@ -118,9 +119,9 @@ def test_rows_that_repeat_give_a_warning_unless_that_is_chance(rng):
 
 def literal_votes(fold, x, y):
     """The ranked rows of one fold that conform no better than (x, y), once it has joined the sample."""
-    queries, sample = fold.queries(x[None], np.zeros(1, int)), fold.band._sample
+    placement, sample = fold.place(x[None], np.zeros(1, int)), fold.band._sample
     used = sample.bin == 0
-    points = np.append(sample.y[used], (y - queries.shift) / queries.scale)
+    points = np.append(sample.y[used], (y - placement.shift) / placement.scale)
     scores = np.exp(-(((points[:, None] - points) / sample.h[0]) ** 2) / 2).sum(axis=1)
     return (scores[:-1][sample.ranked_in[used] == 0] <= scores[-1]).sum()
 
@@ -147,8 +148,8 @@ def test_cross_conformal_sets_and_p_values_follow_their_formula(rng):
 
 
 def test_votes_that_touch_at_a_point_count_together():
-    ends, tally = _cross._tally(np.array([[0.0, 1.0, 5.0, 5.5]]), np.array([[1.0, 2.0, 6.0, 7.0]]))
-    lower, upper, _ = _cross._stretches(ends, tally >= 2, 3)
+    ends, tally = cross_conformal._tally(np.array([[0.0, 1.0, 5.0, 5.5]]), np.array([[1.0, 2.0, 6.0, 7.0]]))
+    lower, upper, _ = cross_conformal._stretches(ends, tally >= 2, 3)
     assert (lower.tolist(), upper.tolist()) == ([[1, 5.5, np.inf]], [[1, 6, -np.inf]])
 
 
@@ -234,5 +235,5 @@ def test_a_quantile_beyond_the_ranked_rows_is_the_bound(rng):
 def test_a_residual_maps_back_to_its_own_y_or_beyond(side, rng):
     """Where y has an atom, as counts have at 0, the least error puts all of it on the wrong side of a quantile."""
     y, (shift, scale) = rng.integers(3, size=1000), rng.lognormal(size=(2, 1000))
-    found = Queries(np.zeros(1000), shift, scale).in_y(((y - shift) / scale)[:, None], side)[:, 0]
+    found = Placement(np.zeros(1000), shift, scale).in_y(((y - shift) / scale)[:, None], side)[:, 0]
     assert ((side * (found - y) >= 0) & (np.abs(found - y) < 1e-12)).all()

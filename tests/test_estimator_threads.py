@@ -14,7 +14,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import GammaRegressor, LinearRegression
 
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator, _threads
-from cops_jax.sklearn._learners import Examples, Forest, GammaLine
+from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, GammaLine
 
 pytestmark = pytest.mark.usefixtures("small_learners")
 
@@ -40,7 +40,7 @@ def use_everything(x, y):
 
 def test_filters_are_swapped_only_by_other_libraries_and_in_turn(sample, monkeypatch):
     """A swap out of turn could race with another thread's. Large forests and the binning use all cores here."""
-    monkeypatch.setattr("cops_jax.sklearn._learners._LARGE", 100)
+    monkeypatch.setattr("cops_jax.sklearn._learning.forests_and_lines._LARGE", 100)
     monkeypatch.setattr("sklearn.ensemble._hist_gradient_boosting.gradient_boosting._openmp_effective_n_threads", two)
     use_everything(*sample)  # Imports may swap them too.
     enter = warnings.catch_warnings.__enter__
@@ -115,7 +115,8 @@ def test_our_learners_agree_with_scikit_learns(rows, rng):
 OUTLIVING = """
 import multiprocessing, threading, numpy as np
 from cops_jax._progress import progress_bar
-from cops_jax.sklearn import COPSRegressor, _learners
+from cops_jax.sklearn import COPSRegressor
+from cops_jax.sklearn._learning import forests_and_lines
 
 def work():
     threading.main_thread().join()
@@ -125,7 +126,7 @@ def work():
 
 progress_bar("work", 1, show=True).close()
 print(multiprocessing.get_start_method(allow_none=True), threading.active_count())
-_learners._LARGE = 10
+forests_and_lines._LARGE = 10
 threading.Thread(target=work).start()
 """
 

@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
-from cops_jax.sklearn._columns import Columns
+from cops_jax.sklearn._reading.layout import Columns
 
 pytestmark = pytest.mark.usefixtures("small_learners")
 

@@ -42,41 +42,9 @@ def _same_fields(name: str, **more: Any) -> _Reader:
     return lambda old: restore(name, 1, {field.lstrip("_"): value for field, value in old.items()} | more)
 
 
-def estimator_state(old: State) -> State:
-    """What `COPSRegressor.__setstate__` takes, from the attributes of a released estimator."""
+Classes: TypeAlias = Mapping[str, Mapping[str, _Reader | None]]
 
-    def part(name: str, **fields: Any) -> State:
-        return {"_cops_jax": name, **fields}
-
-    state, fitted = dict(old), None
-    own = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "columns", "committee", "route", "guide")}
-    if "band_" in state:
-        on_covariates = "knots" in vars(own["route"])
-        predictor = part(
-            "predictor",
-            columns=part("columns", **vars(own["columns"])),
-            models=part("models", **vars(own["committee"])),
-            forecaster=None if on_covariates else part("first forecaster", **vars(own["guide"])),
-            predicts_centre=False,
-        )
-        route = part("paper route" if on_covariates else "model route", **vars(own["route"]))
-        fitted = {
-            "bounds": own["bounds"],
-            "groups": part("groups", labels=own["groups"], columns=state["group_by"]),
-            "splits": [part("split", predictor=predictor, route=route, band=state["band_"], distribution=None)],
-        }
-    return state | {"_cops_jax": {"version": 1, "fitted": fitted}}
-
-
-def _estimator(old: State) -> Any:
-    model: Any = object.__new__(importlib.import_module("cops_jax.sklearn").COPSRegressor)
-    model.__setstate__(estimator_state(old))
-    return model
-
-
-_Classes: TypeAlias = Mapping[str, Mapping[str, _Reader | None]]
-
-CORE: _Classes = {
+CORE: Classes = {
     "cops_jax._band": {"Band": _band},
     "cops_jax._kernels": {"Kernel": _same_fields("cops_jax.Kernel")},
     "cops_jax._partitions": {
@@ -93,15 +61,8 @@ CORE: _Classes = {
     "cops_jax._tuning.tune": {"Tuned": _same_fields("cops_jax.Tuned")},
 }
 
-ESTIMATOR: _Classes = {
-    "cops_jax.sklearn._estimator": {"COPSRegressor": _estimator},
-    "cops_jax.sklearn._guide": {"Committee": None, "Guide": None},
-    "cops_jax.sklearn._routes": {"ModelRoute": None, "PaperRoute": None},
-    "cops_jax.sklearn._table": {"Columns": None},
-}
 
-
-def serve(classes: _Classes) -> None:
+def serve(classes: Classes) -> None:
     """Make these released names loadable. Call it once their package has imported its own modules."""
     for path, readers in classes.items():
         module = _module(path)
@@ -111,6 +72,12 @@ def serve(classes: _Classes) -> None:
             cls = getattr(module, name)
             if read is not None and "__setstate__" not in vars(cls):
                 cls.__setstate__ = _converter(cls, read)
+
+
+def serve_moved(classes: Mapping[str, Mapping[str, type]]) -> None:
+    """Make today's classes loadable by the names that they had in a release. They take its attributes as they are."""
+    for path, by_name in classes.items():
+        vars(_module(path)).update(by_name)
 
 
 def _module(path: str) -> ModuleType:

@@ -8,11 +8,11 @@ from sklearn.utils import check_random_state
 
 from cops_jax import _inputs as inputs
 from cops_jax._bands import SCORES
-from cops_jax.sklearn._boosting import built_in_model
-from cops_jax.sklearn._columns import Columns
-from cops_jax.sklearn._model_traits import is_sample_weight, sample_weight_option
-from cops_jax.sklearn._paper_route import MOST_COVARIATES
-from cops_jax.sklearn._rows import Rows
+from cops_jax.sklearn._learning.built_in_model import built_in_model
+from cops_jax.sklearn._learning.model_traits import is_sample_weight, sample_weight_option
+from cops_jax.sklearn._ranking.paper_route import MOST_COVARIATES
+from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.rows import Rows
 
 
 class TrainingOptions(NamedTuple):

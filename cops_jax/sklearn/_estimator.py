@@ -15,14 +15,15 @@ from cops_jax._inputs import ArrayLike
 from cops_jax._level_sets import Sets
 from cops_jax._progress import progress_bar
 from cops_jax.sklearn import _arguments as arguments
-from cops_jax.sklearn._answers import Answers
-from cops_jax.sklearn._columns import Columns
-from cops_jax.sklearn._groups import Groups
-from cops_jax.sklearn._model_traits import takes_missing_values, takes_sparse
-from cops_jax.sklearn._rows import as_given, as_response, count_rows
-from cops_jax.sklearn._split import Subjects, cross_splits, single_split, warn_if_rows_repeat
-from cops_jax.sklearn._state import read_state, write_state
-from cops_jax.sklearn._training import STEPS, Data, Outcome, Recipe
+from cops_jax.sklearn._answering.answers import Answers
+from cops_jax.sklearn._learning.model_traits import takes_missing_values, takes_sparse
+from cops_jax.sklearn._pickling.state import read_state, write_state
+from cops_jax.sklearn._ranking.splits import Subjects, cross_splits, single_split, warn_if_rows_repeat
+from cops_jax.sklearn._reading.groups import Groups
+from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.responses import as_response
+from cops_jax.sklearn._reading.rows import as_given, count_rows
+from cops_jax.sklearn._recipe import STEPS, Data, Outcome, Recipe
 
 
 class COPSRegressor(RegressorMixin, BaseEstimator):

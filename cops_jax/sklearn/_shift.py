@@ -12,9 +12,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
-from cops_jax.sklearn._columns import Columns
-from cops_jax.sklearn._models import own_copy
-from cops_jax.sklearn._rows import as_given, count_rows
+from cops_jax.sklearn._learning.point_models import own_copy
+from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.rows import as_given, count_rows
 from cops_jax.sklearn._threads import in_turn
 
 

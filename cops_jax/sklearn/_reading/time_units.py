@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from cops_jax import _inputs as inputs
-from cops_jax.sklearn._rows import is_frame, is_named_inputs
-from cops_jax.sklearn._values import as_series, times_of
+from cops_jax.sklearn._reading.column_as_numbers import as_series, times_of
+from cops_jax.sklearn._reading.rows import is_frame, is_named_inputs
 
 _WHOLE = 0  # the key of an X that is one array or series
 

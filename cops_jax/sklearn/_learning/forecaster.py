@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cops_jax.sklearn._centre import Blend, Centre
-from cops_jax.sklearn._features import Features, standardised, unit_of
-from cops_jax.sklearn._learners import Examples
-from cops_jax.sklearn._spread import Spread
+from cops_jax.sklearn._learning.centre import Blend, Centre
+from cops_jax.sklearn._learning.forests_and_lines import Examples
+from cops_jax.sklearn._learning.spread import Spread
+from cops_jax.sklearn._learning.standard_scores import Features, standardised, unit_of
 
 _FEWEST_ROWS = 12
 

@@ -1,4 +1,4 @@
-"""From a model's residuals to a band: bins of the forecast, and the local score of a scaled residual."""
+"""Choosing the model's route on the training rows, and fitting its band."""
 
 import dataclasses
 import itertools
@@ -9,10 +9,11 @@ import numpy as np
 
 import cops_jax as cops
 from cops_jax._api.predict import predict_quietly
-from cops_jax.sklearn._forecast import Forecast
-from cops_jax.sklearn._split import Split, misses_among, without_surplus
+from cops_jax.sklearn._learning.forecaster import Forecast
+from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
+from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._ranking.splits import Split, misses_among, without_surplus
 
-RESPONSES = {"scaled": 1.0, "tempered": 0.75, "centred": 0.0, "raw": 0.0}  # the power of the spread
 _DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}  # from the most even coverage
 _WIDE, _NARROW = (2.4, 4.0), (0.6, 1.2, 0.3)  # multiples of the rule of thumb, the usual one first
 
@@ -21,43 +22,6 @@ _MISSES_FOR_TWO_BINS = {"centre": 5, "spread": 10}  # New rows' spreads run lowe
 _FEWEST_MISSES = 2.25  # expected in any bin. It then has too few rows about once in a thousand fits.
 _PRICE_OF_A_PIECE = 0.02  # as a share of the length
 _PRICE_OF_UNEVENNESS = 0.2  # likewise, for a fifth of the rows that misses twice as often as it should
-
-
-class Queries(NamedTuple):
-    """Rows as the band sees them. Its response is (y - shift) / scale."""
-
-    x: np.ndarray
-    shift: np.ndarray
-    scale: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Queries":
-        return Queries(*(part[rows] for part in self))
-
-    def in_y(self, z: np.ndarray, side: int) -> np.ndarray:
-        """Responses [..., q, k] as values of y, moved toward a side by more than the trip there and back rounds."""
-        shift, scaled = self.shift[:, None], self.scale[:, None] * z
-        error = 4 * np.finfo(np.float64).eps * (np.abs(shift) + np.where(np.isfinite(scaled), np.abs(scaled), 0))
-        return shift + scaled + side * error
-
-
-@dataclasses.dataclass(frozen=True)
-class ModelRoute:
-    """Bins of the centre or of the spread within each group, and a raw, centred or scaled y."""
-
-    response: str
-    bin_by: str
-    edges: np.ndarray  # [groups, bins - 1]
-
-    @property
-    def n_bins(self) -> int:
-        return self.edges.size + len(self.edges)
-
-    def __call__(self, forecast: Forecast, groups: np.ndarray) -> Queries:
-        """A group numbered -1 was never fitted. It gets a label out of range, and so the whole line."""
-        within = (self.edges[groups] <= getattr(forecast, self.bin_by)[:, None]).sum(axis=1)
-        labels = np.where(groups < 0, self.n_bins, groups * (self.edges.shape[1] + 1) + within)
-        shift = forecast.centre * (self.response != "raw")
-        return Queries(labels[:, None].astype(np.float64), shift, forecast.spread ** RESPONSES[self.response])
 
 
 class Trial(NamedTuple):
@@ -97,18 +61,18 @@ class Residuals:
 
     def rank(self, trial: Trial, weights: np.ndarray | None, *, trim: bool) -> tuple[cops.Band, np.ndarray]:
         """The final band, and the rows that it ranks. The training rows only add to its density."""
-        queries, ranked = trial.route(self.forecast, self.groups), self.split.ranked
+        placement, ranked = trial.route(self.forecast, self.groups), self.split.ranked
         if trim:
-            ranked = without_surplus(ranked, queries.x[ranked, 0].astype(int), self.alpha)
-        return self._fit(trial.route, trial.h, queries, np.concatenate(self.split), ranked, weights), ranked
+            ranked = without_surplus(ranked, placement.x[ranked, 0].astype(int), self.alpha)
+        return self._fit(trial.route, trial.h, placement, np.concatenate(self.split), ranked, weights), ranked
 
     def _fit(
-        self, route: ModelRoute, h: np.ndarray, queries: Queries, used: np.ndarray, ranked: np.ndarray, weights: Any
+        self, route: ModelRoute, h: np.ndarray, placement: Placement, used: np.ndarray, ranked: np.ndarray, weights: Any
     ) -> cops.Band:
         """Other rows are masked rather than cut off, so that all fits share their compiled code."""
         mask, is_ranked = (np.bincount(rows, minlength=len(self.y)) > 0 for rows in (used, ranked))
-        z = (self.y - queries.shift) / queries.scale
-        return cops.fit(queries.x, z, cops.label_bins(route.n_bins), h, mask=mask, ranked=is_ranked, weights=weights)
+        z = (self.y - placement.shift) / placement.scale
+        return cops.fit(placement.x, z, cops.label_bins(route.n_bins), h, mask=mask, ranked=is_ranked, weights=weights)
 
     def _partitions(self, bins: int | None) -> Iterator[tuple[str, np.ndarray]]:
         """The number of bins grows with the ranked rows. Where that gives one, two are tried as well."""
@@ -129,19 +93,19 @@ class Residuals:
             yield by, edges[:, np.isfinite(edges).any(axis=0)]
 
     def _try(self, route: ModelRoute, multiple: float) -> Trial:
-        rows, queries = self.split.training, route(self.forecast, self.groups)
-        labels, z = queries.x[rows, 0].astype(int), ((self.y - queries.shift) / queries.scale)[rows]
+        rows, placement = self.split.training, route(self.forecast, self.groups)
+        labels, z = placement.x[rows, 0].astype(int), ((self.y - placement.shift) / placement.scale)[rows]
         rules, unit = rules_of_thumb(z, labels, route.n_bins)
         h = np.maximum(multiple * rules, unit)
         # A bin too small for alpha is unbounded in every trial, so it takes no part.
         counted = misses_among(np.bincount(labels), self.alpha)[labels] > 0
         if not counted.any():
             return Trial(route, multiple, h, np.inf, 1.0, 1.0)
-        band = self._fit(route, h, queries, rows, rows, None)
+        band = self._fit(route, h, placement, rows, rows, None)
         found = predict_quietly(band, np.arange(route.n_bins), self.alpha)
         lower, upper = np.asarray(found.lower), np.asarray(found.upper)
         covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
-        lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * queries.scale[rows]
+        lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * placement.scale[rows]
         pieces = (lower <= upper).sum(axis=1)[labels]
         worst = min(_worst_fifth(covered, values[rows]) for values in self.forecast)
         return Trial(route, multiple, h, float(lengths[counted].mean()), float(pieces[counted].mean()), worst)

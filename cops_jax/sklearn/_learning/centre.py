@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from cops_jax.sklearn._learners import Examples, Forest, cross_fit, line, mean_prediction
-from cops_jax.sklearn._network import Networks, Schedule
+from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, cross_fit, line, mean_prediction
+from cops_jax.sklearn._learning.networks import Networks, Schedule
 
 _FEWEST_ROWS_FOR_NETWORKS = 60
 _MOST_STEPS = 8000

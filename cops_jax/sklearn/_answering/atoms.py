@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from cops_jax.sklearn._forecast import Forecast
+from cops_jax.sklearn._learning.forecaster import Forecast
 
 _LEAST_SHARE = 0.05  # of a bin's weight
 _FEWEST_ROWS = 5

@@ -1,100 +1,27 @@
-"""The user's model, trained by folds or taken as it is. It shares neither its state nor any array with the user."""
+"""Training the user's model, or the built-in one, by folds."""
 
 import copy
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
 
-from cops_jax._host import fetch
-from cops_jax.sklearn._model_traits import first_readers, is_sample_weight
-from cops_jax.sklearn._rows import Rows, is_frame, take
+from cops_jax.sklearn._learning.model_traits import first_readers, is_sample_weight
+from cops_jax.sklearn._learning.point_models import Models, input_for, own_copy, predict_with
+from cops_jax.sklearn._reading.rows import Rows, is_frame, take
 from cops_jax.sklearn._threads import in_turn
-from cops_jax.sklearn._values import as_series
 
-_CHECKED_ROWS = 16
-_DRIFT = 1e-3  # as a share of the typical residual
 _BOOSTERS = {"catboost", "lightgbm", "xgboost"}
 _ABOUT_TYPES = re.compile("convert|dtype|numeric|numpy|ufunc|array|frame|float|string|data type", re.IGNORECASE)
-
-
-class Record(NamedTuple):
-    """What the models predicted for a few rows in `fit`."""
-
-    rows: Rows
-    predictions: np.ndarray
-    tolerance: float
-
-
-@dataclasses.dataclass(frozen=True)
-class Models:
-    """The mean prediction of some fitted models."""
-
-    models: list[Any]
-    encoded: bool  # whether they take the numbers that were read from X, and not X itself
-    record: Record | None = None
-
-    def __call__(self, rows: Rows) -> np.ndarray:
-        answers = (_predict(model, rows, self.encoded) for model in self.models)
-        found = [np.asarray(fetch(answer)).astype(np.float64) for answer in answers]
-        if found[0].size != len(rows.numbers) or not np.isfinite(found).all():
-            raise ValueError("The estimator must predict one finite number for each row. Check it on its own.")
-        return np.mean(found, axis=0).reshape(-1)
-
-    def with_record(self, rows: Rows, residuals: np.ndarray) -> "Models":
-        """Remember a few predictions, unless they are random. A copy still shares what its functions refer to."""
-        few = rows.take(np.arange(min(len(residuals), _CHECKED_ROWS)))
-        first, second = self(few), self(few)
-        tolerance = _DRIFT * np.abs(residuals).mean() + 1e-6 * np.abs(first).max()
-        steady = np.allclose(first, second, rtol=1e-6, atol=0)
-        return dataclasses.replace(self, record=Record(few, first, tolerance) if steady else None)
-
-    def check_unchanged(self) -> None:
-        """Refuse to give sets around a model that is no longer the one whose residuals were ranked."""
-        if self.record and np.abs(self(self.record.rows) - self.record.predictions).max() > self.record.tolerance:
-            raise ValueError(
-                "The prefit estimator has changed since fit, so its sets would not cover. It cannot be copied, or it "
-                "reads state outside itself. Call fit again."
-            )
-
-
-@in_turn()
-def _predict(model: Any, rows: Rows, encoded: bool) -> Any:
-    return model.predict(_input_for(model, rows, encoded))
+_PROBED_ROWS = 16
 
 
 def at_least_two(index: np.ndarray, others: np.ndarray) -> np.ndarray:
     """These row numbers, and after a lone one a second, since some models cannot predict a single row."""
     return np.append(index, others[:1]) if len(index) == 1 else index
-
-
-@in_turn()
-def own_copy(model: Any) -> Any:
-    """A copy that training the original leaves alone, or the model itself if it cannot be copied."""
-    try:
-        return copy.deepcopy(model)
-    except Exception:  # A model that holds a lock, a session or a graph can refuse in any way.
-        return model
-
-
-def take_prefit(estimator: Any, rows: Rows, y: np.ndarray) -> tuple[Models, np.ndarray]:
-    """A model that is already trained, and its predictions. Only the model itself can tell whether it is."""
-    if not hasattr(estimator, "predict"):
-        raise ValueError("prefit=True needs a fitted estimator. Pass one, or leave out prefit.")
-    models = Models([own_copy(estimator)], encoded=False)
-    try:
-        predictions = models(rows)
-    except NotFittedError as error:
-        raise NotFittedError(
-            f"prefit=True needs a fitted {type(estimator).__name__}. Fit it on other rows first. If it was fitted, "
-            "cloning has unfitted it: wrap it in sklearn's FrozenEstimator."
-        ) from error
-    return models.with_record(rows, y - predictions), predictions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +58,7 @@ class Trainer:
         settings = model.get_params()
         unseeded = [name for name, value in settings.items() if name.endswith("random_state") and value is None]
         model.set_params(**dict.fromkeys(unseeded, seed))
-        model.fit(_input_for(model, rows, encoded), y, **options)
+        model.fit(input_for(model, rows, encoded), y, **options)
         return model
 
     def _fit_in_a_form_that_it_takes(
@@ -141,7 +68,7 @@ class Trainer:
         try:
             model = self._fit(rows, y, options, seed, encoded=False)
             if is_frame(rows.given) and len(y) > 1:  # Ridge fits dates, and fails only when it predicts.
-                _predict(model, rows.take(np.arange(min(len(y), _CHECKED_ROWS))), encoded=False)
+                predict_with(model, rows.take(np.arange(min(len(y), _PROBED_ROWS))), encoded=False)
             return model, False
         except Exception as error:
             if not (is_frame(rows.given) and self._is_about_types(error)):
@@ -189,13 +116,3 @@ def _unfitted(estimator: Any) -> Any:
         return own_copy(clone(estimator))  # The clone of a frozen model or step is the user's own object.
     except RuntimeError:  # CatBoost's constructor alters cat_features, which clone refuses.
         return copy.deepcopy(estimator)
-
-
-def _input_for(model: Any, rows: Rows, encoded: bool) -> Any:
-    """LightGBM and CatBoost can crash the interpreter on polars text, so they get pandas and its categories."""
-    x = rows.for_model(encoded)
-    risky = is_frame(x) and hasattr(x, "schema") and not all(dtype.is_numeric() for dtype in x.dtypes)
-    if not risky or not first_readers(model) & {"catboost", "lightgbm"}:
-        return x
-    frame = pd.DataFrame({name: as_series(x[name]) for name in x.columns})
-    return frame.astype({name: "category" for name in frame if frame[name].dtype.kind == "O"})

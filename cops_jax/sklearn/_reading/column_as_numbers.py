@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cops_jax import _inputs as inputs
-from cops_jax.sklearn._date_formats import names_a_zone, parse_in_utc
+from cops_jax.sklearn._reading.date_formats import names_a_zone, parse_in_utc
 
 PLAIN_NUMBERS = "numbers"
 

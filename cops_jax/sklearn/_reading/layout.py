@@ -13,11 +13,11 @@ from scipy import sparse
 
 from cops_jax import _inputs as inputs
 from cops_jax._inputs import as_labels
-from cops_jax.sklearn._date_formats import date_format
-from cops_jax.sklearn._rows import Rows, as_given, count_rows, is_frame
+from cops_jax.sklearn._reading.column_as_numbers import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
+from cops_jax.sklearn._reading.date_formats import date_format
+from cops_jax.sklearn._reading.rows import Rows, as_given, count_rows, is_frame
+from cops_jax.sklearn._reading.time_units import TimeUnits
 from cops_jax.sklearn._threads import in_turn
-from cops_jax.sklearn._time_units import TimeUnits
-from cops_jax.sklearn._values import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
 
 _MOST_CATEGORIES = 32
 _MOST_SPARSE_COLUMNS = 32  # Only these are made dense.

@@ -3,24 +3,24 @@
 import dataclasses
 from typing import Any
 
-from cops_jax._stored import compat as _compat
 from cops_jax.pickles import VERSION, State, check_version
-from cops_jax.sklearn._atoms import Observed
-from cops_jax.sklearn._centre import Centre, Member
-from cops_jax.sklearn._columns import Columns
-from cops_jax.sklearn._distribution import Distribution
-from cops_jax.sklearn._features import Features
-from cops_jax.sklearn._first_release import FirstForecaster
-from cops_jax.sklearn._fitted import FittedSplit, Predictor
-from cops_jax.sklearn._forecast import Forecaster
-from cops_jax.sklearn._groups import Groups
-from cops_jax.sklearn._learners import Forest, GammaLine
-from cops_jax.sklearn._model_route import ModelRoute
-from cops_jax.sklearn._models import Models, own_copy
-from cops_jax.sklearn._network import Networks
-from cops_jax.sklearn._paper_route import PaperRoute
-from cops_jax.sklearn._spread import Spread
-from cops_jax.sklearn._time_units import TimeType, TimeUnits
+from cops_jax.sklearn._answering.atoms import Observed
+from cops_jax.sklearn._answering.distribution import Distribution
+from cops_jax.sklearn._answering.fitted_split import FittedSplit
+from cops_jax.sklearn._learning.centre import Centre, Member
+from cops_jax.sklearn._learning.forecaster import Forecaster
+from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine
+from cops_jax.sklearn._learning.networks import Networks
+from cops_jax.sklearn._learning.point_models import Models, own_copy
+from cops_jax.sklearn._learning.predictor import Predictor
+from cops_jax.sklearn._learning.spread import Spread
+from cops_jax.sklearn._learning.standard_scores import Features
+from cops_jax.sklearn._pickling.first_release import FirstForecaster, estimator_state
+from cops_jax.sklearn._ranking.model_route import ModelRoute
+from cops_jax.sklearn._ranking.paper_route import PaperRoute
+from cops_jax.sklearn._reading.groups import Groups
+from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.time_units import TimeType, TimeUnits
 
 _KEY = "_cops_jax"
 
@@ -62,7 +62,7 @@ def write_state(attributes: State) -> State:
 
 def read_state(state: State) -> State:
     """The attributes that `write_state` was given."""
-    attributes: State = {"cv": None, "route": "auto"} | (state if _KEY in state else _compat.estimator_state(state))
+    attributes: State = {"cv": None, "route": "auto"} | (state if _KEY in state else estimator_state(state))
     own = attributes.pop(_KEY)
     check_version("cops_jax.sklearn.COPSRegressor", own["version"])
     if own["fitted"] is None:

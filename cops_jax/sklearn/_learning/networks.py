@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from cops_jax._host import float64, on_host
-from cops_jax.sklearn._features import knots_of
-from cops_jax.sklearn._learners import Examples
+from cops_jax.sklearn._learning.forests_and_lines import Examples
+from cops_jax.sklearn._learning.standard_scores import knots_of
 
 _Layers: TypeAlias = list[tuple[Any, Any]]  # weights [folds, inputs, outputs] and biases [folds, 1, outputs]
 

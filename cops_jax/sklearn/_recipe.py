@@ -10,19 +10,22 @@ from scipy import sparse
 
 import cops_jax as cops
 from cops_jax._host import host_float64
+from cops_jax.sklearn._answering.atoms import Observed
+from cops_jax.sklearn._answering.distribution import Distribution
+from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._arguments import TrainingOptions
-from cops_jax.sklearn._atoms import Observed
-from cops_jax.sklearn._boosting import built_in_model
-from cops_jax.sklearn._columns import Columns
-from cops_jax.sklearn._distribution import Distribution
-from cops_jax.sklearn._fitted import FittedSplit, Predictor
-from cops_jax.sklearn._forecast import Forecast, Forecaster
-from cops_jax.sklearn._learners import Examples, folds_of
-from cops_jax.sklearn._model_route import ModelRoute, Residuals
-from cops_jax.sklearn._models import Models, Trainer, at_least_two, options_for, take_prefit
-from cops_jax.sklearn._paper_route import PaperRoute, tune_band
-from cops_jax.sklearn._rows import Rows
-from cops_jax.sklearn._split import Split
+from cops_jax.sklearn._learning.built_in_model import built_in_model
+from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
+from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
+from cops_jax.sklearn._learning.point_models import Models, take_prefit
+from cops_jax.sklearn._learning.predictor import Predictor
+from cops_jax.sklearn._learning.trainer import Trainer, at_least_two, options_for
+from cops_jax.sklearn._ranking.model_route import ModelRoute
+from cops_jax.sklearn._ranking.model_trials import Residuals
+from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_band
+from cops_jax.sklearn._ranking.splits import Split
+from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.rows import Rows
 
 STEPS = 7  # of progress in one split: five folds, the forecaster and the band
 

@@ -5,9 +5,16 @@ import functools
 
 import numpy as np
 
-from cops_jax.sklearn._centre import Blend
-from cops_jax.sklearn._features import knots_of
-from cops_jax.sklearn._learners import Examples, Forest, GammaLine, cross_fit, mean_prediction, prediction_of
+from cops_jax.sklearn._learning.centre import Blend
+from cops_jax.sklearn._learning.forests_and_lines import (
+    Examples,
+    Forest,
+    GammaLine,
+    cross_fit,
+    mean_prediction,
+    prediction_of,
+)
+from cops_jax.sklearn._learning.standard_scores import knots_of
 
 _SMALLEST = 0.02
 _FOREST_SHARE = 0.2

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cops_jax.sklearn._atoms import Observed, with_atoms
-from cops_jax.sklearn._forecast import Forecast
-from cops_jax.sklearn._model_route import Queries
+from cops_jax.sklearn._answering.atoms import Observed, with_atoms
+from cops_jax.sklearn._learning.forecaster import Forecast
+from cops_jax.sklearn._ranking.placement import Placement
 
 _VALUES_AT_ONCE = 2**21
 _HEAVIEST = 1e100  # A query this much heavier than any row has all the weight, to within rounding.
@@ -41,11 +41,11 @@ class Distribution:
         return slice(*self.starts[number : number + 2]) if 0 <= number < len(self.starts) - 1 else slice(0)
 
 
-class Placed(NamedTuple):
+class PlacedDistribution(NamedTuple):
     """Queries in one fold's distribution. Their x is their bin, which is the same in all folds."""
 
     distribution: Distribution
-    queries: Queries
+    placement: Placement
 
 
 class _Fold(NamedTuple):
@@ -54,7 +54,7 @@ class _Fold(NamedTuple):
     residuals: np.ndarray
     weights: np.ndarray
     observed: Observed | None
-    queries: Queries
+    placement: Placement
 
 
 class _Bin(NamedTuple):
@@ -65,21 +65,23 @@ class _Bin(NamedTuple):
     folds: list[_Fold]
 
 
-def _bins(placed: Sequence[Placed], own_weights: np.ndarray) -> Iterator[_Bin]:
-    for number, rows in _by_bin(placed[0].queries.x):
+def _bins(placed: Sequence[PlacedDistribution], own_weights: np.ndarray) -> Iterator[_Bin]:
+    for number, rows in _by_bin(placed[0].placement.x):
         unit = max(own.weights[own.rows_of(number)].max(initial=0) for own, _ in placed)
         folds = []
-        for distribution, queries in placed:
+        for distribution, placement in placed:
             ranked = distribution.rows_of(number)
             observed = distribution.observed and distribution.observed.take(ranked)
             weights = distribution.weights[ranked] / (unit or 1)
-            folds.append(_Fold(distribution.residuals[ranked], weights, observed, queries.take(rows)))
+            folds.append(_Fold(distribution.residuals[ranked], weights, observed, placement.take(rows)))
         with np.errstate(over="ignore"):  # In a bin with no weight, a query has it all, however little that is.
             relative = np.minimum(own_weights[rows] / unit, _HEAVIEST) if unit else np.ones(len(rows))
         yield _Bin(rows, relative, folds)
 
 
-def cdf(placed: Sequence[Placed], y: np.ndarray, own_weights: np.ndarray, draws: np.ndarray | None) -> np.ndarray:
+def cdf(
+    placed: Sequence[PlacedDistribution], y: np.ndarray, own_weights: np.ndarray, draws: np.ndarray | None
+) -> np.ndarray:
     """[q, k] The weight at or below y, over all weight. Half of the query's own counts.
 
     With uniform `draws` [q], that share counts of the query's weight and of all that ties with it.
@@ -92,7 +94,7 @@ def cdf(placed: Sequence[Placed], y: np.ndarray, own_weights: np.ndarray, draws:
         total = own.copy()
         for fold in folds:
             with np.errstate(over="ignore"):
-                z = (y[rows] - fold.queries.shift[:, None]) / fold.queries.scale[:, None]
+                z = (y[rows] - fold.placement.shift[:, None]) / fold.placement.scale[:, None]
             running = np.concatenate([[0], np.cumsum(fold.weights)])
             below += running[np.searchsorted(fold.residuals, z, "left")]
             up_to += running[np.searchsorted(fold.residuals, z, "right")]
@@ -109,12 +111,12 @@ def _with_atoms(by_rank: np.ndarray, y: np.ndarray, own_share: np.ndarray, folds
     weights = np.concatenate([fold.weights for fold in folds])
     if not observed or not weights.any():
         return by_rank
-    centre = np.mean([fold.queries.shift for fold in folds], axis=0)
-    spread = np.mean([fold.queries.scale for fold in folds], axis=0)
+    centre = np.mean([fold.placement.shift for fold in folds], axis=0)
+    spread = np.mean([fold.placement.scale for fold in folds], axis=0)
     return with_atoms(by_rank, y, Forecast(centre, spread), own_share, Observed.join(observed), weights)
 
 
-def quantiles(placed: Sequence[Placed], levels: np.ndarray, own_weights: np.ndarray) -> np.ndarray:
+def quantiles(placed: Sequence[PlacedDistribution], levels: np.ndarray, own_weights: np.ndarray) -> np.ndarray:
     """[q, levels] Upper bounds for the levels from 1/2 on, and lower bounds for those below."""
     found = np.empty((len(own_weights), len(levels)))
     upper_bounds = _upper_bounds if len(placed) == 1 else _pooled_upper_bounds
@@ -131,7 +133,7 @@ def _upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
     (fold,) = own.folds
     running = np.cumsum(fold.weights[::side])
     place = np.searchsorted(running, np.outer(running.max(initial=0) + own.own_weights, shares))
-    return side * fold.queries.in_y(np.append(fold.residuals[::side], side * np.inf)[place], side)
+    return side * fold.placement.in_y(np.append(fold.residuals[::side], side * np.inf)[place], side)
 
 
 def _pooled_upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
@@ -140,7 +142,7 @@ def _pooled_upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray
     places = np.ceil(shares * size).astype(int) - 1
     found = []
     for block in np.array_split(np.arange(len(own.rows)), 1 + len(own.rows) * size // _VALUES_AT_ONCE):
-        values = [side * fold.queries.take(block).in_y(fold.residuals, side) for fold in own.folds]
+        values = [side * fold.placement.take(block).in_y(fold.residuals, side) for fold in own.folds]
         found.append(np.sort(np.hstack([*values, np.full((len(block), 1), np.inf)]))[:, places])
     return np.vstack(found)
 

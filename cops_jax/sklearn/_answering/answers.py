@@ -12,13 +12,12 @@ from cops_jax._api.covariates import SmallBinWarning
 from cops_jax._api.predict import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host import fetch, host_device, host_float64
 from cops_jax._level_sets import Sets
-from cops_jax.sklearn import _cross as cross
-from cops_jax.sklearn import _distribution as distribution
-from cops_jax.sklearn._fitted import FittedSplit, in_units_of_y
-from cops_jax.sklearn._model_route import Queries
-from cops_jax.sklearn._paper_route import PaperRoute
-from cops_jax.sklearn._rows import as_response, as_thresholds
-from cops_jax.sklearn._split import rows_for
+from cops_jax.sklearn._answering import cross_conformal, distribution
+from cops_jax.sklearn._answering.fitted_split import FittedSplit
+from cops_jax.sklearn._ranking.paper_route import PaperRoute
+from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
+from cops_jax.sklearn._ranking.splits import rows_for
+from cops_jax.sklearn._reading.responses import as_response, as_thresholds
 
 _NAMED_BINS = 8
 
@@ -36,7 +35,7 @@ class Answers:
 
     def uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any) -> Sets:
         """The sets before the bounds apply."""
-        first, asked, weights = self.splits[0], self._queries(), self._weights(shift_weights)
+        first, asked, weights = self.splits[0], self._placements(), self._weights(shift_weights)
         max_intervals = inputs.as_count("max_intervals", max_intervals)
         with host_float64():
             alpha = inputs.as_alpha(alpha)
@@ -48,7 +47,7 @@ class Answers:
             else:
                 warn_of_heavy_queries(first.band, asked[0].x, weights, alpha, stacklevel=4)
         if len(self.splits) > 1:
-            return cross.sets(self.splits, asked, alpha, max_intervals)
+            return cross_conformal.sets(self.splits, asked, alpha, max_intervals)
         found: Any = first.band_sets(asked[0].x, alpha, max_intervals, weights)
         return Sets(*in_units_of_y(found.lower, found.upper, asked[0]), found.merged)  # type: ignore[arg-type]
 
@@ -61,9 +60,9 @@ class Answers:
         if key is not None:
             inputs.check_key(key)
         if len(self.splits) == 1:
-            found = self.splits[0].p_values(self._queries()[0], y, key, weights)
+            found = self.splits[0].p_values(self._placements()[0], y, key, weights)
         elif key is None:
-            found = cross.p_values(self.splits, self._queries(), y)
+            found = cross_conformal.p_values(self.splits, self._placements(), y)
         else:
             raise ValueError("With cv=, p-values are not uniform, so there are no smoothed ones. Leave out key.")
         return np.where((y < self.bounds[0]) | (y > self.bounds[1]), 0, found)
@@ -96,12 +95,12 @@ class Answers:
         return found.clip(*self.bounds).reshape(len(found), *levels.shape)
 
     def bins(self) -> np.ndarray:
-        return self.splits[0].bins(self.splits[0].queries(self.X, self.groups))
+        return self.splits[0].bins(self.splits[0].place(self.X, self.groups))
 
-    def _queries(self) -> list[Queries]:
-        return [split.queries(self.X, self.groups) for split in self.splits]
+    def _placements(self) -> list[Placement]:
+        return [split.place(self.X, self.groups) for split in self.splits]
 
-    def _distributions(self) -> list[distribution.Placed]:
+    def _distributions(self) -> list[distribution.PlacedDistribution]:
         return [split.placed_distribution(self.X, self.groups) for split in self.splits]
 
     def _weights(self, shift_weights: Any) -> np.ndarray | None:

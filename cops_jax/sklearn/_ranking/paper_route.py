@@ -8,9 +8,9 @@ import numpy as np
 
 import cops_jax as cops
 from cops_jax._tuning.candidates import default_bins
-from cops_jax.sklearn._features import knots_of
-from cops_jax.sklearn._model_route import Queries
-from cops_jax.sklearn._split import Split, without_surplus
+from cops_jax.sklearn._learning.standard_scores import knots_of
+from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._ranking.splits import Split, without_surplus
 
 MOST_COVARIATES = 3
 _CONDITIONAL_ROWS = range(200, 30_001)  # Below this it is often unbounded, and above it slow.
@@ -34,9 +34,9 @@ class PaperRoute:
         columns = [column[known] if (known := np.isfinite(column)).any() else np.zeros(1) for column in numbers.T]
         return cls(tuple(knots_of(column, 2 + int(len(column) ** 0.4)) for column in columns))
 
-    def __call__(self, numbers: np.ndarray) -> Queries:
+    def __call__(self, numbers: np.ndarray) -> Placement:
         x = np.column_stack([np.interp(column, *knots) for column, knots in zip(numbers.T, self.knots, strict=True)])
-        return Queries(np.where(np.isnan(numbers), 1, x), np.zeros(len(x)), np.ones(len(x)))
+        return Placement(np.where(np.isnan(numbers), 1, x), np.zeros(len(x)), np.ones(len(x)))
 
 
 def tune_band(

@@ -10,26 +10,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from cops_jax._level_sets import Sets
-from cops_jax.sklearn._fitted import FittedSplit, in_units_of_y
-from cops_jax.sklearn._model_route import Queries
-from cops_jax.sklearn._split import misses_among
+from cops_jax.sklearn._answering.fitted_split import FittedSplit
+from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
+from cops_jax.sklearn._ranking.splits import misses_among
 
 _SLOTS = 32  # for a fold's own sets
 _LEVELS_AT_ONCE = 8
 _ENDS_AT_ONCE = 2**20
 
 
-def p_values(folds: Sequence[FittedSplit], asked: Sequence[Queries], y: np.ndarray) -> np.ndarray:
+def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement], y: np.ndarray) -> np.ndarray:
     """[q] The pooled p-value of each pair."""
     votes, rows = np.zeros(len(y)), np.zeros(len(y))
-    for fold, queries in zip(folds, asked, strict=True):
-        own = np.append(fold.band.counts, 0)[queries.x[:, 0].astype(int)]
-        votes += np.round(fold.p_values(queries, y) * (own + 1)) - 1
+    for fold, placement in zip(folds, asked, strict=True):
+        own = np.append(fold.band.counts, 0)[placement.x[:, 0].astype(int)]
+        votes += np.round(fold.p_values(placement, y) * (own + 1)) - 1
         rows += own
     return (1 + votes) / (1 + rows)
 
 
-def sets(folds: Sequence[FittedSplit], asked: Sequence[Queries], alpha: np.ndarray, max_intervals: int) -> Sets:
+def sets(folds: Sequence[FittedSplit], asked: Sequence[Placement], alpha: np.ndarray, max_intervals: int) -> Sets:
     """The y whose pooled p-value is at least alpha."""
     groups, alphas = asked[0].x[:, 0].astype(int), alpha.reshape(-1)
     lower = np.full((len(alphas), len(groups), max_intervals), np.inf)
@@ -42,8 +42,8 @@ def sets(folds: Sequence[FittedSplit], asked: Sequence[Queries], alpha: np.ndarr
             continue
         voters = [_votes(fold, group, size, needed.max()) for fold, size in zip(folds, sizes, strict=True)]
         for block in np.array_split(rows, 1 + len(rows) * sum(len(starts) for starts, _ in voters) // _ENDS_AT_ONCE):
-            placed = (queries.take(block) for queries in asked)
-            mapped = [in_units_of_y(*ends, queries) for ends, queries in zip(voters, placed, strict=True)]
+            placed = (placement.take(block) for placement in asked)
+            mapped = [in_units_of_y(*ends, placement) for ends, placement in zip(voters, placed, strict=True)]
             ends, tally = _tally(*map(np.hstack, zip(*mapped, strict=True)))
             for level in np.flatnonzero(needed):
                 found = _stretches(ends, tally >= needed[level], max_intervals)

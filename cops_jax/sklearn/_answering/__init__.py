@@ -1,0 +1,1 @@
+"""Sets, p-values, quantiles and the distribution function, in y's units."""

@@ -1,0 +1,1 @@
+"""Learning a centre and a spread for y, from the training rows alone."""

@@ -1,0 +1,97 @@
+"""The fitted models behind the point prediction. They share neither their state nor any array with the user."""
+
+import copy
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import NotFittedError
+
+from cops_jax._host import fetch
+from cops_jax.sklearn._learning.model_traits import first_readers
+from cops_jax.sklearn._reading.column_as_numbers import as_series
+from cops_jax.sklearn._reading.rows import Rows, is_frame
+from cops_jax.sklearn._threads import in_turn
+
+_CHECKED_ROWS = 16
+_DRIFT = 1e-3  # as a share of the typical residual
+
+
+class Record(NamedTuple):
+    """What the models predicted for a few rows in `fit`."""
+
+    rows: Rows
+    predictions: np.ndarray
+    tolerance: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Models:
+    """The mean prediction of some fitted models."""
+
+    models: list[Any]
+    encoded: bool  # whether they take the numbers that were read from X, and not X itself
+    record: Record | None = None
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        answers = (predict_with(model, rows, self.encoded) for model in self.models)
+        found = [np.asarray(fetch(answer)).astype(np.float64) for answer in answers]
+        if found[0].size != len(rows.numbers) or not np.isfinite(found).all():
+            raise ValueError("The estimator must predict one finite number for each row. Check it on its own.")
+        return np.mean(found, axis=0).reshape(-1)
+
+    def with_record(self, rows: Rows, residuals: np.ndarray) -> "Models":
+        """Remember a few predictions, unless they are random. A copy still shares what its functions refer to."""
+        few = rows.take(np.arange(min(len(residuals), _CHECKED_ROWS)))
+        first, second = self(few), self(few)
+        tolerance = _DRIFT * np.abs(residuals).mean() + 1e-6 * np.abs(first).max()
+        steady = np.allclose(first, second, rtol=1e-6, atol=0)
+        return dataclasses.replace(self, record=Record(few, first, tolerance) if steady else None)
+
+    def check_unchanged(self) -> None:
+        """Refuse to give sets around a model that is no longer the one whose residuals were ranked."""
+        if self.record and np.abs(self(self.record.rows) - self.record.predictions).max() > self.record.tolerance:
+            raise ValueError(
+                "The prefit estimator has changed since fit, so its sets would not cover. It cannot be copied, or it "
+                "reads state outside itself. Call fit again."
+            )
+
+
+@in_turn()
+def predict_with(model: Any, rows: Rows, encoded: bool) -> Any:
+    return model.predict(input_for(model, rows, encoded))
+
+
+@in_turn()
+def own_copy(model: Any) -> Any:
+    """A copy that training the original leaves alone, or the model itself if it cannot be copied."""
+    try:
+        return copy.deepcopy(model)
+    except Exception:  # A model that holds a lock, a session or a graph can refuse in any way.
+        return model
+
+
+def take_prefit(estimator: Any, rows: Rows, y: np.ndarray) -> tuple[Models, np.ndarray]:
+    """A model that is already trained, and its predictions. Only the model itself can tell whether it is."""
+    if not hasattr(estimator, "predict"):
+        raise ValueError("prefit=True needs a fitted estimator. Pass one, or leave out prefit.")
+    models = Models([own_copy(estimator)], encoded=False)
+    try:
+        predictions = models(rows)
+    except NotFittedError as error:
+        raise NotFittedError(
+            f"prefit=True needs a fitted {type(estimator).__name__}. Fit it on other rows first. If it was fitted, "
+            "cloning has unfitted it: wrap it in sklearn's FrozenEstimator."
+        ) from error
+    return models.with_record(rows, y - predictions), predictions
+
+
+def input_for(model: Any, rows: Rows, encoded: bool) -> Any:
+    """LightGBM and CatBoost can crash the interpreter on polars text, so they get pandas and its categories."""
+    x = rows.for_model(encoded)
+    risky = is_frame(x) and hasattr(x, "schema") and not all(dtype.is_numeric() for dtype in x.dtypes)
+    if not risky or not first_readers(model) & {"catboost", "lightgbm"}:
+        return x
+    frame = pd.DataFrame({name: as_series(x[name]) for name in x.columns})
+    return frame.astype({name: "category" for name in frame if frame[name].dtype.kind == "O"})

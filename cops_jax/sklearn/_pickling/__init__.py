@@ -1,0 +1,1 @@
+"""The plain state that pickles hold, and what those of earlier releases need."""

@@ -1,0 +1,1 @@
+"""Which rows are ranked, and the routes from them to a band. Each route is a module of its own."""

@@ -1,0 +1,1 @@
+"""Reading X, y and groups: what the user gave, checked against the fit, and as numbers."""

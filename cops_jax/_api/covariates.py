@@ -102,7 +102,8 @@ def check_band(band: Any) -> None:
 def read_queries(band: Band, x: Any) -> tuple[Band, AnyArray]:
     """The band without codes, and x [q, d] in the numbers that it takes."""
     check_band(band)
-    partition, x = band.partition, inputs.match_columns(x, band.columns)
+    partition = band.partition
+    x = inputs.match_columns(x, band.columns)
     numbers = partition._prepare(x)
     if band.x_bandwidth is not None and numbers.shape[1] != len(band.x_bandwidth):
         raise ValueError(f"x has shape {numbers.shape}, but {len(band.x_bandwidth)} column(s) were fitted. Pass those.")

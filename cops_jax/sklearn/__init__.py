@@ -11,6 +11,9 @@ from cops_jax.sklearn._shift import ShiftEstimator  # noqa: E402
 
 __all__ = ["COPSRegressor", "ShiftEstimator"]
 
-COPSRegressor.__module__ = ShiftEstimator.__module__ = __name__  # Pickles name the classes by this path.
+# Pickles name the classes by this path.
+COPSRegressor.__module__ = __name__
+ShiftEstimator.__module__ = __name__
+
 _first_release.serve_first_release(COPSRegressor)
 _second_release.serve_second_release()

@@ -121,10 +121,13 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # A fit that fails must not leave half of an old one.
         bins = None if self.bins is None else inputs.as_count("bins", self.bins)
-        X, random = as_given(X), arguments.as_random_state(self.random_state)
-        layout, n = Columns.learn(X), count_rows(X)
+        X = as_given(X)
+        random = arguments.as_random_state(self.random_state)
+        layout = Columns.learn(X)
+        n = count_rows(X)
         with host_float64():
-            alpha, y = float(inputs.as_alpha(self.alpha, scalar=True)), as_response(y, n)
+            alpha = float(inputs.as_alpha(self.alpha, scalar=True))
+            y = as_response(y, n)
             weights = inputs.as_weights(fetch(shift_weights), n, y.dtype, name="shift_weights")
             self._bounds = np.array(inputs.as_bounds(self.bounds, y, None))
         if n < 2:
@@ -138,7 +141,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         if subjects is None and rows.numbers.size:
             warn_if_rows_repeat(rows.numbers, stacklevel=3)
 
-        self._groups, units = Groups.learn(self.group_by, layout, X, groups, n), Subjects.draw(subjects, n, random)
+        self._groups = Groups.learn(self.group_by, layout, X, groups, n)
+        units = Subjects.draw(subjects, n, random)
         members = self._groups.members(layout, X, groups, n)
         for_training = arguments.training_options(self, options, n, sparse.issparse(X))
         data = Data(X, layout, y, members, units.of_row, weights, for_training)
@@ -150,9 +154,16 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         else:
             splits = cross_splits(self.cv, units, members, has_subjects=subjects is not None)
         with progress_bar("COPSRegressor", STEPS * len(splits), unit="step") as bar:
-            seed, cross = int(random.randint(2**30)), self.cv is not None
             recipe = Recipe(
-                self.estimator, self.prefit, self.adjust_centre, alpha, bins, density, cross, seed, bar.update
+                estimator=self.estimator,
+                prefit=self.prefit,
+                adjust_centre=self.adjust_centre,
+                alpha=alpha,
+                bins=bins,
+                density=density,
+                cross=self.cv is not None,
+                seed=int(random.randint(2**30)),
+                advance=bar.update,
             )
             outcomes = [recipe.fit(data, split) for split in splits]
             bar.update(bar.total - bar.n)
@@ -166,7 +177,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             return values[0] if self.cv is None else values
 
         self._by_subject = len(units.delegates) < len(units.of_row)
-        self._splits = splits = [outcome.fitted for outcome in outcomes]
+        splits = [outcome.fitted for outcome in outcomes]
+        self._splits = splits
         if layout.feature_names is not None:
             self.feature_names_in_ = np.array(layout.feature_names, dtype=object)
         if layout.width is not None:
@@ -208,7 +220,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         """
         answers = self._answers(X, groups)
         uncut = answers.uncut_sets(self.alpha if alpha is None else alpha, 8, shift_weights)
-        hull, point = np.asarray(answers.cut(uncut).hull), np.asarray(uncut.lower[..., :1])
+        hull = np.asarray(answers.cut(uncut).hull)
+        point = np.asarray(uncut.lower[..., :1])
         if (point == np.inf).any():
             point = np.where(point == np.inf, self._predict(X)[:, None], point)
         return np.where(hull[..., :1] <= hull[..., 1:], hull, point.clip(*self._bounds))

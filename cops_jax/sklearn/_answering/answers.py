@@ -35,7 +35,9 @@ class Answers:
 
     def uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any) -> Sets:
         """The sets before the bounds apply."""
-        first, asked, weights = self.splits[0], self._placements(), self._weights(shift_weights)
+        first = self.splits[0]
+        asked = self._placements()
+        weights = self._weights(shift_weights)
         max_intervals = inputs.as_count("max_intervals", max_intervals)
         with host_float64():
             alpha = inputs.as_alpha(alpha)
@@ -56,7 +58,8 @@ class Answers:
         return Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
 
     def p_values(self, y: Any, key: Any, shift_weights: Any) -> np.ndarray:
-        y, weights = as_response(y, len(self.groups)), self._weights(shift_weights)
+        y = as_response(y, len(self.groups))
+        weights = self._weights(shift_weights)
         if key is not None:
             inputs.check_key(key)
         if len(self.splits) == 1:
@@ -132,7 +135,8 @@ class Answers:
         return f"Use {bins}more rows"
 
     def _bin_names(self) -> dict[int, str]:
-        route, band = self.splits[0].route, self.splits[0].band
+        route = self.splits[0].route
+        band = self.splits[0].band
         if isinstance(route, PaperRoute):
             return dict.fromkeys(band.partition._names(), "of the covariates")
         each = route.edges.shape[1] + 1

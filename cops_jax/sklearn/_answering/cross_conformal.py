@@ -21,7 +21,8 @@ _ENDS_AT_ONCE = 2**20
 
 def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement], y: np.ndarray) -> np.ndarray:
     """[q] The pooled p-value of each pair."""
-    votes, rows = np.zeros(len(y)), np.zeros(len(y))
+    votes = np.zeros(len(y))
+    rows = np.zeros(len(y))
     for fold, placement in zip(folds, asked, strict=True):
         own = np.append(fold.band.counts, 0)[placement.x[:, 0].astype(int)]
         votes += np.round(fold.p_values(placement, y) * (own + 1)) - 1
@@ -31,13 +32,17 @@ def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement], y: np.nda
 
 def sets(folds: Sequence[FittedSplit], asked: Sequence[Placement], alpha: np.ndarray, max_intervals: int) -> Sets:
     """The y whose pooled p-value is at least alpha."""
-    groups, alphas = asked[0].x[:, 0].astype(int), alpha.reshape(-1)
+    groups = asked[0].x[:, 0].astype(int)
+    alphas = alpha.reshape(-1)
     lower = np.full((len(alphas), len(groups), max_intervals), np.inf)
-    upper, merged = -lower, np.zeros(lower.shape[:2], bool)
+    upper = -lower
+    merged = np.zeros(lower.shape[:2], bool)
     for group in np.unique(groups):
         sizes = [int(np.append(fold.band.counts, 0)[group]) for fold in folds]
-        needed, rows = misses_among(sum(sizes), alphas), np.flatnonzero(groups == group)
-        lower[needed == 0, rows[:, None], 0], upper[needed == 0, rows[:, None], 0] = -np.inf, np.inf
+        needed = misses_among(sum(sizes), alphas)
+        rows = np.flatnonzero(groups == group)
+        lower[needed == 0, rows[:, None], 0] = -np.inf
+        upper[needed == 0, rows[:, None], 0] = np.inf
         if not needed.any():
             continue
         voters = [_votes(fold, group, size, needed.max()) for fold, size in zip(folds, sizes, strict=True)]
@@ -59,7 +64,8 @@ def _votes(fold: FittedSplit, group: int, size: int, most: int) -> tuple[np.ndar
     levels = (np.arange(1, count + 1) + 0.5) / (size + 1)
     batches = np.resize(levels, (-(-count // _LEVELS_AT_ONCE), _LEVELS_AT_ONCE))  # One shape needs one compile.
     found = [fold.band_sets(np.array([float(group)]), batch, _SLOTS) for batch in batches]
-    lower, upper = (np.concatenate([getattr(own, end) for own in found])[:count] for end in ("lower", "upper"))
+    lower = np.concatenate([own.lower for own in found])[:count]
+    upper = np.concatenate([own.upper for own in found])[:count]
     return lower[lower <= upper], upper[lower <= upper]
 
 
@@ -73,12 +79,14 @@ def _tally(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _stretches(ends: np.ndarray, inside: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The stretches that are `inside`, with the narrowest gaps closed if there are more than `slots`."""
     lower = np.full((len(ends), slots), np.inf)
-    upper, merged = -lower, np.zeros(len(ends), bool)
+    upper = -lower
+    merged = np.zeros(len(ends), bool)
     for row, changes in enumerate(np.diff(inside, prepend=False, axis=1)):
         if not changes.any():
             continue
         starts, stops = ends[row, changes].reshape(-1, 2).T
         gaps = np.sort(np.argsort(stops[:-1] - starts[1:])[: slots - 1])
-        lower[row, : len(gaps) + 1], upper[row, : len(gaps) + 1] = starts[np.r_[0, gaps + 1]], stops[np.r_[gaps, -1]]
+        lower[row, : len(gaps) + 1] = starts[np.r_[0, gaps + 1]]
+        upper[row, : len(gaps) + 1] = stops[np.r_[gaps, -1]]
         merged[row] = len(starts) > slots
     return lower, upper, merged

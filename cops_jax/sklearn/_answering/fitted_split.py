@@ -51,7 +51,8 @@ class FittedSplit:
     def placed_distribution(self, X: Any, groups: np.ndarray) -> PlacedDistribution:
         """The ranked residuals; and each row's bin, with the shift and scale that turn a residual into its y."""
         if self.distribution is None:
-            placement, sample = self.place(X, groups), self.band._sample
+            placement = self.place(X, groups)
+            sample = self.band._sample
             whole = Distribution.of(
                 np.asarray(sample.y), np.asarray(sample.ranked_in), None, len(self.band.counts), None
             )

@@ -83,7 +83,8 @@ class Centre:
         return centre, centre._blend(prediction, moves.offered[:, kept], np.ones(len(y)))
 
     def __call__(self, x: np.ndarray, prediction: np.ndarray) -> Blend:
-        asked, span = np.column_stack([x, prediction]), self.box[1] - self.box[0]
+        asked = np.column_stack([x, prediction])
+        span = self.box[1] - self.box[0]
         inside = asked.clip(*self.box)
         beyond = (np.abs(asked - inside) / np.where(span > 0, span, np.inf)).max(axis=1)
         x, edge = (x, prediction) if np.isinf(self.reach) else (inside[:, :-1], inside[:, -1])
@@ -91,7 +92,8 @@ class Centre:
         return self._blend(prediction, moves, np.maximum(1 - beyond / self.reach, 0))
 
     def _blend(self, prediction: np.ndarray, moves: np.ndarray, trust: np.ndarray) -> Blend:
-        shift, rest = moves @ self.weights, max(1 - self.weights.sum(), 0)
+        shift = moves @ self.weights
+        rest = max(1 - self.weights.sum(), 0)
         variance = (moves - shift[:, None]) ** 2 @ (self.weights + 0.02) + shift**2 * (rest + 0.02)
         return Blend(prediction + trust * shift, np.sqrt(variance))
 

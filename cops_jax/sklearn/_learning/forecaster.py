@@ -49,8 +49,11 @@ class Forecaster:
         plain = cls(Features.learn(numbers), float(y.mean()), float(unit_of(y)))
         if len(y) < _FEWEST_ROWS or folds.max() < 2:
             return plain, plain(numbers, prediction)
-        x, given, target = plain.features(numbers), plain._scores(prediction), plain._scores(y)
-        centre, blend = None, Blend(given, np.zeros(len(y)))
+        x = plain.features(numbers)
+        given = plain._scores(prediction)
+        target = plain._scores(y)
+        centre = None
+        blend = Blend(given, np.zeros(len(y)))
         if adjust:
             scores = Examples(x, target, sample_weight)
             centre, blend = Centre.learn(scores, given, folds, seed, -plain.middle / plain.unit, own_model)
@@ -59,7 +62,8 @@ class Forecaster:
         return dataclasses.replace(plain, centre=centre, spread=spread), forecast
 
     def __call__(self, numbers: np.ndarray, prediction: np.ndarray) -> Forecast:
-        x, given = self.features(numbers), self._scores(prediction)
+        x = self.features(numbers)
+        given = self._scores(prediction)
         blend = Blend(given, np.zeros(len(x))) if self.centre is None else self.centre(x, given)
         spread = np.ones(len(x)) if self.spread is None else self.spread(x, blend)
         return Forecast(prediction + self.unit * (blend.centre - given), spread)

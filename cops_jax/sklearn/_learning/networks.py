@@ -2,24 +2,40 @@
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from cops_jax._host import float64, on_host
+from cops_jax._inputs import AnyArray
 from cops_jax.sklearn._learning.forests_and_lines import Examples
-from cops_jax.sklearn._learning.standard_scores import knots_of
-
-_Layers: TypeAlias = list[tuple[Any, Any]]  # weights [folds, inputs, outputs] and biases [folds, 1, outputs]
+from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 
 _HIDDEN = (64, 64, 64)
-_BATCH, _RATE = 64, 0.01
+_BATCH = 64
+_RATE = 0.01
 _STEPS_PER_CALL = 50  # Batches are drawn on the host, so one compiled program serves any number of rows.
 _INPUT_BLOCK = 64  # and, padded to a multiple of this, most numbers of columns
 _MOST_RANKED_COLUMNS = 40
 _ROWS_AT_ONCE = 1024
+
+
+class Layer(NamedTuple):
+    """Of all folds' networks, in NumPy or JAX."""
+
+    weights: AnyArray  # [folds, inputs, outputs]
+    biases: AnyArray  # [folds, 1, outputs]
+
+
+class _Descent(NamedTuple):
+    """The layers so far, and Adam's moments of their gradients."""
+
+    layers: list[Layer]
+    steps: AnyArray
+    mean: list[Layer]
+    mean_square: list[Layer]
 
 
 class Schedule(NamedTuple):
@@ -35,8 +51,8 @@ class Schedule(NamedTuple):
 class Networks:
     """The mean of the folds' networks."""
 
-    knots: dict[int, tuple[np.ndarray, np.ndarray]]  # of the columns that also enter by rank
-    layers: _Layers
+    knots: dict[int, Knots]  # of the columns that also enter by rank
+    layers: list[Layer]
 
     @classmethod
     def cross_fit(
@@ -46,7 +62,7 @@ class Networks:
         x, y, sample_weight = examples
         random = np.random.default_rng(seed)
         knots = {place: knots_of(column, 65) for place, column in enumerate(x.T)} if schedule.with_ranks else {}
-        varied = [(place, own) for place, own in knots.items() if len(own[0]) > 2]
+        varied = [(place, own) for place, own in knots.items() if len(own.values) > 2]
         knots = dict(varied[:_MOST_RANKED_COLUMNS])
         inputs = _inputs(x, knots).astype(np.float32)
         networks = cls(knots, _train(Examples(inputs, y.astype(np.float32), sample_weight), folds, schedule, random))
@@ -60,7 +76,7 @@ class Networks:
         return np.hstack([_forward(self.layers, _inputs(block, self.knots)) for block in blocks])
 
 
-def _inputs(x: np.ndarray, knots: dict[int, tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def _inputs(x: np.ndarray, knots: dict[int, Knots]) -> np.ndarray:
     """The columns; then their ranks, and a ramp across each quarter of those, which lets a network bend sharply."""
     parts = [x.clip(-6, 6)]
     for place, own in knots.items():
@@ -69,7 +85,7 @@ def _inputs(x: np.ndarray, knots: dict[int, tuple[np.ndarray, np.ndarray]]) -> n
     return np.hstack(parts)
 
 
-def _forward(layers: _Layers, x: Any) -> Any:
+def _forward(layers: list[Layer], x: Any) -> Any:
     """[folds, rows], in NumPy or JAX. The activation has GELU's shape and needs no exponential."""
     for weights, biases in layers[:-1]:
         x = x @ weights + biases
@@ -78,16 +94,16 @@ def _forward(layers: _Layers, x: Any) -> Any:
     return (x @ weights + biases)[..., 0]
 
 
-def _first_layers(width: int, padding: int, n_folds: int, random: np.random.Generator) -> _Layers:
+def _first_layers(width: int, padding: int, n_folds: int, random: np.random.Generator) -> list[Layer]:
     layers = []
     for depth, (inputs, outputs) in enumerate(itertools.pairwise([width, *_HIDDEN, 1])):
         weights = random.normal(0, inputs**-0.5, (n_folds, inputs + padding * (depth == 0), outputs))
         biases = random.normal(0, 0.5 * (depth == 0), (n_folds, 1, outputs))
-        layers.append((weights.astype(np.float32), biases.astype(np.float32)))
+        layers.append(Layer(weights.astype(np.float32), biases.astype(np.float32)))
     return layers
 
 
-def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np.random.Generator) -> _Layers:
+def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np.random.Generator) -> list[Layer]:
     x, y, sample_weight = examples
     width = x.shape[1]
     padding = -width % _INPUT_BLOCK
@@ -99,29 +115,35 @@ def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np
     layers = _first_layers(width, padding, len(seen), random)
     zeros = jax.tree.map(np.zeros_like, layers)
     with on_host(), float64(False):
-        state = jax.device_put((layers, (np.int32(0), zeros, zeros)))
+        state = jax.device_put(_Descent(layers, np.int32(0), zeros, zeros))
         for some in rates.reshape(-1, _STEPS_PER_CALL):
             drawn = [random.choice(own, (_STEPS_PER_CALL, _BATCH), p=p) for own, p in zip(seen, chances, strict=True)]
             rows = np.stack(drawn, axis=1)
-            batches = x[rows], y[rows], some
+            batches = _Batch(x[rows], y[rows], some)
             state = _descend(jax.block_until_ready(state), batches, schedule.decay, schedule.robust_beyond)
-        (weights, biases), *rest = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state[0])
-    return [(weights[:, :width], biases), *rest]
+        first, *rest = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.layers)
+    return [Layer(first.weights[:, :width], first.biases), *rest]
+
+
+class _Batch(NamedTuple):
+    x: AnyArray  # [folds, rows, inputs]
+    y: AnyArray  # [folds, rows]
+    rate: AnyArray
 
 
 @jax.jit
-def _descend(state: Any, batches: tuple[Array, Array, Array], decay: float, robust_beyond: float) -> Any:
-    """One step of AdamW for each batch. The state is the layers and Adam's moments."""
+def _descend(state: _Descent, batches: _Batch, decay: float, robust_beyond: float) -> _Descent:
+    """One step of AdamW for each batch along the first axis."""
     import optax  # It takes a while to import, and many fits train no network.
 
-    def loss(layers: _Layers, x: Array, y: Array) -> Array:
-        return optax.huber_loss(_forward(layers, x), y, delta=robust_beyond).mean(axis=1).sum()
+    def loss(layers: list[Layer], batch: _Batch) -> Array:
+        return optax.huber_loss(_forward(layers, batch.x), batch.y, delta=robust_beyond).mean(axis=1).sum()
 
-    def step(state: Any, batch: tuple[Array, Array, Array]) -> tuple[Any, None]:
-        (layers, moments), (x, y, rate) = state, batch
-        moves, moments = optax.scale_by_adam(b2=0.99).update(
-            jax.grad(loss)(layers, x, y), optax.ScaleByAdamState(*moments)
-        )
-        return (jax.tree.map(lambda now, move: now - rate * (move + decay * now), layers, moves), tuple(moments)), None
+    def step(state: _Descent, batch: _Batch) -> tuple[_Descent, None]:
+        gradient = jax.grad(loss)(state.layers, batch)
+        moments = optax.ScaleByAdamState(state.steps, state.mean, state.mean_square)
+        moves, moments = optax.scale_by_adam(b2=0.99).update(gradient, moments)
+        layers = jax.tree.map(lambda now, move: now - batch.rate * (move + decay * now), state.layers, moves)
+        return _Descent(layers, *moments), None
 
     return jax.lax.scan(step, state, batches)[0]

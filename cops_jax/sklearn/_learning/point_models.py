@@ -44,7 +44,8 @@ class Models:
     def with_record(self, rows: Rows, residuals: np.ndarray) -> "Models":
         """Remember a few predictions, unless they are random. A copy still shares what its functions refer to."""
         few = rows.take(np.arange(min(len(residuals), _CHECKED_ROWS)))
-        first, second = self(few), self(few)
+        first = self(few)
+        second = self(few)
         tolerance = _DRIFT * np.abs(residuals).mean() + 1e-6 * np.abs(first).max()
         steady = np.allclose(first, second, rtol=1e-6, atol=0)
         return dataclasses.replace(self, record=Record(few, first, tolerance) if steady else None)

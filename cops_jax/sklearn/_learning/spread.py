@@ -14,7 +14,7 @@ from cops_jax.sklearn._learning.forests_and_lines import (
     mean_prediction,
     prediction_of,
 )
-from cops_jax.sklearn._learning.standard_scores import knots_of
+from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 
 _SMALLEST = 0.02
 _FOREST_SHARE = 0.2
@@ -29,7 +29,7 @@ class Spread:
     """
 
     forests: list[Forest]
-    knots: tuple[np.ndarray, np.ndarray]  # of the centre
+    knots: Knots  # of the centre
     size: float  # of the mean residual
     regression: GammaLine
 
@@ -55,7 +55,7 @@ class Spread:
         return smooth ** (1 - _FOREST_SHARE) * (by_forest + _SMALLEST) ** _FOREST_SHARE
 
 
-def _terms(blend: Blend, by_forest: np.ndarray, knots: tuple[np.ndarray, np.ndarray], size: float) -> np.ndarray:
+def _terms(blend: Blend, by_forest: np.ndarray, knots: Knots, size: float) -> np.ndarray:
     """What the regression sees."""
     rank = np.interp(blend.centre, *knots)
     bumps = np.maximum(1 - np.abs(rank[:, None] - _RAMPS) / _RAMPS[1], 0)

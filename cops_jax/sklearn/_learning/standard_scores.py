@@ -1,6 +1,7 @@
 """Numbers made fit for the estimator's own learners: complete, standardised and of bounded size."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,8 +43,15 @@ def standardised(values: np.ndarray, middle: np.ndarray | float, unit: np.ndarra
         return np.clip((values - middle) / unit, -_FARTHEST, _FARTHEST)
 
 
-def knots_of(column: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `count` values of a column and their ranks, from 0 to 2. `np.interp` then ranks any value."""
+class Knots(NamedTuple):
+    """With these, `np.interp` ranks any value."""
+
+    values: np.ndarray
+    ranks: np.ndarray  # from 0 to 2
+
+
+def knots_of(column: np.ndarray, count: int) -> Knots:
+    """Up to `count` values of a column, evenly spaced in rank."""
     ordered = np.sort(column)
     values = np.unique(ordered[np.linspace(0, len(ordered) - 1, count).astype(int)])
-    return values, (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / len(ordered)
+    return Knots(values, (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / len(ordered))

@@ -1,7 +1,7 @@
 """Estimators that the first release pickled. They keep their forecaster, and so their sets. None is learned anew."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,25 @@ from cops_jax.sklearn._learning.standard_scores import standardised
 from cops_jax.sklearn._threads import in_turn
 
 
+class Adjustment(NamedTuple):
+    kind: str  # "residual" if the model also sees the prediction, and predicts its error
+    weight: float
+    model: Any
+
+
 @dataclasses.dataclass(frozen=True)
 class FirstForecaster:
     """The prediction moved by weighted adjustments, and a forest for the spread."""
 
     middle: np.ndarray  # of the covariates, then of y
     unit: np.ndarray
-    adjustments: tuple[tuple[str, float, Any], ...]
+    adjustments: tuple[Adjustment, ...]
     spread: Any
 
     @in_turn()
     def __call__(self, numbers: np.ndarray, prediction: np.ndarray) -> Forecast:
-        features, centre = self._features(numbers, prediction), prediction.copy()
+        features = self._features(numbers, prediction)
+        centre = prediction.copy()
         for kind, weight, model in self.adjustments:
             move = model.predict(features) if kind == "residual" else model.predict(features[:, :-1]) - features[:, -1]
             centre += self.unit[-1] * weight * move
@@ -41,7 +48,8 @@ def estimator_state(old: State) -> State:
     def part(name: str, **fields: Any) -> State:
         return {"_cops_jax": name, **fields}
 
-    state, fitted = dict(old), None
+    state = dict(old)
+    fitted = None
     own = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "columns", "committee", "route", "guide")}
     if "band_" in state:
         on_covariates = "knots" in vars(own["route"])

@@ -10,12 +10,12 @@ from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._learning.centre import Centre, Member
 from cops_jax.sklearn._learning.forecaster import Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine
-from cops_jax.sklearn._learning.networks import Networks
+from cops_jax.sklearn._learning.networks import Layer, Networks
 from cops_jax.sklearn._learning.point_models import Models, own_copy
 from cops_jax.sklearn._learning.predictor import Predictor
 from cops_jax.sklearn._learning.spread import Spread
-from cops_jax.sklearn._learning.standard_scores import Features
-from cops_jax.sklearn._pickling.first_release import FirstForecaster, estimator_state
+from cops_jax.sklearn._learning.standard_scores import Features, Knots
+from cops_jax.sklearn._pickling.first_release import Adjustment, FirstForecaster, estimator_state
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
 from cops_jax.sklearn._reading.groups import Groups
@@ -49,6 +49,15 @@ _PARTS: dict[str, Any] = {
 }
 _NAMES = {cls: name for name, cls in _PARTS.items()}
 
+# These fields hold named tuples, which are stored as bare ones.
+_RECORDS: dict[tuple[str, str], Any] = {
+    ("first forecaster", "adjustments"): lambda stored: tuple(Adjustment(*entry) for entry in stored),
+    ("networks", "knots"): lambda stored: {place: Knots(*entry) for place, entry in stored.items()},
+    ("networks", "layers"): lambda stored: [Layer(*entry) for entry in stored],
+    ("paper route", "knots"): lambda stored: tuple(Knots(*entry) for entry in stored),
+    ("spread", "knots"): lambda stored: Knots(*stored),
+}
+
 
 def write_state(attributes: State) -> State:
     """The estimator's attributes, with its private objects replaced by dicts."""
@@ -75,6 +84,10 @@ def read_state(state: State) -> State:
 def _plain(value: Any) -> Any:
     if type(value) is list:
         return [_plain(entry) for entry in value]
+    if type(value) in (tuple, Adjustment, Knots, Layer):
+        return tuple(map(_plain, value))
+    if type(value) is dict:
+        return {key: _plain(entry) for key, entry in value.items()}
     if type(value) not in _NAMES:
         return value
     fields = [field.name for field in dataclasses.fields(value) if field.name != "record"]  # It holds rows of X.
@@ -86,4 +99,7 @@ def _rebuilt(value: Any, users_model: Any) -> Any:
         return [own_copy(entry) if entry is users_model else _rebuilt(entry, users_model) for entry in value]
     if type(value) is not dict or _KEY not in value:
         return value
-    return _PARTS[value[_KEY]](**{name: _rebuilt(field, users_model) for name, field in value.items() if name != _KEY})
+    part = value[_KEY]
+    fields = {name: _rebuilt(field, users_model) for name, field in value.items() if name != _KEY}
+    records = {name: _RECORDS[part, name](field) for name, field in fields.items() if (part, name) in _RECORDS}
+    return _PARTS[part](**fields | records)

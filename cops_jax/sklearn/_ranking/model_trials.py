@@ -12,10 +12,13 @@ from cops_jax._api.predict import predict_quietly
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
 from cops_jax.sklearn._ranking.placement import Placement
-from cops_jax.sklearn._ranking.splits import Split, misses_among, without_surplus
+from cops_jax.sklearn._ranking.splits import Split, as_mask, misses_among, without_surplus
 
 _DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}  # from the most even coverage
-_WIDE, _NARROW = (2.4, 4.0), (0.6, 1.2, 0.3)  # multiples of the rule of thumb, the usual one first
+
+# Bandwidths, as multiples of the rule of thumb. The usual one comes first.
+_WIDE = (2.4, 4.0)
+_NARROW = (0.6, 1.2, 0.3)
 
 # Ranked rows are counted here by their misses: the alpha n of them that a set leaves out.
 _MISSES_FOR_TWO_BINS = {"centre": 5, "spread": 10}  # New rows' spreads run lower than held-out ones, and need room.
@@ -35,7 +38,8 @@ class Trial(NamedTuple):
     worst_fifth: float  # the lowest coverage among fifths of the centre and of the spread
 
     def report(self) -> dict[str, Any]:
-        route, width = self.route, "wide" if self.multiple in _WIDE else "narrow"
+        route = self.route
+        width = "wide" if self.multiple in _WIDE else "narrow"
         choice = {"response": route.response, "bin_by": route.bin_by, "bins": route.n_bins, "bandwidths": width}
         return choice | {"length": self.length, "pieces": self.pieces, "worst_fifth": self.worst_fifth}
 
@@ -61,7 +65,8 @@ class Residuals:
 
     def rank(self, trial: Trial, weights: np.ndarray | None, *, trim: bool) -> tuple[cops.Band, np.ndarray]:
         """The final band, and the rows that it ranks. The training rows only add to its density."""
-        placement, ranked = trial.route(self.forecast, self.groups), self.split.ranked
+        placement = trial.route(self.forecast, self.groups)
+        ranked = self.split.ranked
         if trim:
             ranked = without_surplus(ranked, placement.x[ranked, 0].astype(int), self.alpha)
         return self._fit(trial.route, trial.h, placement, np.concatenate(self.split), ranked, weights), ranked
@@ -70,13 +75,15 @@ class Residuals:
         self, route: ModelRoute, h: np.ndarray, placement: Placement, used: np.ndarray, ranked: np.ndarray, weights: Any
     ) -> cops.Band:
         """Other rows are masked rather than cut off, so that all fits share their compiled code."""
-        mask, is_ranked = (np.bincount(rows, minlength=len(self.y)) > 0 for rows in (used, ranked))
+        mask = as_mask(used, len(self.y))
+        is_ranked = as_mask(ranked, len(self.y))
         z = (self.y - placement.shift) / placement.scale
         return cops.fit(placement.x, z, cops.label_bins(route.n_bins), h, mask=mask, ranked=is_ranked, weights=weights)
 
     def _partitions(self, bins: int | None) -> Iterator[tuple[str, np.ndarray]]:
         """The number of bins grows with the ranked rows. Where that gives one, two are tried as well."""
-        training, n_groups = self.split.training, int(self.groups.max()) + 1
+        training = self.split.training
+        n_groups = int(self.groups.max()) + 1
         misses = misses_among(
             len(self.split.ranked) / len(np.unique(self.groups[np.concatenate(self.split)])), self.alpha
         )
@@ -85,7 +92,8 @@ class Residuals:
         counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]
         if not bins and usual == 1:
             counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if misses >= needed]
-        ranked, trained = (np.bincount(self.groups[rows], minlength=n_groups) for rows in (self.split.ranked, training))
+        ranked = np.bincount(self.groups[self.split.ranked], minlength=n_groups)
+        trained = np.bincount(self.groups[training], minlength=n_groups)
         fewest = np.ones(n_groups) if bins else _FEWEST_MISSES / self.alpha * trained / np.maximum(ranked, 1)
         for by, count in counts:
             values = getattr(self.forecast, by)[training]
@@ -93,8 +101,10 @@ class Residuals:
             yield by, edges[:, np.isfinite(edges).any(axis=0)]
 
     def _try(self, route: ModelRoute, multiple: float) -> Trial:
-        rows, placement = self.split.training, route(self.forecast, self.groups)
-        labels, z = placement.x[rows, 0].astype(int), ((self.y - placement.shift) / placement.scale)[rows]
+        rows = self.split.training
+        placement = route(self.forecast, self.groups)
+        labels = placement.x[rows, 0].astype(int)
+        z = ((self.y - placement.shift) / placement.scale)[rows]
         rules, unit = rules_of_thumb(z, labels, route.n_bins)
         h = np.maximum(multiple * rules, unit)
         # A bin too small for alpha is unbounded in every trial, so it takes no part.
@@ -103,7 +113,8 @@ class Residuals:
             return Trial(route, multiple, h, np.inf, 1.0, 1.0)
         band = self._fit(route, h, placement, rows, rows, None)
         found = predict_quietly(band, np.arange(route.n_bins), self.alpha)
-        lower, upper = np.asarray(found.lower), np.asarray(found.upper)
+        lower = np.asarray(found.lower)
+        upper = np.asarray(found.upper)
         covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
         lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * placement.scale[rows]
         pieces = (lower <= upper).sum(axis=1)[labels]
@@ -116,7 +127,9 @@ class Residuals:
         Lengths on n rows are noisy by about 1 / sqrt(n). So each departure from the choice that is usually
         best (a scaled response, wide bandwidths, no extra bins) has to win by that much.
         """
-        rows, alpha, route = len(self.split.training), self.alpha, trial.route
+        rows = len(self.split.training)
+        alpha = self.alpha
+        route = trial.route
         departures = _DEPARTURES[route.response] + (trial.multiple in _NARROW) + (route.n_bins > fewest_bins)
         unevenness = max(1 - alpha - trial.worst_fifth - 1.5 * np.sqrt(5 * alpha * (1 - alpha) / rows), 0) / alpha
         price = 1 + _PRICE_OF_UNEVENNESS * unevenness + _PRICE_OF_A_PIECE * (trial.pieces - 1)
@@ -125,7 +138,8 @@ class Residuals:
 
 def _edges(values: np.ndarray, bins: int, fewest: float) -> np.ndarray:
     """[bins - 1] Edges for equal counts. One that would leave a bin under `fewest` rows is dropped, and inf added."""
-    ordered, kept = np.sort(values), [0]
+    ordered = np.sort(values)
+    kept = [0]
     for j in range(1, bins if len(values) else 0):
         place = np.searchsorted(ordered, ordered[j * len(values) // bins])
         if min(place - kept[-1], len(values) - place) >= max(fewest, 1):

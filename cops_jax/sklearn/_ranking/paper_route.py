@@ -8,9 +8,9 @@ import numpy as np
 
 import cops_jax as cops
 from cops_jax._tuning.candidates import default_bins
-from cops_jax.sklearn._learning.standard_scores import knots_of
+from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 from cops_jax.sklearn._ranking.placement import Placement
-from cops_jax.sklearn._ranking.splits import Split, without_surplus
+from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 
 MOST_COVARIATES = 3
 _CONDITIONAL_ROWS = range(200, 30_001)  # Below this it is often unbounded, and above it slow.
@@ -24,7 +24,7 @@ class PaperRoute:
     that its conditional set is the whole line.
     """
 
-    knots: tuple[tuple[np.ndarray, np.ndarray], ...]
+    knots: tuple[Knots, ...]
 
     response = "raw"
     bin_by = "covariates"
@@ -43,9 +43,11 @@ def tune_band(
     x: np.ndarray, y: np.ndarray, split: Split, weights: Any, seed: int, alpha: float, bins: int | None, density: str
 ) -> tuple[cops.Band, np.ndarray, list[dict[str, Any]]]:
     """Algorithm 3 on a given split: the band, the rows that it ranks, and the partitions that were tried."""
-    used, ranked = (np.bincount(rows, minlength=len(y)) > 0 for rows in (np.concatenate(split), split.ranked))
+    used = as_mask(np.concatenate(split), len(y))
+    ranked = as_mask(split.ranked, len(y))
     score = density if density != "auto" else "conditional" if used.sum() in _CONDITIONAL_ROWS else "local"
-    dimensions, rows = x.shape[1], min(map(len, split))
+    dimensions = x.shape[1]
+    rows = min(map(len, split))
     counts = [bins] if bins else default_bins(rows, dimensions, score)
     if not bins and score != "local":
         counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
@@ -57,6 +59,6 @@ def tune_band(
         return tuned.band, split.ranked, tried
     partition = tuned.band.partition
     kept = without_surplus(split.ranked, np.asarray(partition.assign(x))[split.ranked], alpha)
-    ranked = np.bincount(kept, minlength=len(y)) > 0
+    ranked = as_mask(kept, len(y))
     band = cops.fit(x, y, partition, tuned.bandwidth, x_bandwidth=tuned.x_bandwidth, ranked=ranked, **options)
     return band, kept, tried

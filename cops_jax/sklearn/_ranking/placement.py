@@ -17,7 +17,8 @@ class Placement(NamedTuple):
 
     def in_y(self, z: np.ndarray, side: int) -> np.ndarray:
         """Responses [..., q, k] as values of y, moved toward a side by more than the trip there and back rounds."""
-        shift, scaled = self.shift[:, None], self.scale[:, None] * z
+        shift = self.shift[:, None]
+        scaled = self.scale[:, None] * z
         error = 4 * np.finfo(np.float64).eps * (np.abs(shift) + np.where(np.isfinite(scaled), np.abs(scaled), 0))
         return shift + scaled + side * error
 

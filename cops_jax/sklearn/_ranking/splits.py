@@ -12,7 +12,10 @@ from cops_jax._inputs import as_labels
 from cops_jax.sklearn._threads import in_turn
 
 _MISSES_WANTED = 5  # A bin's threshold is steady once this many of its ranked rows lie beyond it.
-_ENOUGH_ROWS, _ENOUGH_MISSES = 1500, 30  # More ranked rows than these would do more good in training.
+
+# More ranked rows than these would do more good in training.
+_ENOUGH_ROWS = 1500
+_ENOUGH_MISSES = 30
 
 
 class Split(NamedTuple):
@@ -51,6 +54,11 @@ class Subjects(NamedTuple):
     def sharing_with(self, rows: np.ndarray) -> np.ndarray:
         """[n] Whether a row's subject is that of one of these rows."""
         return np.isin(self.of_row, self.of_row[rows])
+
+
+def as_mask(rows: np.ndarray, n: int) -> np.ndarray:
+    """[n] Whether each row is among these row numbers."""
+    return np.bincount(rows, minlength=n) > 0
 
 
 def rows_for(misses: Any, alpha: float) -> Any:

@@ -136,7 +136,8 @@ class Columns:
             if self.names is not None and self.categories:
                 raise ValueError(f"X was fitted as a frame with categorical columns. Pass a frame with {self.names}.")
             return x
-        missing, extra = (_absent(a, b) for a, b in ((self.names, x.columns), (x.columns, self.names)))
+        missing = _absent(self.names, x.columns)
+        extra = _absent(x.columns, self.names)
         if missing or extra:
             raise ValueError(
                 f"The feature names should match those that were passed during fit. X lacks {missing} and "

@@ -44,7 +44,7 @@ def test_the_built_in_model_takes_a_column_that_is_nearly_empty(known, sample): 
 def test_the_built_in_model_ignores_the_setting_for_transformers(output, sample):  # noqa: F811
     x, y = sample
     matrix = sparse.csr_matrix(np.column_stack([x["dose"], x["site"] == "north", x["age"].where(x.index > 9)]))
-    for given in (matrix, x):
+    for given in (matrix, matrix[:, :2] > 0.5, x):
         expected = COPSRegressor().fit(given, y).predict_interval(given)
         with sklearn.config_context(transform_output=output):
             np.testing.assert_array_equal(COPSRegressor().fit(given, y).predict_interval(given), expected)

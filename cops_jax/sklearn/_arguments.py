@@ -22,7 +22,7 @@ class TrainingOptions(NamedTuple):
     sample_weight: np.ndarray | None  # [n] with a mean of 1, for the learners of the centre
 
 
-def training_options(model: Any, given: dict[str, Any], n: int, is_sparse: bool) -> TrainingOptions:
+def training_options(model: Any, given: dict[str, Any], X: Any, n: int) -> TrainingOptions:
     """Check the further arguments of `fit`, and name `sample_weight` as the model takes it."""
     options = {name: value for name, value in given.items() if not is_sample_weight(name)}
     weighted = [name for name, value in given.items() if is_sample_weight(name) and value is not None]
@@ -44,7 +44,7 @@ def training_options(model: Any, given: dict[str, Any], n: int, is_sparse: bool)
     relative = plain / plain.max()
     relative /= relative.mean()
     if model.estimator is None:
-        return TrainingOptions({sample_weight_option(built_in_model(n, is_sparse)): relative}, relative)
+        return TrainingOptions({sample_weight_option(built_in_model(X, n)): relative}, relative)
     return TrainingOptions({sample_weight_option(model.estimator): plain} | options, relative)
 
 

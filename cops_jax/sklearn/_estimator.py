@@ -4,7 +4,6 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -144,7 +143,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self._groups = Groups.learn(self.group_by, layout, X, groups, n)
         units = Subjects.draw(subjects, n, random)
         members = self._groups.members(layout, X, groups, n)
-        for_training = arguments.training_options(self, options, n, sparse.issparse(X))
+        for_training = arguments.training_options(self, options, X, n)
         data = Data(X, layout, y, members, units.of_row, weights, for_training)
         density = arguments.paper_density(self, layout, grouped=self._groups.labels is not None)
         if self.cv is None:

@@ -88,7 +88,7 @@ class Recipe:
         folds = folds_of(data.subjects[split.training])
         options = options_for(data.options.for_model, len(data.y), split.training)
         built_in = self.estimator is None
-        models, held_out = self._train(own, examples.y, folds, options)
+        models, held_out = self._train(data.X, own, examples.y, folds, options)
         forecaster, of_training = Forecaster.learn(
             examples, held_out, folds, self.seed, adjust=self.adjust_centre, own_model=built_in
         )
@@ -100,14 +100,15 @@ class Recipe:
         forecast[:, split.training] = of_training
         return predictor, Forecast(*forecast)
 
-    def _train(self, rows: Rows, y: np.ndarray, folds: np.ndarray, options: dict[str, Any]) -> tuple[Models, Any]:
+    def _train(
+        self, X: Any, rows: Rows, y: np.ndarray, folds: np.ndarray, options: dict[str, Any]
+    ) -> tuple[Models, np.ndarray]:
         if self.prefit:
             return take_prefit(self.estimator, rows, y)
         if self.estimator is not None:
             return Trainer(self.estimator, options, self.advance).cross_fit(rows, y, folds, self.seed, encoded=False)
-        is_sparse = sparse.issparse(rows.given)
-        trainer = Trainer(built_in_model(len(y), is_sparse), options, self.advance)
-        return trainer.cross_fit(rows, y, folds, self.seed, encoded=not is_sparse)
+        trainer = Trainer(built_in_model(X, len(y)), options, self.advance)
+        return trainer.cross_fit(rows, y, folds, self.seed, encoded=not sparse.issparse(X))
 
     def _by_covariates(self, numbers: np.ndarray, data: Data, split: Split, density: str) -> "_Ranking":
         route = PaperRoute.learn(numbers[split.training])

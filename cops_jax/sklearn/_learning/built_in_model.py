@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
@@ -14,11 +15,13 @@ _SMALLEST_LEAF = 5
 _ROWS_PER_KNOWN_VALUE = 10_000  # scikit-learn bins a sample of 200,000 rows, which then holds about 20 of them.
 
 
-def built_in_model(rows: int, is_sparse: bool) -> Any:
-    """It takes missing values."""
-    if is_sparse:
-        imputer = SimpleImputer(strategy="constant", fill_value=0, keep_empty_features=True)
-        return make_pipeline(imputer, MaxAbsScaler(), Ridge()).set_output(transform="default")
+def built_in_model(x: Any, rows: int) -> Any:
+    """The model for this kind of X, and for this many training rows. It takes missing values."""
+    if sparse.issparse(x):
+        steps = [MaxAbsScaler(), Ridge()]
+        if np.isnan(x.tocsr().data).any():  # The imputer would refuse a matrix of booleans.
+            steps.insert(0, SimpleImputer(strategy="constant", fill_value=0, keep_empty_features=True))
+        return make_pipeline(*steps).set_output(transform="default")
     return _Boosting(
         learning_rate=0.08,
         max_iter=int(np.clip(rows // 3, 40, 600)),

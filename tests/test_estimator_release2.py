@@ -134,7 +134,9 @@ def test_the_fold_models_of_the_built_in_model_by_themselves(stored):
     """This pickle names the private classes of that release."""
     models = released("fold_models", stored)
     x = in_form("mixed", stored["numbers"])
-    for loaded in (models, pickle.loads(pickle.dumps(models))):
+    again = pickle.dumps(models)
+    assert b"cops_jax.sklearn._" not in again
+    for loaded in (models, pickle.loads(again)):
         np.testing.assert_allclose([model.predict(x) for model in loaded], stored["fold_models"], rtol=1e-9)
 
 

@@ -1,9 +1,10 @@
 """The estimator's private parts as plain, versioned state, for pickles."""
 
 import dataclasses
+from types import SimpleNamespace
 from typing import Any
 
-from cops_jax.pickles import VERSION, State, check_version
+from cops_jax.pickles import VERSION, State, check_version, register
 from cops_jax.sklearn._answering.atoms import Observed
 from cops_jax.sklearn._answering.distribution import Distribution
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
@@ -12,7 +13,7 @@ from cops_jax.sklearn._learning.forecaster import Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine
 from cops_jax.sklearn._learning.networks import Layer, Networks
 from cops_jax.sklearn._learning.point_models import Models, own_copy
-from cops_jax.sklearn._learning.predictor import Predictor
+from cops_jax.sklearn._learning.predictor import FoldModel, Predictor
 from cops_jax.sklearn._learning.spread import Spread
 from cops_jax.sklearn._learning.standard_scores import Features, Knots
 from cops_jax.sklearn._pickling.first_release import Adjustment, FirstForecaster, estimator_state
@@ -79,6 +80,19 @@ def read_state(state: State) -> State:
     parts = {f"_{name}": _rebuilt(part, attributes["estimator"]) for name, part in own["fitted"].items()}
     views = [model for split in parts["_splits"] for model in split.predictor.fold_models()]
     return {"estimators_": views, "_by_subject": False} | attributes | parts
+
+
+def register_fold_models() -> None:
+    """Have the built-in model's `estimators_` pickle as plain state by themselves too."""
+
+    def write(fold: FoldModel) -> State:
+        # The namespace keeps `register` from walking through the parts in search of JAX arrays. They hold none.
+        return {"parts": SimpleNamespace(model=fold.model, predictor=_plain(fold.predictor))}
+
+    def read(state: State) -> FoldModel:
+        return FoldModel(state["parts"].model, _rebuilt(state["parts"].predictor, users_model=None))
+
+    register("cops_jax.sklearn.fold_model", [FoldModel], write, read)
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
-"""The command line on a large table, each command as a whole process."""
+"""The command line on a large table, and its reader alone at growing sizes, each as a whole process."""
 
+import gzip
 import os
 import tempfile
 from functools import partial
@@ -29,7 +30,58 @@ def write_tables(folder, rows):
     (folder / "untidy.csv").write_bytes(f"Prices\r\n\r\n{text}\r\nSource: simulated\r\n".encode("utf-16"))
 
 
-def run(tiny):
+def write_wide_table(folder, columns):
+    values = np.random.default_rng(0).normal(size=(100, columns)).round(4)
+    names = ["area", "price", *(f"c{place}" for place in range(2, columns))]
+    np.savetxt(folder / "wide.csv", values, "%.4f", ",", header=",".join(names), comments="")
+
+
+def write_other_formats(folder):
+    frame = pl.read_csv(folder / "plain.csv")
+    frame.write_parquet(folder / "table.parquet")
+    (folder / "plain.csv.gz").write_bytes(gzip.compress((folder / "plain.csv").read_bytes(), 1))
+
+
+READING = """
+import time
+from cops_jax._tables import Hints, Kind, Wanted, read_table, read_values
+started = time.perf_counter()
+table = read_table({path!r}, ["area", "price"], Hints())
+read_values(table, [Wanted("area", Kind.ANY), Wanted("price", Kind.NUMBERS)], Hints())
+print(time.perf_counter() - started)
+"""
+
+
+def reading(path):
+    """The reader's own seconds, and the peak memory of its process."""
+    code = READING.format(path=str(path))
+    return [duration(float(in_new_process(code)[0])), f"{peak_gigabytes(code):.2f} GB"]
+
+
+def time_the_reader(tiny):
+    """Each table at a size and at ten times that."""
+    files = {
+        "Plain CSV": "plain.csv",
+        "Untidy CSV": "untidy.csv",
+        "CSV in gzip": "plain.csv.gz",
+        "Parquet": "table.parquet",
+        "Wide CSV, 100 rows": "wide.csv",
+    }
+    lines = {kind: [kind] for kind in (["Plain CSV"] if tiny else files)}
+    for rows in [100, 1000] if tiny else [10**6, 10**7]:
+        columns = max(rows // 100, 2)
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            write_tables(folder, rows)
+            write_other_formats(folder)
+            write_wide_table(folder, columns)
+            for kind, line in lines.items():
+                size = f"{columns:,} columns" if files[kind] == "wide.csv" else f"{rows:,} rows"
+                line += [size, *reading(folder / files[kind])]
+    return table(["Table", "Size", "Time", "Peak memory", "Ten times the size", "Time", "Peak memory"], lines.values())
+
+
+def time_the_commands(tiny):
     with tempfile.TemporaryDirectory() as name, mock.patch.dict(os.environ, JAX_ENABLE_COMPILATION_CACHE="false"):
         write_tables(folder := Path(name), 200 if tiny else 10**6)
         jobs = {}
@@ -43,4 +95,8 @@ def run(tiny):
             [job, duration(times[job]), f"{times[job] / times['baseline']:.1f}", f"{peak_gigabytes(code):.2f} GB"]
             for job, code in jobs.items()
         ]
-    yield "command-line", table(["Command", "Time", "Over JAX and a tiny jit", "Peak memory"], lines)
+    return table(["Command", "Time", "Over JAX and a tiny jit", "Peak memory"], lines)
+
+
+def run(tiny):
+    yield "command-line", f"{time_the_commands(tiny)}\n\nThe reader alone, in one run:\n\n{time_the_reader(tiny)}"

@@ -29,6 +29,10 @@ class Limits(NamedTuple):
         return max(_UNPACKED_BYTES, _UNPACKED_BYTES_PER_BYTE * self.size)
 
     @property
+    def cells(self) -> int:
+        return max(_CELLS, _CELLS_PER_BYTE * self.size)
+
+    @property
     def workbook_memory(self) -> int:
         return max(_WORKBOOK_MEMORY, _WORKBOOK_MEMORY_PER_BYTE * self.size)
 
@@ -39,11 +43,16 @@ class Limits(NamedTuple):
                 "Give fewer rows or columns, or a plain CSV file."
             )
 
+    def check_cells_in_text(self, data: bytes) -> None:
+        """By its line breaks and separators, before the text is decoded or cut."""
+        if len(data) > self.cells:
+            for mark in b"\n\r,;\t|":
+                self.check_cells(data.count(mark))
+
     def check_cells(self, cells: int) -> None:
-        most = max(_CELLS, _CELLS_PER_BYTE * self.size)
-        if cells > most:
+        if cells > self.cells:
             raise ValueError(
-                f"{self.path} unpacks to more than the limit of {most:,} cells. "
+                f"{self.path} unpacks to more than the limit of {self.cells:,} cells. "
                 "Give fewer rows or columns, or a plain CSV file."
             )
 

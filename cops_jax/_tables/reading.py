@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from cops_jax._tables.formats.encodings import as_utf8
 from cops_jax._tables.formats.files import OLD_EXCEL, PARQUET, ZIP, Content, read_content
 from cops_jax._tables.formats.parquet import read_parquet
 from cops_jax._tables.formats.sheets import read_workbook
@@ -38,7 +37,7 @@ def _read(content: Content, wanted: Sequence[str], hints: Hints) -> Table:
             raise ValueError(f"{path} is a Parquet file, so it has no lines above its header. Leave out --skip.")
         return read_parquet(limits, data)
     else:
-        table = read_text(limits, as_utf8(path, data, hints.encoding), wanted, hints)
+        table = read_text(limits, data, wanted, hints)
     places = [find_column(path, table.names, name) for name in wanted]
     table = without_layout(table, places, hints.na)
     if hints.skip:

@@ -45,7 +45,6 @@ def check_is_text(path: str, data: bytes) -> None:
 
 def as_utf8(path: str, data: bytes, encoding: str | None) -> bytes:
     """Text in any encoding, without its byte-order mark."""
-    check_is_text(path, data)
     named = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     text = _guess(path, data) if named is None else _decode(path, data, named)
     if "\0" in text:

@@ -83,8 +83,9 @@ def _unpack(limits: Limits, data: bytes, opener: Callable[[IO[bytes]], Any]) -> 
     with unpacking(limits.path), opener(io.BytesIO(data)) as file:
         while file.read(_CHUNK):
             limits.check_unpacked(file.tell())
+        size = file.tell()
         file.seek(0)
-        return file.read()
+        return file.read(size)
 
 
 def _only_member(limits: Limits, data: bytes) -> bytes:

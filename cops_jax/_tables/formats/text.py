@@ -11,6 +11,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import polars as pl
 
+from cops_jax._tables.formats.encodings import as_utf8, check_is_text
 from cops_jax._tables.header import (
     VALUE,
     Header,
@@ -41,10 +42,12 @@ class Body(NamedTuple):
 
 
 def read_text(limits: Limits, data: bytes, wanted: Sequence[str], hints: Hints) -> Table:
-    """A table from UTF-8."""
+    """A table from text in any encoding."""
     path = limits.path
+    check_is_text(path, data)
+    limits.check_cells_in_text(data)
+    data = as_utf8(path, data, hints.encoding)
     line_count = max(data.count(b"\n"), data.count(b"\r"))
-    limits.check_cells(line_count)
     if hints.skip:  # Empty lines take their place, so that the others keep their numbers.
         data = b"\r\n" * min(hints.skip, line_count) + data[_length_of_lines(data, hints.skip) :]
     separator = _find_separator(path, _sample(data), wanted, hints.no_header)

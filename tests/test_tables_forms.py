@@ -99,7 +99,7 @@ SPELLINGS = {
         *("Mon 20/11/2023", "Monday, November 20, 2023", "Mon, 20 Nov 2023", "20th of November 2023", "20NOV23"),
         *("Nov. 20th, 2023", "2023-Nov-20", "2023年11月20日", "Nov-20-2023"),
     ],
-    "2023-11-01": ["Nov-23", "Nov 23", "2023M11", "2023 NOV", "Nov/2023", "November, 2023"],
+    "2023-11-01": ["Nov-23", "2023M11", "2023 NOV", "Nov/2023", "November, 2023"],
     "2023-10-01": ["2023Q4", "2023-Q4", "2023 q4", "Q4 2023", "Q4/2023", "4Q2023"],
     "2023-07-01": ["2023H2", "2023Q3"],
     "2023-09-20": ["20 Sept 2023"],
@@ -115,9 +115,10 @@ def test_dates(meant, read):
     assert found == dict.fromkeys(found, datetime.datetime.fromisoformat(meant))
 
 
-def test_days_with_no_year_are_not_taken_for_years(read):
-    with pytest.raises(ValueError, match="a day with no year"):
-        read(with_x("Nov-21", "Nov-22", "Nov-23", "Nov-24"))
+@pytest.mark.parametrize("cells", [["Nov-21", "Nov-22", "Nov-23"], ["Nov-30", "Mar-02", "Jul-15"], ["May 12"]])
+def test_days_with_no_year_are_not_taken_for_years(cells, read):
+    with pytest.raises(ValueError, match="--date-format"):
+        read(with_x(*cells))
 
 
 @pytest.mark.parametrize("cell", ["20/11/23", "20-11-23 13:05", "Mon 20/11/23", "01/02/2023T13:05Z"])

@@ -21,7 +21,7 @@ from cops_jax._tables.cells.years import ending_in, likely_last_year
 from cops_jax._tables.table import Column, Hints, Table, note
 
 _SAMPLE_ROWS = 50  # that a form must read some of, to be tried on all
-_MONTH_AND_YEAR = ("%B-%y", "%B %y", "%B/%y")
+_MONTH_AND_YEAR = ("%B-%y", "%B/%y")
 
 
 class DateStyle(NamedTuple):
@@ -154,11 +154,12 @@ def _day_order(form: str | None) -> str:
 
 
 def _counts_days(values: pl.Series) -> bool:
-    """Whether what was read as years runs like days do: Nov-21, Nov-22, Nov-23."""
+    """Whether what was read as years runs like days do, as in Nov-21, Nov-22, Nov-23, or fills 1 to 31."""
     known = values.drop_nulls().unique(maintain_order=True)
     years = known.dt.year() % 100
     keeps_month = known.dt.month().diff() == 0
-    return bool(years.is_between(1, 31).all()) and 2 * keeps_month.sum() > len(known)
+    fills_month = years.is_between(1, 3).any() and years.is_between(30, 31).any()
+    return bool(years.is_between(1, 31).all()) and (2 * keeps_month.sum() > len(known) or fills_month)
 
 
 def _spelled_out(form: str) -> str:

@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cops_jax._tables import Hints, Kind, Wanted, read_table, read_values
-from cops_jax._tables.formats import text
+from cops_jax._tables.formats.text.body import _is_regular, _read_irregular, _read_regular
 
 CLEAN = 'name,größe,price\nAnn,1.5,1200.25\nBob,,3\n"C, D",-2,4.5\n'
 VALUES = [[1.5, 1200.25], [np.nan, 3], [-2, 4.5]]
@@ -296,8 +296,8 @@ def test_both_readers_give_what_csv_wrote(rows):
     csv.writer(written := io.StringIO()).writerows(rows)
     body, names = written.getvalue().encode(), ["a", "b"]
     expected = list(csv.reader(io.StringIO(written.getvalue(), newline=""), skipinitialspace=True))
-    bodies = [text._read_irregular("", body, ",", names, 1)]
-    if text._is_regular(body, ",", 2):
-        bodies.append(text._read_regular(body, ",", 2, 1))
+    bodies = [_read_irregular("", body, ",", names, 1)]
+    if _is_regular(body, ",", 2):
+        bodies.append(_read_regular(body, ",", 2, 1))
     for read in bodies:
         assert list(map(list, zip(*(column.fill_null("") for column in read.columns), strict=True))) == expected

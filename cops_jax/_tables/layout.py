@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from cops_jax._tables.cells.date_forms import looks_like_time
-from cops_jax._tables.header import VALUE, count_filled
+from cops_jax._tables.records import VALUE, count_filled
 from cops_jax._tables.table import MISSING, Table, note, shortened
 
 _REMARK = r"^\s*(#+\s|\*+\s*\w|[^\W\d][\w ()]*:(\s|$))"  # "# text", "* text" or "Source: text", but not #DIV/0!

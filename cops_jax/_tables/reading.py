@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from cops_jax._tables.formats.files import OLD_EXCEL, PARQUET, ZIP, Content, read_content
 from cops_jax._tables.formats.parquet import read_parquet
 from cops_jax._tables.formats.sheets import read_workbook
-from cops_jax._tables.formats.text import read_text
-from cops_jax._tables.header import find_column
+from cops_jax._tables.formats.text.reading import read_text
 from cops_jax._tables.layout import without_layout
+from cops_jax._tables.names import find_column
 from cops_jax._tables.table import Hints, Table, note
 
 

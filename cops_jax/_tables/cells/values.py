@@ -12,7 +12,7 @@ from cops_jax._tables.cells.dates import DateStyle, holds_times, read_times
 from cops_jax._tables.cells.number_forms import bare, is_number, written
 from cops_jax._tables.cells.numbers import read_numbers
 from cops_jax._tables.cells.totals import refuse_named_total, refuse_summaries
-from cops_jax._tables.header import find_column
+from cops_jax._tables.names import find_column
 from cops_jax._tables.table import Column, Hints, Table, note, shortened
 
 _WITH_UNIT = r"^[-+<>~]?[0-9][0-9.,' ]*([^0-9]+[23]?)$"

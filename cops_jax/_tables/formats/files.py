@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
-from cops_jax._tables.formats.encodings import check_is_text
+from cops_jax._tables.formats.text.encodings import check_is_text
 from cops_jax._tables.limits import LINE_BYTES, Limits
 
 ZIP = b"PK\x03\x04"

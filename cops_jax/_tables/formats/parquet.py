@@ -8,8 +8,8 @@ import polars as pl
 
 from cops_jax._host import require
 from cops_jax._tables.formats.parquet_size import check_size
-from cops_jax._tables.header import tidy
 from cops_jax._tables.limits import Limits
+from cops_jax._tables.names import tidy
 from cops_jax._tables.table import Column, Table
 
 _OFFSET = re.compile(r"([+-])(\d\d):?(\d\d)")

@@ -12,8 +12,11 @@ from cops_jax._host import require
 from cops_jax._tables.formats import sheet_process
 from cops_jax._tables.formats.files import ZIP
 from cops_jax._tables.formats.formulas import with_faults_as_text
-from cops_jax._tables.header import Header, Record, count_filled, find_header, name_key, note_preamble, take_head
+from cops_jax._tables.header import Header, find_header
 from cops_jax._tables.limits import SHEET_CELLS, Limits, check_columns, gigabytes
+from cops_jax._tables.names import name_key
+from cops_jax._tables.preamble import note_preamble, take_head
+from cops_jax._tables.records import Record, count_filled
 from cops_jax._tables.table import Column, Hints, Table
 
 
@@ -23,7 +26,7 @@ def read_workbook(limits: Limits, data: bytes, wanted: Sequence[str], hints: Hin
     sheets = _load(limits, data)
     headers = {}
     for title, rows in sheets.items():
-        records = ((line, list(map(_value, cells))) for line, cells in rows if line > hints.skip)
+        records = (Record(line, list(map(_value, cells))) for line, cells in rows if line > hints.skip)
         if head := take_head(records, wanted):
             headers[title] = find_header(head, wanted, hints.no_header)
     titles = _candidates(list(sheets), headers, wanted, hints.sheet)
@@ -34,8 +37,8 @@ def read_workbook(limits: Limits, data: bytes, wanted: Sequence[str], hints: Hin
     header = headers[titles[0]]
     rows = sheets[titles[0]]
     check_columns(path, len(header.names))
-    note_preamble(path, (row for row in rows if row[0] > hints.skip), header)
-    return _table(path, header, [row for row in rows if row[0] > header.line])
+    note_preamble(path, (row for row in rows if row.line > hints.skip), header)
+    return _table(path, header, [row for row in rows if row.line > header.line])
 
 
 def _candidates(titles: list[str], headers: dict[str, Header], wanted: Sequence[str], named: str | None) -> list[str]:
@@ -53,13 +56,13 @@ def _table(path: str, header: Header, rows: list[Record]) -> Table:
     if count_filled(header.names) <= 1:  # In a table of one column, a gap is a missing value.
         filled = dict(rows)
         gap = [""] * len(header.names)
-        rows = [(line, filled.get(line, gap)) for line in range(header.line + 1, rows[-1][0] + 1)]
+        rows = [Record(line, filled.get(line, gap)) for line in range(header.line + 1, rows[-1].line + 1)]
     empty = Column.of_values([None] * len(rows))
     columns = []
     for place in range(len(header.names)):
-        cells = [row[place] for _, row in rows]
+        cells = [row.cells[place] for row in rows]
         columns.append(empty if cells.count("") == len(cells) else Column.of_values(list(map(_value, cells))))
-    return Table(path, header.names, columns, np.array([line for line, _ in rows]))
+    return Table(path, header.names, columns, np.array([row.line for row in rows]))
 
 
 def _value(cell: Any) -> Any:
@@ -74,11 +77,12 @@ def _load(limits: Limits, data: bytes) -> dict[str, list[Record]]:
     require("python_calamine", "tables")
     if data.startswith(ZIP):
         data = with_faults_as_text(limits.path, data)
-    # -P keeps the script's folder, whose encodings.py would hide Python's own, off the path.
+    # -P keeps the script's folder off the path, where its files could hide other modules.
     command = [sys.executable, "-P", sheet_process.__file__, str(limits.workbook_memory), str(SHEET_CELLS)]
     done = subprocess.run(command, input=data, capture_output=True, check=False)
     if done.returncode == 0:
-        return pickle.loads(done.stdout)  # written by our own script, of plain values
+        sheets = pickle.loads(done.stdout)  # written by our own script, of plain values
+        return {title: list(map(Record._make, rows)) for title, rows in sheets.items()}
     if done.returncode == sheet_process.TOO_LARGE or b"memory allocation" in done.stderr:
         raise ValueError(
             f"{limits.path} has a sheet past the limit of {SHEET_CELLS:,} cells from A1 to its last one, or needs "

@@ -10,7 +10,7 @@ import polars as pl
 import cops_jax as cops
 from cops_jax import _inputs as inputs
 from cops_jax._cli.remembered import Remembered
-from cops_jax._cli.showing import aligned, some_rows, title
+from cops_jax._cli.showing import Line, aligned, some_rows, title
 from cops_jax._host import host_float64
 from cops_jax._level_sets import Sets, describe
 from cops_jax._stored.bands import write_band
@@ -24,7 +24,9 @@ class BandFit:
 
     @host_float64()
     def __init__(self, x: pl.DataFrame, y: pl.Series, arguments: Namespace) -> None:
-        self.x, self.y, self.alpha = x, y, arguments.alpha
+        self.x = x
+        self.y = y
+        self.alpha = arguments.alpha
         score = arguments.score or "local"
         bins = None if score != "local" else _local_bins(min(len(y) // 2, _MOST_TUNING_ROWS), x.width)
         key = jax.random.key(arguments.seed)
@@ -48,26 +50,30 @@ class BandFit:
         if self.x.width == 1:
             plot.band(self.band, self.x, self.y, self.alpha, ax=ax)
         else:
-            plot.rows(self.predict(self.x[rows := some_rows(len(self.y))]), self.y[rows], ax=ax)
+            rows = some_rows(len(self.y))
+            plot.rows(self.predict(self.x[rows]), self.y[rows], ax=ax)
 
     @host_float64()
     def summary(self) -> str:
         """Each bin's set, at its middle row by the first covariate."""
-        band, bins, leading = self.band, np.asarray(self.band.partition.assign(self.x)), self.x[:, 0]
+        band = self.band
+        bins = np.asarray(band.partition.assign(self.x))
+        leading = self.x[:, 0]
         order = np.lexsort([leading.to_physical().to_numpy(), bins])
         used, first, rows = np.unique(bins[order], return_index=True, return_counts=True)
-        sets, counts = self.predict(self.x[order[first + rows // 2]]), np.asarray(band.counts)
+        sets = self.predict(self.x[order[first + rows // 2]])
+        counts = np.asarray(band.counts)
         names = list(map(band.partition._names().get, used))
         if self.x.width == 1 and leading.dtype.is_temporal():  # Nothing is promised beyond the dates that were seen.
             names = _spans(leading[order[first]], leading[order[first + rows - 1]])
         lines = [
-            (str(names[i]), str(rows[i]), str(counts[b]), describe(sets.lower[i], sets.upper[i]))
-            for i, b in enumerate(used)
+            Line(str(names[i]), str(rows[i]), str(counts[number]), describe(sets.lower[i], sets.upper[i]))
+            for i, number in enumerate(used)
         ]
         parts = [
             f"{title(self.alpha, self.x.columns, self.y)} in {len(used)} bin(s).\n"
             f"{len(bins) - counts.sum():,} rows chose the bins and bandwidths. The other {counts.sum():,} are ranked.",
-            aligned([(" x ".join(self.x.columns), "rows", "ranked", self.y.name), *lines]),
+            aligned([Line(" x ".join(self.x.columns), "rows", "ranked", self.y.name), *lines]),
         ]
         if band.score != "local":
             parts.append(f"With the {band.score} score the set varies within a bin. It is shown at a middle row.")
@@ -87,7 +93,9 @@ def _local_bins(rows: int, dimensions: int) -> list[int]:
 
 
 def _spans(first: pl.Series, last: pl.Series) -> Any:
-    times = inputs.as_times(ends := pl.concat([first, last]))
+    ends = pl.concat([first, last])
+    times = inputs.as_times(ends)
     assert times is not None
-    texts = (clock := inputs.Clock.learn(times)).show(clock.encode(ends))
+    clock = inputs.Clock.learn(times)
+    texts = clock.show(clock.encode(ends))
     return [f"{start} to {stop}" for start, stop in zip(texts, texts[len(first) :], strict=False)]

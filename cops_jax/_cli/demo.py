@@ -12,7 +12,7 @@ import numpy as np
 
 import cops_jax as cops
 from cops_jax._cli.outputs import check_outputs
-from cops_jax._cli.showing import aligned, picture_format, save_picture
+from cops_jax._cli.showing import Line, aligned, picture_format, save_picture
 from cops_jax._host import on_host
 from cops_jax._level_sets import describe
 from cops_jax._stored.files import replacing
@@ -25,17 +25,19 @@ def run(arguments: Namespace) -> None:
     check_outputs([], [arguments.plot])
     kind = "png" if arguments.plot is None else picture_format(arguments.plot)
     cars = load_cars()
-    x, y = cars["horsepower"], cars["mpg"]
+    x = cars["horsepower"]
+    y = cars["mpg"]
     band = cops.fit(x, y, cops.quantile_bins(x, 8), bandwidth=1.4, score="conditional", x_bandwidth=14)
     print(f"90% band for mpg by horsepower: {len(y)} cars, 8 bins of equal count, conditional score.")
     print("The set varies within a bin; it is shown at the bin's median.\n")
     bins = np.asarray(band.partition.assign(x))
     medians = np.array([np.median(x[bins == b]) for b in range(8)])
-    sets, names = cops.predict(band, medians), band.partition._names()
+    sets = cops.predict(band, medians)
+    names = band.partition._names()
     lines = [
-        (names[b], str(band.counts[b]), f"{medians[b]:g}", describe(sets.lower[b], sets.upper[b])) for b in range(8)
+        Line(names[b], str(band.counts[b]), f"{medians[b]:g}", describe(sets.lower[b], sets.upper[b])) for b in range(8)
     ]
-    print(aligned([("horsepower", "rows", "median", "mpg"), *lines]))
+    print(aligned([Line("horsepower", "rows", "median", "mpg"), *lines]))
     if arguments.plot is None and importlib.util.find_spec("matplotlib") is None:
         print("\nFor a picture, install the 'plot' extra.")
         return
@@ -45,7 +47,8 @@ def run(arguments: Namespace) -> None:
 
         plot.band(band, x, y, ax=ax).set(xlabel="horsepower", ylabel="mpg")
 
-    save_picture(picture := io.BytesIO(), kind, 0.1, draw)
+    picture = io.BytesIO()
+    save_picture(picture, kind, 0.1, draw)
     path = arguments.plot or _free_name(picture.getvalue())
     with replacing(path) as file:
         file.write(picture.getvalue())

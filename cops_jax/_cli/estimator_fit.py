@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from cops_jax import _inputs as inputs
-from cops_jax._cli.showing import aligned, some_rows, title
+from cops_jax._cli.showing import Line, aligned, some_rows, title
 from cops_jax._level_sets import Sets
 
 
@@ -46,10 +46,10 @@ class EstimatorFit:
         lengths = np.full(len(self.y), np.nan)
         if len(asked):
             lengths[asked] = self.predict(self.x[asked]).length
-        lines = [(", ".join(self.groups), "rows", "ranked", "median length")]
+        lines = [Line(", ".join(self.groups), "rows", "ranked", "median length")]
         for name, rows in groups.items():
             median = np.median(lengths[shown[name]]) if len(shown[name]) else np.inf
-            lines.append((name, str(len(rows)), str(len(ranked[name])), f"{median:.4g}"))
+            lines.append(Line(name, str(len(rows)), str(len(ranked[name])), f"{median:.4g}"))
         return (
             f"{title(self.alpha, self.x.columns, self.y)}.\n"
             f"{self.model.ranked_.sum():,} of them are ranked. The others trained the model at the sets' centre.\n\n"

@@ -111,7 +111,11 @@ def _check_options(arguments: Namespace) -> None:
 
 
 def _check_bounds(rows: Rows, bounds: tuple[float, float] | None) -> None:
-    if bounds is not None and (outside := ~(y := rows.values[:, -1]).is_between(*bounds)).any():
+    if bounds is None:
+        return
+    y = rows.values[:, -1]
+    outside = ~y.is_between(*bounds)
+    if outside.any():
         row = outside.arg_true()[0]
         raise ValueError(
             f"{rows.table.path}, {rows.table.where(row)}, column {y.name!r} holds {y[row]:g}, which is outside "

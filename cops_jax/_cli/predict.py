@@ -24,8 +24,10 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.table, arguments.band], [arguments.out])
     kind = table_format(arguments.out)
     band, notes = read_band(arguments.band)
-    inputs.as_alpha(alpha := notes.get("alpha", 0.1) if arguments.alpha is None else arguments.alpha)
-    if (wanted := arguments.x or band.columns) is None:
+    alpha = notes.get("alpha", 0.1) if arguments.alpha is None else arguments.alpha
+    inputs.as_alpha(alpha)
+    wanted = arguments.x or band.columns
+    if wanted is None:
         raise ValueError(f"{arguments.band} was fitted on arrays without column names. Name them with --x.")
     codes = band.partition._codes or [None] * len(band.columns or wanted)
     if len(codes) != len(wanted):

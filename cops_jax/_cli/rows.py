@@ -52,10 +52,11 @@ class Rows(NamedTuple):
 
     def complete(self, names: Sequence[str], fate: str) -> np.ndarray:
         """Which rows have a value in all these columns. The user is told of the others."""
-        missing = np.array([self.values[name].is_null().to_numpy() for name in names], bool).reshape(
-            -1, len(self.table)
-        )
-        if len(rows := np.flatnonzero(missing.any(axis=0))):
+        missing = np.zeros((len(names), len(self.table)), bool)
+        for place, name in enumerate(names):
+            missing[place] = self.values[name].is_null().to_numpy()
+        rows = np.flatnonzero(missing.any(axis=0))
+        if len(rows):
             counts = ", ".join(f"{name}: {own.sum()}" for name, own in zip(names, missing, strict=True) if own.any())
             note(
                 f"{len(rows):,} of {len(self.table):,} rows have missing values ({counts}) and are {fate}. "
@@ -79,7 +80,9 @@ def set_columns(x: pl.DataFrame, complete: np.ndarray, predict: Callable[[pl.Dat
 
 
 def _columns(sets: Sets) -> pl.DataFrame:
-    lower, upper, count = (np.asarray(part) for part in (sets.lower, sets.upper, sets.count))
+    lower = np.asarray(sets.lower)
+    upper = np.asarray(sets.upper)
+    count = np.asarray(sets.count)
     columns: dict[str, Any] = {"pieces": count.astype(np.int64), "length": np.asarray(sets.length, np.float64)}
     for piece in range(count.max()):
         for name, ends in (("lower", lower), ("upper", upper)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO
+from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
@@ -12,10 +12,21 @@ _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 _SHOWN_ROWS = 2000  # of which a picture or a summary needs the sets
 
 
-def aligned(lines: Sequence[tuple[str, str, str, str]]) -> str:
-    """Lines of a name, two numbers and a last entry, in columns."""
+class Line(NamedTuple):
+    """One line of a printed summary."""
+
+    name: str
+    rows: str
+    detail: str  # a second number
+    result: str
+
+
+def aligned(lines: Sequence[Line]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(f"{a:{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {last}" for a, b, c, last in lines)
+    return "\n".join(
+        f"{line.name:{widths[0]}}  {line.rows:>{widths[1]}}  {line.detail:>{widths[2]}}  {line.result}"
+        for line in lines
+    )
 
 
 def print_summary(text: str, stream: TextIO) -> None:
@@ -49,6 +60,7 @@ def picture_format(path: str) -> str:
 def save_picture(file: BinaryIO, kind: str, alpha: float, draw: Callable[[Any], Any]) -> None:
     """Save what `draw` puts on an axis. No window opens."""
     figure = require("matplotlib.figure", "plot").Figure(figsize=(7, 4.2), layout="constrained")
-    draw(ax := figure.subplots())
+    ax = figure.subplots()
+    draw(ax)
     ax.set_title(f"{percent(alpha)} prediction band")
     figure.savefig(file, format=kind, dpi=130)

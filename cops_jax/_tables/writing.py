@@ -18,8 +18,10 @@ from cops_jax._tables.cells.number_forms import is_number, proven_marks
 from cops_jax._tables.table import Column, Table
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".parquet": "parquet"}
-_EXCEL_ROWS, _EXCEL_TEXT = 2**20, 32767
-_FLOAT_DIGITS, _WHOLE_DIGITS = 17, 15
+_EXCEL_ROWS = 2**20
+_EXCEL_TEXT = 32767  # characters in a cell
+_FLOAT_DIGITS = 17
+_WHOLE_DIGITS = 15
 _BLOCK = 50_000  # rows that are held as text at once
 
 
@@ -35,7 +37,8 @@ def table_format(path: str | None) -> str:
 
 def write_table(file: BinaryIO | None, kind: str, table: Table, added: pl.DataFrame, decimal: str | None) -> None:
     """Write to a file, or as CSV to standard output. Added columns give way if a name is taken."""
-    prefix, taken = "", {name.casefold() for name in table.names}
+    prefix = ""
+    taken = {name.casefold() for name in table.names}
     while any(prefix + name in taken for name in added.columns):
         prefix += "cops_"
     names = [*table.names, *(prefix + name for name in added.columns)]
@@ -49,7 +52,8 @@ def write_table(file: BinaryIO | None, kind: str, table: Table, added: pl.DataFr
     else:
         point = decimal == "." or (decimal is None and table.separator == ",")
         copied = [_typed(column.text, point) if table.separator else column.original for column in table.columns]
-        (_write_workbook if kind == "xlsx" else _write_parquet)(file, names, [*copied, *added])
+        write = _write_workbook if kind == "xlsx" else _write_parquet
+        write(file, names, [*copied, *added])
 
 
 def _print(blocks: Iterator[str]) -> None:
@@ -99,7 +103,8 @@ def _write_workbook(file: BinaryIO, names: list[str], columns: list[Any]) -> Non
         raise ValueError(f"A worksheet holds under {_EXCEL_ROWS:,} rows. Write CSV or Parquet instead.")
     lists = [column.to_pylist() if hasattr(column, "to_pylist") else list(column) for column in columns]
     rows = [list(map(_for_sheet, cells)) for cells in (names, *zip(*lists, strict=True))]
-    sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet("Sheet")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("Sheet")
 
     def as_text(value: str) -> Any:
         cell = openpyxl.cell.WriteOnlyCell(sheet, value)

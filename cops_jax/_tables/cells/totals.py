@@ -1,5 +1,7 @@
 """Rows that sum up the others. Read as data, one of them would stretch a band out of shape."""
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
@@ -12,6 +14,26 @@ _TAIL = 8  # rows at the end that are suspects even with no such word
 _MOST_SUSPECTS = 50
 _LARGEST = 1e140  # Squares of larger values overflow, and nobody sums them up.
 _FEWEST_TERMS = 4  # With fewer, a sum may match by chance.
+
+
+class _Suspect(NamedTuple):
+    """A cell, and those that it may sum up."""
+
+    value: float
+    terms: np.ndarray
+
+    @property
+    def is_sum(self) -> bool:
+        """The terms may be shown rounded. Where signs cancel, only a close match of fractions means anything."""
+        error = abs(self.value - self.terms.sum())
+        if self.terms.min() <= self.value <= self.terms.max():
+            return not (4 * self.value).is_integer() and error <= 1e-9 * abs(self.value)
+        return error <= 2e-3 * abs(self.value)
+
+    @property
+    def is_average(self) -> bool:
+        error = min(abs(self.value - self.terms.mean()), abs(self.value - np.median(self.terms)))
+        return error < 0.03 * self.terms.std()
 
 
 def refuse_named_total(table: Table) -> None:
@@ -30,39 +52,37 @@ def refuse_summaries(table: Table, numbers: np.ndarray) -> None:
     """
     if not numbers.size or (np.abs(numbers) > _LARGEST).any():
         return
-    named_sums, named_averages = (_rows_with(table, words) for words in (_SUM_WORDS, _AVERAGE_WORDS))
+    named_sums = _rows_with(table, _SUM_WORDS)
+    named_averages = _rows_with(table, _AVERAGE_WORDS)
     tail = range(max(len(table) - _TAIL, 0), len(table))
     for row in sorted({0, *named_sums[:_MOST_SUSPECTS], *tail}):
-        others, known = numbers[:row] if row else numbers[1:], ~np.isnan(numbers[row])
-        pairs = [(value, own[~np.isnan(own)]) for value, own in zip(numbers[row, known], others.T[known], strict=True)]
-        if not pairs or any(np.count_nonzero(terms) < _FEWEST_TERMS for _, terms in pairs):
+        cells = _suspects(numbers, row)
+        if not cells or not all(cell.is_sum or cell.is_average for cell in cells):
             continue
-        sums, several, apart = [_is_sum(*pair) for pair in pairs], len(pairs) > 1, _stands_apart(table, row)
-        if not all(is_sum or _is_average(*pair) for is_sum, pair in zip(sums, pairs, strict=True)):
-            continue
-        is_total = any(sums) and (row in named_sums or apart or several)
-        is_unnamed_average = (
-            apart and several and row == len(table) - 1 and not any(value in terms for value, terms in pairs)
-        )
-        if is_total or is_unnamed_average or (row in named_averages and named_averages[0] in tail):
+        has_several = len(cells) > 1
+        stands_apart = _stands_apart(table, row)
+        is_total = any(cell.is_sum for cell in cells) and (row in named_sums or stands_apart or has_several)
+        is_named_average = row in named_averages and named_averages[0] in tail
+        is_new = not any(cell.value in cell.terms for cell in cells)
+        is_unnamed_average = stands_apart and has_several and row == len(table) - 1 and is_new
+        if is_total or is_named_average or is_unnamed_average:
             _refuse(table, row)
+
+
+def _suspects(numbers: np.ndarray, row: int) -> list[_Suspect]:
+    """A row's known cells. There are none if any has too few terms to judge by."""
+    others = numbers[:row] if row else numbers[1:]
+    cells = [
+        _Suspect(value, column[~np.isnan(column)])
+        for value, column in zip(numbers[row], others.T, strict=True)
+        if not np.isnan(value)
+    ]
+    return cells if all(np.count_nonzero(cell.terms) >= _FEWEST_TERMS for cell in cells) else []
 
 
 def _rows_with(table: Table, words: str) -> list[int]:
     found = table.cells_where(lambda text: text.str.contains(words))
     return np.flatnonzero(found.any(axis=0)).tolist()
-
-
-def _is_sum(value: float, terms: np.ndarray) -> bool:
-    """The terms may be shown rounded. Where signs cancel, only a close match of fractions means anything."""
-    error = abs(value - terms.sum())
-    if terms.min() <= value <= terms.max():
-        return not (4 * value).is_integer() and error <= 1e-9 * abs(value)
-    return error <= 2e-3 * abs(value)
-
-
-def _is_average(value: float, terms: np.ndarray) -> bool:
-    return min(abs(value - terms.mean()), abs(value - np.median(terms))) < 0.03 * terms.std()
 
 
 def _stands_apart(table: Table, row: int) -> bool:

@@ -63,6 +63,7 @@ def test_many_comments_above_a_table_with_no_header(path):
         "town,x,y\nA,1,2\nB,3,5\nSan Juan de la Cruz,,\n",
         "town,x,y\n\nA,1,2\n\nB,3,5\n\nCologne,,\n",
         "town,x,y\nCologne,NA,\nA,1,2\nB,3,5\n",
+        "code,x,y\n7,1,2\n8,3,5\nNew: 9,4,\n",
         "town,x,y\nA,1,2\nB,3,5\nNorth: Leeds,4,\n",
     ],
 )

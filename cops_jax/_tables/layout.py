@@ -29,7 +29,7 @@ def without_layout(table: Table, wanted: Sequence[int], na: Sequence[str]) -> Ta
         shown = shortened(", ".join(filter(None, table.row(row))))
         note(f"{table.path}, {table.where(row)} holds units or headings ({shown!r}), and is left out.")
     is_remark = _remarks_among_rows(cells)
-    is_remark[_first_footnote(cells) :] = True
+    is_remark[_first_footnote(cells, wanted) :] = True
     is_remark[:units] = False
     note_remarks(table.path, table.lines[is_remark].tolist())
     is_data = ~is_remark
@@ -117,22 +117,22 @@ def _remarks_among_rows(cells: _Cells) -> np.ndarray:
     return starts_like_remark & ~table.filled[1:].any(axis=0)
 
 
-def _first_footnote(cells: _Cells) -> int:
+def _first_footnote(cells: _Cells, wanted: Sequence[int]) -> int:
     """The row at which the notes below the table start, or the number of rows if there are none."""
     first = len(cells.table)
     for row in range(len(cells.table) - 1, max(len(cells.table) - 1 - _MOST_FOOTNOTES, 0), -1):
         texts = cells.texts(row)
-        if texts and not _is_only_words(cells, texts):
+        if texts and not _is_only_words(cells, texts, wanted):
             break
         if texts and _opens_footnotes(cells, row, texts):
             first = row
     return first
 
 
-def _is_only_words(cells: _Cells, texts: dict[int, str]) -> bool:
-    """Whether a row cannot be data: it has no value, or it has a remark where the values should be."""
+def _is_only_words(cells: _Cells, texts: dict[int, str], wanted: Sequence[int]) -> bool:
+    """Whether a row cannot be data: it has no value, or it has a remark where a wanted value should be."""
     place, text = next(iter(texts.items()))
-    if re.match(_REMARK, text) and cells.holds_values(place):
+    if re.match(_REMARK, text) and place in wanted and cells.holds_values(place):
         return True
     return not _are_values(list(texts.values())).any() and bool(_WORD.search(" ".join(texts.values())))
 

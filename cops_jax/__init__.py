@@ -13,7 +13,7 @@ from cops_jax._stored import compat as _compat
 from cops_jax._stored import states as _states
 from cops_jax._stored.bands import load, save
 from cops_jax._sweep.run import sweep
-from cops_jax._tuning.algorithm import Tuned
+from cops_jax._tuning.tuned import Tuned
 from cops_jax._version import __version__
 
 __all__ = [

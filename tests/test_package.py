@@ -20,6 +20,7 @@ LAYERS = [
     "_bands",
     "_conformity",
     "_level_sets",
+    "_ranks",
     "_density _inputs _literal",
     "_base",
     "_host _progress _version pickles",

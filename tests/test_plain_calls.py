@@ -11,8 +11,8 @@ import pytest
 import cops_jax as cops
 from cops_jax._api import fit as fit_module
 from cops_jax._api import notices
-from cops_jax._base import padding, programs
 from cops_jax._base import plan as plans
+from cops_jax._base import programs, transfers
 from cops_jax._inputs import arrays
 from tests.checks import compiles
 
@@ -84,7 +84,7 @@ def test_large_arrays_on_a_device_stay_there_and_are_still_checked(rng, monkeypa
         return counted
 
     monkeypatch.setattr(jax, "device_get", counting(jax.device_get))
-    for module in (padding, arrays):
+    for module in (transfers, arrays):
         monkeypatch.setattr(module, "to_numpy", counting(module.to_numpy))
     with jax.transfer_guard("disallow"):
         sets = cops.predict(cops.fit(x, y, BINS, 0.2, bounds=(0, 1)), x)

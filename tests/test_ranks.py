@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cops_jax._base.segments import group, kth_smallest, offsets, quantile_bracket, sizes, sort_within
-from cops_jax._level_sets.ranks import p_value, required_rank
+from cops_jax._base import kth_smallest, offsets, quantile_bracket, rows_by_segment, sizes, sort_within
+from cops_jax._ranks import Beaten, p_value, required_rank
 from tests import reference
 
 
@@ -28,7 +28,7 @@ def test_ranks_in_huge_bins_never_err_upward(rng):
 
 def test_p_values_are_rounded_to_the_nearest_float(dtype):
     below, rows = np.triu_indices(300)
-    found = jax.jit(p_value)(below, 0 * below, rows, np.ones((), dtype))
+    found = jax.jit(p_value)(Beaten(below, 0 * below), rows, np.ones((), dtype))
     np.testing.assert_array_equal(found, ((below + 1) / (rows + 1)).astype(dtype))
 
 
@@ -42,7 +42,7 @@ def test_selection_sorting_and_grouping_match_numpy(n, dtype, rng):
     def run(values, segment, kept):
         start = offsets(sizes(jnp.where(kept, segment, 5), 5))
         quantiles = kth_smallest(values, segment, k), quantile_bracket(values, segment, k, weight)
-        return *quantiles, sort_within(values, segment, 5)[1], group(segment, kept, start)
+        return *quantiles, sort_within(values, segment, 5)[1], rows_by_segment(segment, kept, start)
 
     kth, (low, high), ascending, rows = jax.device_get(run(values, segment, kept & (segment < 5)))
     np.testing.assert_array_equal(kth, [np.sort(values[segment == s])[k[s] - 1] for s in range(5)])

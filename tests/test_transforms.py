@@ -86,7 +86,7 @@ import jax, jaxtyping, beartype, numpy as np
 def functions_only(function):
     return function if function.__name__ == "__init__" else beartype.beartype(function)
 
-layers = "base", "density", "level_sets", "conformity", "bands", "tuning"
+layers = "base", "density", "ranks", "level_sets", "conformity", "bands", "tuning"
 with jaxtyping.install_import_hook([f"cops_jax._{layer}" for layer in layers], "__main__.functions_only"):
     from cops_jax._base import sizes
     from tests.test_transforms import assert_it_lowers_for_accelerators

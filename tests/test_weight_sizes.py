@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cops_jax as cops
-from cops_jax._level_sets import Magnitudes, Weights
+from cops_jax._ranks import Magnitudes, Weights
 from tests import reference
 from tests.checks import inside, pieces, precision
 from tests.literal_cases import ALPHA, GRID, QUERIES, ROWS, SCORES, X_H, H, fitted, rows

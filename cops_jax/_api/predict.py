@@ -1,4 +1,4 @@
-"""Questions to a fitted band: prediction sets and p-values."""
+"""NewRowss to a fitted band: prediction sets and p-values."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from jax import Array
 from cops_jax import _inputs as inputs
 from cops_jax._api.covariates import SmallBinWarning, read_queries
 from cops_jax._api.notices import awaited, warn_if_quadratic
-from cops_jax._bands import Band, Question, grid_p_values, pair_p_values, prediction_sets, too_heavy
+from cops_jax._bands import Band, NewRows, grid_p_values, heavy_queries, pair_p_values, prediction_sets
 from cops_jax._base import padded_queries, resized
 from cops_jax._inputs import AnyArray, ArrayLike
 from cops_jax._level_sets import Sets
@@ -96,10 +96,10 @@ def _sets(
             "densities. Use method='exact'."
         )
     max_intervals = inputs.as_count("max_intervals", max_intervals)
-    question = _question(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
-    question = question._replace(neighbourhood=_as_neighbourhood(band, width, key))
+    new = _new_rows(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
+    new = new._replace(neighbourhood=_as_neighbourhood(band, width, key))
     _check_cost(band, x, _POINTS_PER_SET * alpha.size, stacklevel=5)
-    solve = functools.partial(prediction_sets, band, question, alpha, method=method, max_intervals=max_intervals)
+    solve = functools.partial(prediction_sets, band, new, alpha, method=method, max_intervals=max_intervals)
     return resized(awaited(f"finding sets for {len(x):,} row(s)", solve), len(x), axis=alpha.ndim)
 
 
@@ -114,9 +114,9 @@ def p_values(
     """
     band, x = read_queries(band, x)
     x, y = inputs.as_pairs(x, y, in_place=True)
-    question, y = _question(band, x, weights, key), _as_candidates(band, "y", y).reshape(-1, 1)
+    new, y = _new_rows(band, x, weights, key), _as_candidates(band, "y", y).reshape(-1, 1)
     _check_cost(band, x, 1)
-    found = awaited(f"ranking {len(x):,} pairs", lambda: pair_p_values(band, question, resized(y, len(question.x))))
+    found = awaited(f"ranking {len(x):,} pairs", lambda: pair_p_values(band, new, resized(y, len(new.x))))
     return resized(found, len(x))
 
 
@@ -128,11 +128,11 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
     band, x = read_queries(band, x)
     y = _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
     _check_cost(band, x, len(y))
-    question = _question(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
-    return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, question, y)), len(x))
+    new = _new_rows(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
+    return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, new, y)), len(x))
 
 
-def _question(band: Band, x: AnyArray, weights: Any, key: Any, **padding: int) -> Question:
+def _new_rows(band: Band, x: AnyArray, weights: Any, key: Any, **padding: int) -> NewRows:
     if weights is None and band._sample.weight is not None:
         raise ValueError("This band was fitted with weights, so each query needs its own. Pass them as weights=.")
     if weights is not None and band._sample.weight is None:
@@ -141,7 +141,7 @@ def _question(band: Band, x: AnyArray, weights: Any, key: Any, **padding: int) -
         inputs.check_key(key)
     weights = inputs.as_weights(weights, len(x), band.bounds.dtype)
     padded = padded_queries(x, band, weights, key, **padding)
-    return Question(padded, resized(weights, len(padded)), key=key)
+    return NewRows(padded, resized(weights, len(padded)), key=key)
 
 
 def _as_neighbourhood(band: Band, width: Any, key: Any) -> AnyArray:
@@ -169,16 +169,18 @@ def _check_cost(band: Band, x: AnyArray, points: int, stacklevel: int = 4) -> No
 
 def warn_of_heavy_queries(band: Band, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:
     """One warning for all queries that outweigh their bin, so that their set is the whole line."""
-    if inputs.is_traced(x, weights) or inputs.is_traced(
-        found := too_heavy(band, _question(band, x, weights, None), alpha)
-    ):
+    if inputs.is_traced(x, weights):
         return
-    (heavy, row, own, effective), counts = jax.device_get((found, band.counts))
-    if heavy:
+    heavy = heavy_queries(band, _new_rows(band, x, weights, None), alpha)
+    if inputs.is_traced(heavy):
+        return
+    heavy, counts = jax.device_get((heavy, band.counts))
+    if heavy.number:
         warnings.warn(
-            f"At alpha={alpha.min():g}, {heavy:,} of {len(x):,} queries weigh so much beside the rows of their bin "
-            f"that their set is the whole line. The first is row {row}, whose bin {own} has an effective sample size "
-            f"of {effective:.1f}, from {counts[own]:,} ranked rows. Use fewer bins, more rows or a larger alpha.",
+            f"At alpha={alpha.min():g}, {heavy.number:,} of {len(x):,} queries weigh so much beside the rows of their "
+            f"bin that their set is the whole line. The first is row {heavy.first}, whose bin {heavy.bin} has an "
+            f"effective sample size of {heavy.effective_rows:.1f}, from {counts[heavy.bin]:,} ranked rows. "
+            "Use fewer bins, more rows or a larger alpha.",
             SmallBinWarning,
             stacklevel=stacklevel,
         )

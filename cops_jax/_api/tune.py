@@ -18,8 +18,9 @@ from cops_jax._bands import SCORES, Partition, Rows, Whole
 from cops_jax._base import padded_size, resized
 from cops_jax._density import Kernel, profile
 from cops_jax._inputs import ArrayLike
-from cops_jax._tuning import candidates
-from cops_jax._tuning.algorithm import Search, Tuned, tune_rows
+from cops_jax._tuning.algorithm import tune_rows
+from cops_jax._tuning.candidates import MULTIPLES, SMOOTH_MULTIPLES, Candidates, default_bins
+from cops_jax._tuning.tuned import Tuned
 
 
 def tune(
@@ -79,7 +80,7 @@ def tune(
     half = len(y) // 2 if ranked is None or inputs.is_traced(ranked) else int((~jax.device_get(ranked)).sum())
     if fixed is None:
         inputs.check_choice("partition", partition, ("quantile", "uniform"))
-        table = _as_bins(candidates.default_bins(half, x.shape[1], score) if bins is None else bins, x.shape[1])
+        table = _as_bins(default_bins(half, x.shape[1], score) if bins is None else bins, x.shape[1])
         shape = tuple(np.broadcast_to(table.max(axis=0), x.shape[1]).tolist())
         inputs.check_precision("x", x, inputs.float_dtype(x), mask, parts=shape)
     elif bins is None:
@@ -89,7 +90,7 @@ def tune(
 
     relative = bandwidths is None
     if relative:
-        default = candidates.MULTIPLES if score == "local" else candidates.SMOOTH_MULTIPLES
+        default = MULTIPLES if score == "local" else SMOOTH_MULTIPLES
         grid = inputs.as_positive("multiples", default if multiples is None else multiples)
     else:
         grid = inputs.as_positive("bandwidths", bandwidths)
@@ -99,7 +100,7 @@ def tune(
     weights = inputs.as_weights(weights, len(y), inputs.float_dtype(y), mask)
     inputs.check_some_weight(weights, mask, ranked)
     rows = Rows.padded(x, y, mask, ranked, weights)
-    search = Search(
+    candidates = Candidates(
         table,
         fixed,
         grid.astype(inputs.float_dtype(y)),
@@ -122,7 +123,7 @@ def tune(
             "ignore x. Use cops_jax.sklearn.COPSRegressor, or give bins=1 if that is what you want.",
             stacklevel=2,
         )
-    tuned = awaited(f"tuning on {len(y):,} rows", lambda: tune_rows(key, rows, search))
+    tuned = awaited(f"tuning on {len(y):,} rows", lambda: tune_rows(key, rows, candidates))
     return dataclasses.replace(tuned, band=given.named(tuned.band), ranked=resized(tuned.ranked, len(y)))
 
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,11 +10,11 @@ from cops_jax import _inputs as inputs
 from cops_jax._bands.band import Band, assemble
 from cops_jax._bands.bandwidths import bin_bandwidths, column_bandwidths
 from cops_jax._bands.partitions import Partition
-from cops_jax._base import Bool, Float, Int, padded_size, program, resized, sizes, staged
+from cops_jax._base import Bool, Float, padded_size, program, resized, sizes, staged
 from cops_jax._conformity import Sample
 from cops_jax._density import Kernel
 from cops_jax._inputs import AnyArray
-from cops_jax._level_sets import is_positive, is_weight
+from cops_jax._ranks import is_positive, is_weight
 
 
 class Rows(NamedTuple):
@@ -26,7 +25,7 @@ class Rows(NamedTuple):
     mask: Array | None
     ranked: Array | None
     weight: Array | None
-    given: Array  # how many are not padding
+    n_given: Array  # how many are not padding
 
     @classmethod
     def padded(cls, x: AnyArray, y: AnyArray, mask: AnyArray, ranked: AnyArray, weight: AnyArray) -> "Rows":
@@ -36,8 +35,15 @@ class Rows(NamedTuple):
     @property
     def present(self) -> Bool[Array, " n"]:
         """Which rows are neither masked nor padding."""
-        given = jnp.arange(len(self.y), dtype=jnp.int32) < self.given
+        given = jnp.arange(len(self.y), dtype=jnp.int32) < self.n_given
         return given if self.mask is None else given & self.mask
+
+
+class _Cleaned(NamedTuple):
+    sample: Sample
+    counts: Array  # [bins]: the ranked rows
+    bounds: Array
+    invalid: Array
 
 
 @staged
@@ -45,8 +51,8 @@ def fit_rows(
     rows: Rows, partition: Partition, h: AnyArray, x_h: AnyArray, bounds: AnyArray, *, kernel: str | Kernel, score: str
 ) -> Band:
     """Clean the rows, fill in default bandwidths, and score."""
-    sample, counts, bounds, invalid = _clean(rows, partition, h, x_h, bounds, kernel=kernel, smooth=score != "local")
-    return assemble(partition, sample, bounds, invalid, score, counts)
+    cleaned = _clean(rows, partition, h, x_h, bounds, kernel=kernel, smooth=score != "local")
+    return assemble(partition, cleaned.sample, cleaned.bounds, cleaned.invalid, score, cleaned.counts)
 
 
 @program
@@ -59,28 +65,35 @@ def _clean(
     *,
     kernel: str | Kernel,
     smooth: bool,
-) -> tuple[Sample, Int[Array, " b"], Float[Array, " 2"], Bool[Array, ""]]:
-    n_bins, bins, dimensions = partition.n_bins, partition._bins(rows.x), rows.x.shape[1] + 1
-    kept = rows.present & (bins < n_bins) & jnp.isfinite(rows.y) & (rows.y >= bounds[0]) & (rows.y <= bounds[1])
-    y, bins = jnp.where(kept, rows.y, 0), jnp.where(kept, bins, n_bins)
+) -> _Cleaned:
+    """Whatever is not sound is replaced, so that every loop ends, and makes the band invalid."""
+    n_bins = partition.n_bins
+    bins = partition._bins(rows.x)
+    within_bounds = jnp.isfinite(rows.y) & (rows.y >= bounds[0]) & (rows.y <= bounds[1])
+    kept = rows.present & (bins < n_bins) & within_bounds
+    bins = jnp.where(kept, bins, n_bins)
+    y = jnp.where(kept, rows.y, 0)
     x = jnp.where(kept[:, None], rows.x, 0).astype(y.dtype) if smooth else None
     ranked_in = None if rows.ranked is None else jnp.where(rows.ranked, bins, n_bins)
+    invalid = (rows.present & (bins == n_bins)).any() | ~(bounds[0] < bounds[1]) | partition._broken()
 
+    dimensions = rows.x.shape[1] + 1
     if h is None and smooth:
         h = column_bandwidths(y[:, None], kept, dimensions=dimensions).repeat(n_bins)
     elif h is None:
         h = bin_bandwidths(y, bins[None], n_bins)[0]
-    if x_h is None and x is not None:
-        x_h = column_bandwidths(x, kept, dimensions=dimensions)
-    usable = jax.tree.map(inputs.is_usable_width, (h, x_h))
-    h, x_h = jax.tree.map(lambda good, widths: jnp.where(good, widths, 1), usable, (h, x_h))
+    invalid |= ~inputs.is_usable_width(h).all()
+    h = jnp.where(inputs.is_usable_width(h), h, 1)
+    if x is not None:
+        x_h = column_bandwidths(x, kept, dimensions=dimensions) if x_h is None else x_h
+        invalid |= ~inputs.is_usable_width(x_h).all()
+        x_h = jnp.where(inputs.is_usable_width(x_h), x_h, 1)
 
-    invalid = (rows.present & (bins == n_bins)).any() | ~jnp.concatenate(jax.tree.leaves(usable)).all()
-    invalid |= ~(bounds[0] < bounds[1]) | partition._broken()
     weight = None
     if rows.weight is not None:
-        sound, counted = is_weight(rows.weight), (bins if ranked_in is None else ranked_in) < n_bins
-        weight = jnp.where(sound & counted, rows.weight, 0)
-        invalid |= (rows.present & ~sound).any() | ~is_positive(weight).any()
+        is_ranked = (bins if ranked_in is None else ranked_in) < n_bins
+        weight = jnp.where(is_weight(rows.weight) & is_ranked, rows.weight, 0)
+        invalid |= (rows.present & ~is_weight(rows.weight)).any() | ~is_positive(weight).any()
+
     sample = Sample(x, y, bins, ranked_in, h, x_h, kernel, weight)
-    return sample, sizes(sample.rank_bins, n_bins), bounds, invalid
+    return _Cleaned(sample, sizes(sample.rank_bins, n_bins), bounds, invalid)

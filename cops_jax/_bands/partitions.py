@@ -11,24 +11,10 @@ import numpy as np
 from jax import Array
 
 from cops_jax import _inputs as inputs
-from cops_jax._base import (
-    Bool,
-    Float,
-    Int,
-    count,
-    padded_queries,
-    program,
-    pytree,
-    resized,
-    search,
-    sort_within,
-    static,
-    take,
-)
+from cops_jax._bands.edges import descend
+from cops_jax._base import Float, Int, padded_queries, program, pytree, resized, static
 from cops_jax._inputs import AnyArray, ArrayLike, Clock, Code, Codes, Names
 from cops_jax._level_sets import digits_for
-
-_FEW_EDGES = 16
 
 
 class Partition:
@@ -154,7 +140,7 @@ class Boxes(Partition):
     def _locate(self, x: Array) -> Array:
         box = jnp.zeros(len(x), jnp.int32)
         for column, edges in zip(x.T, self.edges, strict=True):
-            box = _descend(box, column, edges, self.even)
+            box = descend(box, column, edges, self.even)
         return box
 
     def _broken(self) -> Array:
@@ -166,13 +152,14 @@ class Boxes(Partition):
         boxes: dict[int, list[str]] = {0: []}
         for table, code in zip(tables, self._codes or [None] * len(tables), strict=True):
             shown = _edges_as_text(table, code)
-            boxes = {
-                box * (table.shape[1] + 1) + j: [*sides, f"{'[' if j else '('}{shown[low]}, {shown[high]})"]
-                for box, sides in boxes.items()
-                for ends in [[-np.inf, *table[box % len(table)], np.inf]]
-                for j, (low, high) in enumerate(itertools.pairwise(ends))
-                if low < high
-            }
+            finer = {}
+            for box, sides in boxes.items():
+                ends = [-np.inf, *table[box % len(table)], np.inf]
+                for j, (low, high) in enumerate(itertools.pairwise(ends)):
+                    if low < high:
+                        side = f"{'[' if j else '('}{shown[low]}, {shown[high]})"
+                        finer[box * (len(ends) - 1) + j] = [*sides, side]
+            boxes = finer
         return {box: " x ".join(sides) for box, sides in boxes.items()}
 
 
@@ -180,55 +167,3 @@ def _edges_as_text(table: np.ndarray, code: Code) -> dict[Any, str]:
     edges, digits = table[np.isfinite(table)], digits_for(table)
     texts = code.show(edges) if isinstance(code, Clock) else [f"{edge:.{digits}g}" for edge in edges]
     return {-np.inf: "-inf", np.inf: "inf"} | dict(zip(edges, texts, strict=True))
-
-
-def _descend(box: Array, column: Array, edges: Array, even: bool = False) -> Array:
-    """Refine box numbers by one more dimension."""
-    cuts = edges.shape[-1]
-    # Compare in the coarser float, so that an x and an edge that were equal still are.
-    dtype = min(inputs.float_dtype(column), inputs.float_dtype(edges), key=lambda d: d.itemsize)
-    column, edges = column.astype(dtype), edges.astype(dtype)
-    if edges.ndim == 1 and cuts <= _FEW_EDGES:
-        return box * (cuts + 1) + count(edges[:, None] <= column[None, :], axis=0)
-    if even:
-        # The nearest edge is found by arithmetic, and then decides the side itself.
-        nearest = jnp.round((column - edges[0]) * ((cuts - 1) / (edges[-1] - edges[0])))
-        nearest = jnp.nan_to_num(nearest).clip(0, cuts - 1).astype(jnp.int32)
-        return box * (cuts + 1) + nearest + (take(edges, nearest) <= column).astype(jnp.int32)
-    base, flat = box * cuts if edges.ndim == 2 else 0, edges.ravel()
-    passed = jnp.zeros_like(box)
-    for bit in reversed(range(cuts.bit_length())):
-        probe = jnp.minimum(passed + (1 << bit), cuts)
-        passed = jnp.where(take(flat, base + probe - 1) <= column, probe, passed)
-    return box * (cuts + 1) + passed
-
-
-@program
-def quantile_edges(
-    x: Float[Array, "n d"], mask: Bool[Array, " n"] | None, bins: AnyArray, *, shape: tuple[int, ...]
-) -> tuple[Array, ...]:
-    """Edges for traced counts `bins`, padded with +inf to the static `shape`."""
-    used = jnp.isfinite(x).all(axis=1) & (True if mask is None else mask)
-    box, boxes = jnp.zeros(len(x), jnp.int32), 1
-    tables: list[Array] = []
-    for column, wanted, width in zip(x.T, bins, shape, strict=True):
-        start, ascending = sort_within(column, jnp.where(used, box, boxes), boxes)
-        edges = jax.vmap(_cut_run, (None, None, None, 0, 0))(
-            ascending, wanted, jnp.arange(1, width, dtype=jnp.int32), start[:-1], start[1:]
-        )
-        tables.append(edges if tables else edges[0])
-        box, boxes = _descend(box, column, tables[-1]), boxes * width
-    return tuple(tables)
-
-
-def _cut_run(values: Array, wanted: Array, edge: Array, start: Array, stop: Array) -> Array:
-    """These edges, of those that cut the ascending run `values[start:stop]` into `wanted` parts."""
-    share = edge.astype(float) / wanted.astype(float)
-    target = start + jnp.round((stop - start).astype(float) * share).astype(jnp.int32)
-    value = take(values, jnp.maximum(jnp.minimum(target, stop - 1), 0))
-    before, after = search(values, start, stop, jnp.tile(value, 2), right=np.repeat([False, True], len(edge))).reshape(
-        2, len(edge)
-    )
-    # Move to the nearer end of a run of ties, unless that leaves nothing on one side.
-    place = jnp.where((before == start) | ((after - target < target - before) & (after < stop)), after, before)
-    return jnp.where((edge < wanted) & (place < stop), take(values, place), jnp.inf)

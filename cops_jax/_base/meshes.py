@@ -25,7 +25,9 @@ def apart_from_mesh(function: Callable[..., T], arguments: tuple[Any, ...]) -> T
     """Leave sharding to the compiler. With explicit mesh axes, JAX would want it spelled out for every gather."""
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in jax.tree.leaves(arguments))]
     for mesh in meshes:
-        if axes := tuple(a for a, kind in zip(mesh.axis_names, mesh.axis_types) if kind == AxisType.Explicit):  # noqa: B905
+        kinds = zip(mesh.axis_names, mesh.axis_types, strict=False)
+        axes = tuple(name for name, kind in kinds if kind == AxisType.Explicit)
+        if axes:
             everywhere = NamedSharding(mesh, PartitionSpec())
             return jax.sharding.auto_axes(function, axes=axes, out_sharding=everywhere)(*arguments)
     return function(*arguments)

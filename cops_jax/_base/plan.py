@@ -16,12 +16,13 @@ class Plan:
 
     rows: int  # of a pass over the data
     pairs: int  # of a point and a source, in kernel sums
-    points: tuple[int, int]  # the fewest and the most single rows that are added to a sum
+    fewest_points: int  # single rows that are added to a sum
+    most_points: int
     cells: int  # that are added to a sum
     ranked: int  # rows that a candidate is ranked against
     sets: int  # that are searched side by side
     panels: int  # of one set
-    fan: int  # the parts into which a search cuts a sorted list
+    fan: int  # the parts into which one step of a search cuts a sorted list
     sorted_rows: int  # up to this many rows are sorted, and more are selected from by counting
     slots: int  # a scatter onto fewer slots is spread over copies of its table, so that its updates seldom collide
     trial_rows: int  # of all the candidates that tuning fits together
@@ -38,7 +39,8 @@ PLANS = {
     "cpu": Plan(
         rows=2**16,
         pairs=2**17,
-        points=(32, 256),
+        fewest_points=32,
+        most_points=256,
         cells=48,
         ranked=32,
         sets=1024,
@@ -54,7 +56,8 @@ PLANS = {
     "accelerator": Plan(
         rows=2**24,
         pairs=2**26,
-        points=(1024, 4096),
+        fewest_points=1024,
+        most_points=4096,
         cells=64,
         ranked=64,
         sets=4096,

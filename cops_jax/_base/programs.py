@@ -27,7 +27,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # A plain call on a CPU spends its time in the compiler unless its arrays are large. Up to these sizes, LLVM's level 0
 # compiles in a quarter of the usual time, for slower code, and level 1 in half, for code that runs about as fast.
-_LEVEL_0, _LEVEL_1 = 2**14, 2**18
+_LEVEL_0 = 2**14
+_LEVEL_1 = 2**18
 _CALLS_AT_LEVEL_0 = 128  # By then the slower code has cost as much as compiling it again at level 1.
 _unknown_options: set[str] = set()
 _for_one_use = contextvars.ContextVar("for_one_use", default=False)

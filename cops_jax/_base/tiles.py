@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -46,17 +46,23 @@ def fold(step: Callable[[Any, T], T], initial: T, size: Index, tile: int, most: 
     """
     if most <= tile:
         return step(0, initial)
+
+    def at_tile(number: Array, carry: T) -> T:
+        return step(jnp.int32(number * tile), carry)
+
     if isinstance(size, int):
-        first, steps = 0, -(-size // tile)
-    else:
-        first, steps = int(current_plan().tests_are_costly), _batch_max(lax.div(size + (tile - 1), np.int32(tile)))
-    initial = step(jnp.int32(0), initial) if first else initial  # Most such loops then end at their first test.
-    return lax.fori_loop(first, steps, lambda i, carry: step(jnp.int32(i * tile), carry), initial)
+        return lax.fori_loop(0, math.ceil(size / tile), at_tile, initial)
+    steps = _batch_max(lax.div(size + (tile - 1), np.int32(tile)))
+    if current_plan().tests_are_costly:
+        # Most loops need one step. With that taken beforehand, they end at their first test.
+        return lax.fori_loop(1, steps, at_tile, step(jnp.int32(0), initial))
+    return lax.fori_loop(0, steps, at_tile, initial)
 
 
 def even_tile(rows: int, most: int) -> int:
     """The smallest tile that covers `rows` in as few steps as tiles of `most` would."""
-    return -(-rows // -(-rows // max(most, 1)))
+    steps = math.ceil(rows / max(most, 1))
+    return math.ceil(rows / steps)
 
 
 def map_tiles(function: Callable[..., T], *arrays: Any, tile: int | None = None, used: Array | None = None) -> T:
@@ -71,7 +77,7 @@ def map_tiles(function: Callable[..., T], *arrays: Any, tile: int | None = None,
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def run(offset: Array) -> Any:
-        return function(*jax.tree.map(lambda array: window(array, offset, tile, axis=0), arrays))
+        return function(*jax.tree.map(lambda array: tile_at(array, offset, tile, axis=0), arrays))
 
     def step(offset: Array, results: T) -> T:
         # Slices clamp, so the last tile overlaps the one before it.
@@ -84,18 +90,26 @@ def map_tiles(function: Callable[..., T], *arrays: Any, tile: int | None = None,
 
 def update_where(wanted: Bool[Array, " n"], function: Callable[[Array], T], table: T, tile: int) -> T:
     """Put `function(rows)` into the wanted rows of a table. They are packed into tiles, so others cost nothing."""
-    rows, index = len(wanted), jnp.arange(len(wanted), dtype=jnp.int32)
+    rows = len(wanted)
+    index = jnp.arange(rows, dtype=jnp.int32)
     if rows <= tile:
-        return jax.tree.map(lambda new, old: jax.vmap(jnp.where)(wanted, new, old), function(index), table)
+        return where_rows(wanted, function(index), table)
     queue = lax.sort(jnp.where(wanted, index, rows), is_stable=False)
 
     def step(offset: Array, table: T) -> T:
-        chosen = window(queue, offset, tile)
-        return jax.tree.map(
-            lambda old, new: old.at[chosen].set(new, mode="drop", wrap_negative_indices=False), table, function(chosen)
-        )
+        chosen = tile_at(queue, offset, tile)
+
+        def store(old: Array, new: Array) -> Array:
+            return old.at[chosen].set(new, mode="drop", wrap_negative_indices=False)
+
+        return jax.tree.map(store, table, function(chosen))
 
     return fold(step, table, count(wanted), tile, rows)
+
+
+def where_rows(wanted: Bool[Array, " n"], new: T, old: T) -> T:
+    """The wanted rows of one pytree, and the other rows of another."""
+    return jax.tree.map(lambda a, b: jax.vmap(jnp.where)(wanted, a, b), new, old)
 
 
 def take(values: Any, index: Any) -> Array:
@@ -105,7 +119,12 @@ def take(values: Any, index: Any) -> Array:
     return lax.gather(values, lax.expand_dims(index, [index.ndim]), axes, (1, *values.shape[1:]), mode="clip")
 
 
-def window(values: Array, offset: Index, size: int, axis: int = -1) -> Array:
+def take_rows(tree: T, index: Any) -> T:
+    """`take` from every array of a pytree."""
+    return jax.tree.map(lambda leaf: take(leaf, index), tree)
+
+
+def tile_at(values: Array, offset: Index, size: int, axis: int = -1) -> Array:
     """`size` entries from `offset`, or the last `size` if fewer are left."""
     if size == values.shape[axis]:
         return values
@@ -122,27 +141,37 @@ def dot(left: Float[Array, "..."], right: Any) -> Float[Array, "..."]:
     return jnp.matmul(left, jnp.asarray(right, left.dtype), precision=lax.Precision.HIGHEST)
 
 
-def search(
+class _Search(NamedTuple):
+    """Each target belongs at `first`, or at most `span` places later."""
+
+    first: Array
+    span: Array
+
+
+def search_sorted(
     values: Array, start: Index, stop: Index, targets: Shaped[Array, " t"], *, right: Any = False, most: int = 0
 ) -> Int[Array, " t"]:
     """Where each target belongs in the ascending run `values[start:stop]`, which is at most `most` long.
 
-    That is after its equals where `right` is true, and else before them.
+    That is after its equals where `right` is true, and else before them. Each step probes several places at once.
     """
-    plan, longest = current_plan(), min(most or len(values), len(values))
-    fan, column = min(longest + 1, plan.fan), targets[:, None]
-    right = np.broadcast_to(right, targets.shape)[:, None] if np.any(right) else None
+    plan = current_plan()
+    longest = min(most or len(values), len(values))
+    fan = min(longest + 1, plan.fan)
+    column = targets[:, None]
 
-    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, span = state
-        stride = lax.div(span, np.int32(fan)) + 1
-        probes = found[:, None] + (stride * np.arange(1, fan, dtype=np.int32) - 1)[None]
+    def narrow(search: _Search) -> _Search:
+        stride = lax.div(search.span, np.int32(fan)) + 1
+        probes = search.first[:, None] + (stride * np.arange(1, fan, dtype=np.int32) - 1)[None]
         probed = take(values, probes)
-        before = probed < column if right is None else (probed < column) | (right & (probed == column))
-        return found + stride * count(before & (probes < stop), axis=1), stride - 1
+        passed = probed < column
+        if np.any(right):
+            passed |= np.broadcast_to(right, targets.shape)[:, None] & (probed == column)
+        return _Search(search.first + stride * count(passed & (probes < stop), axis=1), stride - 1)
 
-    found = jnp.full(len(targets), start, jnp.int32)
-    if plan.tests_are_costly:
+    first = jnp.full(len(targets), start, jnp.int32)
+    if plan.tests_are_costly:  # The steps that the longest run needs, which takes no test.
         depth = math.ceil(math.log(longest + 1, fan) - 1e-12)
-        return fold(lambda _, state: narrow(state), (found, jnp.int32(longest)), depth, 1, depth)[0]
-    return lax.while_loop(lambda state: state[1] > 0, narrow, (found, _batch_max(jnp.int32(stop - start))))[0]
+        return fold(lambda _, search: narrow(search), _Search(first, jnp.int32(longest)), depth, 1, depth).first
+    whole_run = _Search(first, _batch_max(jnp.int32(stop - start)))
+    return lax.while_loop(lambda search: search.span > 0, narrow, whole_run).first

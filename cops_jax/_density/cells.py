@@ -1,9 +1,10 @@
 """Deal rows into cells no wider than half a bandwidth, without sorting them.
 
-A round cuts each group that is still too wide into equal slots and drops the empty ones. Light-tailed
+A round cuts each cell that is still too wide into equal slots and drops the empty ones. Light-tailed
 data need one round. Outliers and distant clusters need a few more, and never a larger table.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,16 +12,16 @@ from jax import Array, lax
 
 from cops_jax._base import Bool, Float, Int, anywhere, count, offsets, scatter, sizes, take, when
 
-CELL_WIDTH = 0.5
+CELL_WIDTH = 0.5  # in bandwidths
 
 
 class Cells(NamedTuple):
-    """Groups of rows in order of bin and position. Unused entries hold no rows."""
+    """Neighbouring rows, in order of bin and position. Unused entries hold no rows."""
 
     of_row: Array  # [n]: each row's cell; past the end for a row that has none
-    low: Array  # [c]
+    low: Array  # [c]: the smallest y in each cell
     high: Array  # [c]
-    rows: Array  # [c]
+    n_rows: Array  # [c]
     bin: Array  # [c]
 
     @property
@@ -36,66 +37,91 @@ def capacity(n: int, n_bins: int) -> int:
 
 def first_round(y: Float[Array, " n"], bins: Int[Array, " n"], h: Float[Array, " b"]) -> Cells:
     """Cut each bin once. If the table has room for the range of all y in every bin, their own ranges are not needed."""
-    size, numbers, low, high = capacity(len(y), len(h)), jnp.arange(len(h), dtype=jnp.int32), y.min(), y.max()
-    groups = Cells(bins, jnp.full_like(h, low), jnp.full_like(h, high), jnp.ones_like(numbers), numbers)
-    crowded = ~(_slots_wanted(groups, h)[2].sum() <= size / 2)
-    columns = when(crowded, lambda: _measure(y, bins, numbers)[1:], groups[1:])
+    size = capacity(len(y), len(h))
+    every_bin = jnp.arange(len(h), dtype=jnp.int32)
+    unmeasured = Cells(bins, jnp.full_like(h, y.min()), jnp.full_like(h, y.max()), jnp.ones_like(every_bin), every_bin)
+    fits = _Demand.of(unmeasured, h).slots.sum() <= size / 2
+    # Only the short columns pass through the branch, which would copy `of_row`.
+    columns = when(~fits, lambda: _measure(y, bins, every_bin)[1:], unmeasured[1:])
     return _cut(y, Cells(bins, *columns), h, size)
 
 
 def further_rounds(y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"]) -> Cells:
     """Cut until all cells are narrow. If they overflow the table, only crowded ones are kept."""
-    size = len(cells.rows)
+    size = len(cells.n_rows)
     room = max(size, len(y))
     columns = (jnp.pad(column, (0, room - size)) for column in cells[1:])
-    groups = Cells(jnp.where(cells.of_row < size, cells.of_row, room), *columns)
-    groups = lax.while_loop(lambda g: anywhere(too_wide(g, h).any()), lambda g: _cut(y, g, h, room), groups)
-    fewest = jnp.where(count(groups.rows > 0) > size, -(-len(y) // size), 1).astype(jnp.int32)
-    return _keep(groups, groups.rows >= fewest, size)
+    cells = Cells(jnp.where(cells.of_row < size, cells.of_row, room), *columns)
+    cells = lax.while_loop(lambda c: anywhere(too_wide(c, h).any()), lambda c: _cut(y, c, h, room), cells)
+    # At most `size` cells can hold n / size rows each. The rows of the others stay loose, and are summed one by one.
+    overflows = count(cells.n_rows > 0) > size
+    fewest = jnp.where(overflows, math.ceil(len(y) / size), 1).astype(jnp.int32)
+    return _keep(cells, cells.n_rows >= fewest, size)
 
 
-def too_wide(groups: Cells, h: Float[Array, " b"]) -> Bool[Array, " c"]:
-    """Which groups must be cut again."""
+def too_wide(cells: Cells, h: Float[Array, " b"]) -> Bool[Array, " c"]:
+    """Which cells must be cut again."""
     # Where floats are sparse the centre is off the middle, so each side is measured.
-    radius = jnp.maximum(groups.high - groups.centre, groups.centre - groups.low)
-    return (groups.rows > 0) & ~(radius <= CELL_WIDTH / 2 * take(h, groups.bin))
+    radius = jnp.maximum(cells.high - cells.centre, cells.centre - cells.low)
+    return (cells.n_rows > 0) & ~(radius <= CELL_WIDTH / 2 * take(h, cells.bin))
 
 
 def _measure(y: Array, of_row: Array, bins: Array) -> Cells:
     far = jnp.full(len(bins), jnp.inf, y.dtype)
-    low, high = scatter("min", far, of_row, y), scatter("max", -far, of_row, y)
+    low = scatter("min", far, of_row, y)
+    high = scatter("max", -far, of_row, y)
     return Cells(of_row, low, high, sizes(of_row, len(bins)), bins)
 
 
-def _slots_wanted(groups: Cells, h: Array) -> tuple[Array, Array, Array]:
-    """Half the extent of each group, half the width of a slot, and how many slots would do."""
-    # Positions are halved so that no difference overflows. Slots are a little narrow, for rounding.
-    extent = jnp.where(too_wide(groups, h), groups.high / 2 - groups.low / 2, 0)
-    narrow = 0.49 * CELL_WIDTH * take(h, groups.bin)
-    return extent, narrow, jnp.where(groups.rows > 0, jnp.floor(extent / narrow) + 2, 0)
+class _Demand(NamedTuple):
+    """What it would take to finish each cell in one round. Lengths are halved, so that no difference overflows."""
+
+    extent: Array  # 0 for a cell that is narrow already
+    slot_width: Array
+    slots: Array  # as a float, since it can be huge
+
+    @classmethod
+    def of(cls, cells: Cells, h: Array) -> "_Demand":
+        extent = jnp.where(too_wide(cells, h), cells.high / 2 - cells.low / 2, 0)
+        slot_width = 0.49 * CELL_WIDTH * take(h, cells.bin)  # a little narrow, for rounding
+        slots = jnp.where(cells.n_rows > 0, jnp.floor(extent / slot_width) + 2, 0)
+        return cls(extent, slot_width, slots)
 
 
-def _cut(y: Array, groups: Cells, h: Array, size: int) -> Cells:
-    """One round. If the groups want more than `size` slots, these are shared in proportion to their rows."""
-    n, n_groups = len(y), len(groups.rows)
-    extent, narrow, wanted = _slots_wanted(groups, h)
-    share = groups.rows
+def _cut(y: Array, cells: Cells, h: Array, size: int) -> Cells:
+    """One round, into a table of `size` slots."""
+    demand = _Demand.of(cells, h)
+    allowed = _allowed_slots(cells, demand, size)
+    width = jnp.maximum(demand.slot_width, demand.extent / jnp.maximum(allowed, 1).astype(y.dtype))
+    # The two ends of a wide cell always part, so every round makes progress.
+    width = jnp.where(demand.extent > 0, jnp.minimum(width, 0.99 * demand.extent), width)
+    slots = jnp.minimum((demand.extent / width).astype(jnp.int32) + 1, allowed)
+    first_slot = offsets(slots)
+
+    # slot = first slot of the row's cell + floor((y - low) / width), and at most the cell's last slot
+    old = cells.of_row
+    steps = ((y / 2 - take(cells.low, old) / 2) / take(width, old)).astype(jnp.int32)
+    slot = jnp.minimum(take(first_slot, old) + jnp.minimum(steps, size), take(first_slot, old + 1) - 1)
+    slot = jnp.where(old < len(cells.n_rows), slot, size)
+
+    bin_at_first = scatter("set", jnp.zeros(size, jnp.int32), jnp.where(slots > 0, first_slot[:-1], size), cells.bin)
+    cut = _measure(y, slot, lax.cummax(bin_at_first))
+    return _keep(cut, cut.n_rows > 0, size)
+
+
+def _allowed_slots(cells: Cells, demand: _Demand, size: int) -> Array:
+    """All that each cell wants if the table has room, and else a share in proportion to its rows."""
+    n = len(cells.of_row)
+    share = cells.n_rows
     if size < n:
-        share = (share.astype(y.dtype) * (0.999 * (size - n_groups) / n)).astype(jnp.int32) + jnp.minimum(share, 1)
-    allowed = jnp.where(wanted.sum() <= 0.999 * size, wanted.astype(jnp.int32), share)
-    width = jnp.maximum(narrow, extent / jnp.maximum(allowed, 1).astype(y.dtype))
-    width = jnp.where(extent > 0, jnp.minimum(width, 0.99 * extent), width)  # Always part the two ends.
-    slots = jnp.minimum((extent / width).astype(jnp.int32) + 1, allowed)
-    first, group = offsets(slots), groups.of_row
-
-    step = ((y / 2 - take(groups.low, group) / 2) / take(width, group)).astype(jnp.int32)
-    place = jnp.minimum(take(first, group) + jnp.minimum(step, size), take(first, group + 1) - 1)
-    owner = scatter("set", jnp.zeros(size, jnp.int32), jnp.where(slots > 0, first[:-1], size), groups.bin)
-    cut = _measure(y, jnp.where(group < n_groups, place, size), lax.cummax(owner))
-    return _keep(cut, cut.rows > 0, size)
+        slots_per_row = 0.999 * (size - len(share)) / n
+        share = (share.astype(demand.slots.dtype) * slots_per_row).astype(jnp.int32) + jnp.minimum(share, 1)
+    return jnp.where(demand.slots.sum() <= 0.999 * size, demand.slots.astype(jnp.int32), share)
 
 
-def _keep(groups: Cells, kept: Array, size: int) -> Cells:
+def _keep(cells: Cells, kept: Array, size: int) -> Cells:
+    """The kept cells, at the front of a table of this size."""
     place = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, size)
-    of_row = take(jnp.append(place, jnp.int32(size)), groups.of_row)
-    return Cells(of_row, *(scatter("set", jnp.zeros(size, column.dtype), place, column) for column in groups[1:]))
+    of_row = take(jnp.append(place, jnp.int32(size)), cells.of_row)
+    columns = (scatter("set", jnp.zeros(size, column.dtype), place, column) for column in cells[1:])
+    return Cells(of_row, *columns)

@@ -1,15 +1,18 @@
 """Polynomials that stand for all the rows of a cell, which make Gaussian sums linear in n.
 
-For a row d bandwidths from its cell's centre, K(u - d) = exp(-u^2 / 2) times a power series in u
-whose coefficients are smooth in d. So a few moments of d give the whole cell's term. In the other
-direction, S is smooth across a cell, so a few samples of it give its value at each row.
+In bandwidths from a cell's centre, let a row lie at d and a point at u. Then
 
-The orders are set by the worst case: 10^7 rows at one edge of a cell, seen from where they add up to
-about one row's worth. The error there is below `precision.tolerance`.
+    K(u - d) = exp(-u^2 / 2) * sum over j of u^j c_j(d),      c_j(d) = exp(-d^2 / 2) d^j / j!
+
+Each c_j is smooth for |d| <= 1/4, so a few moments of d give the whole cell's term. In the other direction, S is
+smooth across a cell, so a few samples of it give its value at each row.
+
+The errors of all three cuts are covered by `precision.slack`. docs/derivation.md bounds them.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,22 +20,25 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.polynomial import Polynomial, chebyshev
 
-from cops_jax._base import Float, add_rows, count, dot, offsets, search, take
+from cops_jax._base import Float, add_rows, count, dot, offsets, search_sorted, take
 from cops_jax._density.cells import CELL_WIDTH, Cells
 from cops_jax._density.sources import CellSources
 
 _RADIUS = CELL_WIDTH / 2
-# By bytes per float: moments of a cell, terms of its series, and samples of S across it (odd).
-_ORDERS = {4: (8, 11, 9), 8: (14, 18, 15)}
 
 
-def _positions(y: Array, of_row: Array, centre: Array, stretch: Array) -> Array:
+class _Orders(NamedTuple):
+    moments: int  # of a cell
+    terms: int  # of its series in u
+    samples: int  # of S across it; odd, so that one is at the centre
+
+
+_ORDERS = {4: _Orders(8, 11, 9), 8: _Orders(14, 18, 15)}  # by bytes per float
+
+
+def _positions(y: Array, of_row: Array, centre: Array, radius: Array) -> Array:
     """Each row's place in its cell, in [-1, 1]. The clip is for rows that have no cell."""
-    return jnp.clip((y - take(centre, of_row)) * take(stretch, of_row), -1.01, 1.01)
-
-
-def _geometry(cells: Cells, h: Array) -> tuple[Array, Array]:
-    return cells.centre, 1 / (_RADIUS * take(h, cells.bin))
+    return jnp.clip((y - take(centre, of_row)) * take(1 / radius, of_row), -1.01, 1.01)
 
 
 def cell_sources(
@@ -41,8 +47,8 @@ def cell_sources(
     """Summarise each cell for the kernel `polynomial`(u) exp(-u^2 / 2)."""
     table = jnp.asarray(_series_table(polynomial, y.dtype.itemsize), y.dtype)
     series = dot(table.T, _moments(y, cells, h, len(table)).T)
-    start = search(cells.bin, 0, count(cells.rows > 0), jnp.arange(len(h) + 1, dtype=jnp.int32))
-    return CellSources(start, cells.low, cells.high, cells.centre, series, offsets(cells.rows))
+    start = search_sorted(cells.bin, 0, count(cells.n_rows > 0), jnp.arange(len(h) + 1, dtype=jnp.int32))
+    return CellSources(start, cells.low, cells.high, cells.centre, series, offsets(cells.n_rows))
 
 
 def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
@@ -51,39 +57,49 @@ def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
     Adding a million tied floats drifts by one part in a hundred, and in an order that varies on a
     GPU. So the sums are in fixed point, as fine as each cell's count allows, with dithered rounding.
     """
-    bits, geometry = 8 * y.dtype.itemsize, _geometry(cells, h)
-    rows = jnp.maximum(cells.rows, 1).astype(y.dtype)
-    scale = 0.8 * 2.0 ** (bits - 1) / rows
+    bits = 8 * y.dtype.itemsize
+    centre = cells.centre
+    radius = _RADIUS * take(h, cells.bin)
+    n_rows = jnp.maximum(cells.n_rows, 1).astype(y.dtype)
+    scale = 0.8 * 2.0 ** (bits - 1) / n_rows
 
-    def powers(y: Array, of_row: Array) -> tuple[Array, Array]:
-        position, unit = _positions(y, of_row, *geometry)[:, None], take(scale, of_row)[:, None]
-        golden = jnp.arange(len(y), dtype=jnp.uint32) * jnp.uint32(2654435769)  # spreads evenly over 32 bits
-        dither = (golden >> 8).astype(y.dtype)[:, None] * 2.0**-24
-        power = np.arange(order)[None]
+    def scaled_powers(y: Array, of_row: Array) -> tuple[Array, Array]:
+        # position^j is the product of position^(2^b) over the bits b of j.
+        exponent = np.arange(order)[None]
+        square = _positions(y, of_row, centre, radius)[:, None]
+        powers = take(scale, of_row)[:, None]
         for bit in range((order - 1).bit_length()):
-            unit, position = unit * jnp.where(power >> bit & 1 > 0, position, 1), position * position
-        return of_row, jnp.floor(unit + dither).astype(f"int{bits}")
+            powers = powers * jnp.where((exponent >> bit) & 1 > 0, square, 1)
+            square = square * square
+        # Multiples of the golden ratio fill [0, 1) evenly, so tied rows do not all round the same way.
+        golden = jnp.arange(len(y), dtype=jnp.uint32) * jnp.uint32(2654435769)
+        dither = (golden >> 8).astype(y.dtype)[:, None] * 2.0**-24
+        return of_row, jnp.floor(powers + dither).astype(f"int{bits}")
 
-    empty = jnp.zeros((len(rows), order), f"int{bits}")
-    sums = add_rows(empty, powers, y, cells.of_row)
-    return sums.astype(y.dtype) / (scale * rows)[:, None]
+    sums = add_rows(jnp.zeros((len(n_rows), order), f"int{bits}"), scaled_powers, y, cells.of_row)
+    return sums.astype(y.dtype) / (scale * n_rows)[:, None]
 
 
 @functools.cache
 def _series_table(polynomial: tuple[float, ...], itemsize: int) -> np.ndarray:
-    """The matrix from a cell's moments to the coefficients of its series in u."""
-    moments, terms, _ = _ORDERS[itemsize]
-    nodes = chebyshev.chebpts1(moments)
-    series = np.zeros((moments, terms + len(polynomial) - 1))
+    """The matrix from a cell's moments to the coefficients of its series in u.
+
+    Each coefficient, as a function of d, is replaced by the polynomial that matches it at Chebyshev's nodes.
+    """
+    orders = _ORDERS[itemsize]
+    nodes = chebyshev.chebpts1(orders.moments)
+    series = np.zeros((orders.moments, orders.terms + len(polynomial) - 1))
     for row, d in zip(series, nodes * _RADIUS, strict=True):
-        exponential = [math.exp(-d * d / 2) * d**k / math.factorial(k) for k in range(terms)]
-        row[:] = np.convolve(Polynomial(polynomial)(Polynomial([-d, 1])).coef.astype(float), exponential)
+        exponential = [math.exp(-d * d / 2) * d**j / math.factorial(j) for j in range(orders.terms)]
+        shifted = Polynomial(polynomial)(Polynomial([-d, 1]))  # P(u - d)
+        row[:] = np.convolve(shifted.coef.astype(float), exponential)
     return np.linalg.solve(np.vander(nodes, increasing=True), series)
 
 
 def sample_shifts(dtype: DTypeLike) -> np.ndarray:
     """Where to sample S, in bandwidths from a cell's centre. The middle one is the centre."""
-    return (_RADIUS * chebyshev.chebpts1(_ORDERS[jnp.dtype(dtype).itemsize][2])).astype(dtype)
+    samples = _ORDERS[jnp.dtype(dtype).itemsize].samples
+    return (_RADIUS * chebyshev.chebpts1(samples)).astype(dtype)
 
 
 def fit_samples(samples: Float[Array, " order"]) -> Float[Array, " order"]:
@@ -96,10 +112,11 @@ def fit_samples(samples: Float[Array, " order"]) -> Float[Array, " order"]:
 def interpolate(
     coefficients: Float[Array, "c order"], y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"]
 ) -> Float[Array, " n"]:
-    """Evaluate each cell's Chebyshev series at its rows by Clenshaw's recurrence."""
-    position = _positions(y, cells.of_row, *_geometry(cells, h))
+    """Evaluate each cell's Chebyshev series at its rows."""
+    t = _positions(y, cells.of_row, cells.centre, _RADIUS * take(h, cells.bin))
     series = [take(column, cells.of_row) for column in coefficients.T]
-    current = previous = jnp.zeros_like(y)
-    for coefficient in series[:0:-1]:
-        current, previous = coefficient + 2 * position * current - previous, current
-    return series[0] + position * current - previous
+    # Clenshaw: b_j = a_j + 2 t b_(j+1) - b_(j+2), and the value is a_0 + t b_1 - b_2.
+    b = [jnp.zeros_like(y), jnp.zeros_like(y)]
+    for a in reversed(series[1:]):
+        b.append(a + 2 * t * b[-1] - b[-2])
+    return series[0] + t * b[-1] - b[-2]

@@ -1,10 +1,9 @@
-"""Kernels, and the bounds on their shape that make the search for a set safe."""
+"""A user's own kernel, and the bounds on its shape that a table of its values gives."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from cops_jax._base import take
+from cops_jax._density.profiles import BUILT_IN, Profile
 
 _TABLE_STEPS = 2**14
 _NEGLIGIBLE = 1e-17
@@ -42,84 +42,6 @@ class Kernel:
         profile(self)
 
 
-class Profile:
-    """A kernel scaled to K(0) = 1, with what the sums and the search need to know about it."""
-
-    lowest: float = 0.0
-    """inf K. The paper's psi_K is 1 - lowest."""
-
-    polynomial: tuple[float, ...] | None = None
-    """Coefficients of P where K(u) = P(u) exp(-u^2 / 2). Such kernels have linear-time sums."""
-
-    def __call__(self, u: Array) -> Array:
-        raise NotImplementedError
-
-    def reach(self, level: Array) -> Array:
-        """A distance past which |K| is at most `level`."""
-        raise NotImplementedError
-
-    def bulge(self, u: Array, width: Array | float) -> Array:
-        """A bound on how far K strays from its chord over the interval u +- width / 2."""
-        raise NotImplementedError
-
-    def between(self, a: Array, b: Array, h: Array, lean: int) -> Array:
-        """K((a - b) / h). Where rounding decides the side of a jump, `lean` is the sign of the side to err on."""
-        return self((a - b) * (1 / h))
-
-    def product(self, a: Sequence[Any], b: Sequence[Any], h: Sequence[Any], lean: int) -> Array:
-        """The product of `between` over several dimensions."""
-        return functools.reduce(jnp.multiply, map(functools.partial(self.between, lean=lean), a, b, h))
-
-
-class _Gaussian(Profile):
-    polynomial = (1.0,)
-
-    def __call__(self, u: Array) -> Array:
-        # Without the minimum, LLVM unrolls short rows of this and fails to vectorise them: 4 times slower.
-        return jnp.exp(-0.5 * jnp.minimum(u * u, 1e4))
-
-    def reach(self, level: Array) -> Array:
-        return jnp.sqrt(-2 * jnp.log(jnp.minimum(level, 1)))
-
-    def bulge(self, u: Array, width: Array | float) -> Array:
-        return jnp.full_like(u, width**2 / 8)  # |K''| <= 1
-
-    def product(self, a: Sequence[Any], b: Sequence[Any], h: Sequence[Any], lean: int) -> Array:
-        return jnp.exp(-0.5 * square_distance(a, b, h))
-
-
-class _Gaussian4(Profile):
-    lowest = -2 / 3 * math.exp(-2.5)
-    polynomial = (1.0, 0.0, -1 / 3)
-
-    def __call__(self, u: Array) -> Array:
-        square = jnp.minimum(u * u, 1e4)
-        return (1 - square / 3) * jnp.exp(-0.5 * square)
-
-    def reach(self, level: Array) -> Array:
-        # |K(u)| <= 2 exp(-0.45 u^2)
-        return jnp.sqrt(-jnp.log(jnp.minimum(level, 1) / 2) / 0.45)
-
-    def bulge(self, u: Array, width: Array | float) -> Array:
-        # K'' = -(u^4 - 8 u^2 + 5) exp(-u^2 / 2) / 3. The 0.26 lets u be the centre of a whole cell.
-        distance, spread = jnp.minimum(jnp.abs(u), 100), width / 2 + 0.26
-        near, far = jnp.maximum(distance - spread, 0), distance + spread
-        return width**2 / 24 * jnp.maximum(far**4 + 5, 11) * jnp.exp(-0.5 * near**2)
-
-
-class _Epanechnikov(Profile):
-    def __call__(self, u: Array) -> Array:
-        return jnp.maximum(1 - u * u, 0)
-
-    def reach(self, level: Array) -> Array:
-        return jnp.full_like(level, 1.001)
-
-    def bulge(self, u: Array, width: Array | float) -> Array:
-        past_edge = jnp.abs(u) - 1
-        curve = jnp.where(past_edge <= width / 2, width**2 / 4, 0)
-        return curve + jnp.where(jnp.abs(past_edge) <= width / 2, width / 2, 0)
-
-
 class _Tabulated(Profile):
     """A user's kernel. Bounds come from the total variation of K and of its slope."""
 
@@ -136,11 +58,13 @@ class _Tabulated(Profile):
         if not np.allclose(values, values[::-1], rtol=0, atol=1e-5 * peak):
             raise ValueError("A kernel must be symmetric: K(-u) = K(u). Write it in terms of |u|.")
         values = np.pad(values / peak, 3)
-        changes = [np.abs(np.diff(values, order)) for order in (1, 2)]
+        rises = np.abs(np.diff(values))
+        bends = np.abs(np.diff(values, 2))
         # Between samples K can dip below the lowest of them by about one step's change.
-        dip = changes[0][np.argmin(values) + np.array([-1, 0])].min()
+        dip = rises[np.argmin(values) + np.array([-1, 0])].min()
         self.lowest = float(values.min() - dip) if values.min() < 0 else 0.0
-        self.variation = [_block_sums(change) for change in changes]
+        self.rises = _block_sums(rises)
+        self.bends = _block_sums(bends)
 
     def _sample(self, u: np.ndarray) -> np.ndarray:
         with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
@@ -161,38 +85,38 @@ class _Tabulated(Profile):
 
     def __call__(self, u: Array) -> Array:
         with jax.numpy_dtype_promotion("standard"):
-            values, peak = (jnp.asarray(self.function(at), u.dtype) for at in (jnp.abs(u), jnp.zeros((), u.dtype)))
+            values = jnp.asarray(self.function(jnp.abs(u)), u.dtype)
+            peak = jnp.asarray(self.function(jnp.zeros((), u.dtype)), u.dtype)
         return jnp.where(jnp.abs(u) <= self.radius, values / peak, 0)
 
     def between(self, a: Array, b: Array, h: Array, lean: int) -> Array:
         difference = a - b
         u = difference / h
-        exact = (a - difference == b) & (difference + b == a) & _is_short(u) & _is_short(h) & (u * h == difference)
-        error = jnp.where(exact, 0, 4 * float(jnp.finfo(u.dtype).eps) * u)
+        # Rounded data often put u exactly on a jump. Unless u is exact, K is tried on both sides of it.
+        exact_difference = (a - difference == b) & (difference + b == a)
+        exact_quotient = _is_short(u) & _is_short(h) & (u * h == difference)
+        error = jnp.where(exact_difference & exact_quotient, 0, 4 * float(jnp.finfo(u.dtype).eps) * u)
         return (jnp.maximum if lean > 0 else jnp.minimum)(self(u - error), self(u + error))
 
     def reach(self, level: Array) -> Array:
         return jnp.full_like(level, self.radius * 1.001)
 
     def bulge(self, u: Array, width: Array | float) -> Array:
-        # Each interval lies within two neighbouring blocks of the first size that is as wide.
+        # K strays from its chord by at most its own variation, and by at most width / 4 times that of its slope.
+        # The interval lies within two neighbouring blocks of the first size that is as wide, so their sums bound both.
+        n_sizes, n_blocks = self.rises.shape
         steps = jnp.asarray(width / self.step + 4, u.dtype)
-        level = jnp.clip(jnp.ceil(jnp.log2(steps)), 0, len(self.variation[0]) - 1).astype(jnp.int32)
-        first = (u - width / 2 + self.radius) / self.step + 1
-        last = self.variation[0].shape[1] - 1
-        block = jnp.clip(first, 0, last).astype(jnp.int32) >> level
-        rise, bend = (take(jnp.asarray(table.ravel(), u.dtype), level * (last + 1) + block) for table in self.variation)
+        size = jnp.clip(jnp.ceil(jnp.log2(steps)), 0, n_sizes - 1).astype(jnp.int32)
+        first_step = (u - width / 2 + self.radius) / self.step + 1
+        block = jnp.clip(first_step, 0, n_blocks - 1).astype(jnp.int32) >> size
+        rise = take(jnp.asarray(self.rises.ravel(), u.dtype), size * n_blocks + block)
+        bend = take(jnp.asarray(self.bends.ravel(), u.dtype), size * n_blocks + block)
         return jnp.where(jnp.abs(u) - width <= self.radius * 1.001, jnp.minimum(rise, bend * steps / 4), 0)
 
 
 def _is_short(value: Array) -> Array:
     """Whether a number has so few bits that the product of two such is exact."""
     return lax.reduce_precision(value, 8, 11) == value
-
-
-def square_distance(a: Sequence[Any], b: Sequence[Any], h: Sequence[Any]) -> Array:
-    """The sum of ((a - b) / h)^2 over several dimensions."""
-    return functools.reduce(jnp.add, (jnp.square((p - q) * (1 / width)) for p, q, width in zip(a, b, h, strict=True)))
 
 
 def _block_sums(changes: np.ndarray) -> np.ndarray:
@@ -203,8 +127,6 @@ def _block_sums(changes: np.ndarray) -> np.ndarray:
     return total.take((blocks + 2) * sizes, mode="clip") - total.take(blocks * sizes, mode="clip")
 
 
-GAUSSIAN = _Gaussian()
-_BUILT_IN = {"gaussian": GAUSSIAN, "gaussian4": _Gaussian4(), "epanechnikov": _Epanechnikov()}
 _tabulate = functools.lru_cache(maxsize=32)(_Tabulated)
 
 
@@ -212,7 +134,7 @@ def profile(kernel: str | Kernel) -> Profile:
     """Look up a kernel by name, or analyse a user's own."""
     if isinstance(kernel, Kernel):
         return _tabulate(kernel)
-    if isinstance(kernel, str) and kernel in _BUILT_IN:
-        return _BUILT_IN[kernel]
-    names = ", ".join(map(repr, _BUILT_IN))
+    if isinstance(kernel, str) and kernel in BUILT_IN:
+        return BUILT_IN[kernel]
+    names = ", ".join(map(repr, BUILT_IN))
     raise ValueError(f"Unknown kernel {kernel!r}. Use one of {names}, or cops_jax.Kernel(function).")

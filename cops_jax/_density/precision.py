@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from cops_jax._base import Float
-from cops_jax._density.kernels import GAUSSIAN, Profile
+from cops_jax._density.profiles import GAUSSIAN, Profile
 
 
 def tolerance(dtype: DTypeLike) -> float:
@@ -18,9 +18,10 @@ def negligible(dtype: DTypeLike) -> float:
     return tolerance(dtype) / 50
 
 
-def slack(total: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """How far a row's score may exceed a candidate's kernel sum and still count as a tie."""
-    return tolerance(total.dtype) * (jnp.abs(total) + 0.25)
+def slack(height: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """How far a row's score may exceed the height S(y) at a candidate and still count as a tie."""
+    # A sum is off by a share of itself, and by a little more since it leaves out far rows and loses K(0) = 1.
+    return tolerance(height.dtype) * (jnp.abs(height) + 0.25)
 
 
 def with_margin(kernel: Profile, value: Array, u: Array, lean: int) -> Array:
@@ -28,4 +29,5 @@ def with_margin(kernel: Profile, value: Array, u: Array, lean: int) -> Array:
     if kernel is GAUSSIAN:
         return value
     alive = jnp.abs(u) <= kernel.reach(jnp.asarray(1e-30, u.dtype))
-    return value + jnp.where(alive, lean * tolerance(u.dtype) / 10 * (jnp.abs(kernel(u)) + kernel.bulge(u, 0.25)), 0)
+    size_nearby = jnp.abs(kernel(u)) + kernel.bulge(u, 0.25)
+    return value + jnp.where(alive, lean * tolerance(u.dtype) / 10 * size_nearby, 0)

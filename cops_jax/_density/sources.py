@@ -1,16 +1,31 @@
 """The terms of a kernel sum, sorted so that an evaluation visits only those in reach."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Float, Index, Int, current_plan, fold, pytree, search, sort_within, take, window
+from cops_jax._base import Float, Index, Int, current_plan, fold, pytree, search_sorted, sort_within, take, tile_at
 
 Term: TypeAlias = Callable[[Array, Array | None], Array]
 """[points, tile] What one row of each source adds, from the sources' centres [1, tile] and, for cells, their series."""
+
+_SMALL_BIN = 2**12  # rows, up to which summing a whole bin can be quicker than searching it
+
+
+class Tile(NamedTuple):
+    """Some neighbouring sources."""
+
+    centre: Array
+    series: Array | None = None  # [terms, tile], for cells
+    factor: Array | None = None  # of each one's term; None is 1
+
+
+class _Sum(NamedTuple):
+    total: Array
+    excess: Array  # what rounding added to the total in the last step
 
 
 class Sources:
@@ -25,40 +40,41 @@ class Sources:
         """How many sources one step adds."""
         raise NotImplementedError
 
-    def reaching(self, start: Array, stop: Array, rows: Array) -> Array:
-        """For each of `start`, the source at which those from there on add up to `rows`; `stop` or more if none."""
+    def filling(self, start: Array, stop: Array, n_rows: Array) -> Array:
+        """For each of `start`, the source with which those from there on hold `n_rows`; `stop` or more if none."""
         raise NotImplementedError
 
-    def read(self, offset: Index, lean: int) -> tuple[Array, Array | None, Array | None]:
-        """The centres, series and weights of a tile of sources."""
+    def read(self, offset: Index, lean: int) -> Tile:
+        """The sources of one step."""
         raise NotImplementedError
 
-    def run(self, segment: Int[Array, ""]) -> tuple[Array, Array]:
+    def run(self, bin: Int[Array, ""]) -> tuple[Array, Array]:
         """The range of one bin's sources."""
-        return take(self.start, segment), take(self.start, segment + 1)
+        return take(self.start, bin), take(self.start, bin + 1)
 
-    def in_reach(self, segment: Array, low: Array, high: Array, most: int) -> tuple[Array, Array]:
+    def in_reach(self, bin: Array, low: Array, high: Array, most: int) -> tuple[Array, Array]:
         """A range of a bin's sources, which are at most `most`, that holds all that begin in [low, high]."""
-        start, stop = self.run(segment)
-        first, last = search(self.low, start, stop, jnp.stack([low, high]), right=[False, True], most=most)
+        start, stop = self.run(bin)
+        first, last = search_sorted(self.low, start, stop, jnp.stack([low, high]), right=[False, True], most=most)
         return first, last
 
     def add_up(self, start: Array, stop: Array, term: Term, zero: Float[Array, " p"], lean: int) -> Float[Array, " p"]:
-        """The weighted sum of `term` over a range of sources."""
-        tile, length = self.tile, len(self.low)
+        """The sum of `term` over a range of sources."""
+        length = len(self.low)
 
-        def step(done: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            total, lost = state
-            offset = 0 if tile == length else jnp.minimum(start + done, length - tile)
-            index = offset + np.arange(tile, dtype=np.int32)
-            centre, series, weight = self.read(offset, lean)
-            terms = term(centre[None], series)
-            terms = terms if weight is None else terms * weight[None]
-            addend = jnp.where(((index >= start + done) & (index < stop))[None], terms, 0).sum(axis=1) - lost
+        def step(done: Index, so_far: _Sum) -> _Sum:
+            offset = 0 if self.tile == length else jnp.minimum(start + done, length - self.tile)
+            index = offset + np.arange(self.tile, dtype=np.int32)
+            is_new = (index >= start + done) & (index < stop)
+            sources = self.read(offset, lean)
+            terms = term(sources.centre[None], sources.series)
+            terms = terms if sources.factor is None else terms * sources.factor[None]
             # Kahan summation: over tied rows, plain rounding errors would all point one way.
-            return total + addend, ((total + addend) - total) - addend
+            addend = jnp.where(is_new[None], terms, 0).sum(axis=1) - so_far.excess
+            total = so_far.total + addend
+            return _Sum(total, (total - so_far.total) - addend)
 
-        return fold(step, (zero, zero), stop - start, tile, length)[0]
+        return fold(step, _Sum(zero, zero), stop - start, self.tile, length).total
 
 
 @pytree
@@ -69,9 +85,9 @@ class PointSources(Sources):
     low: Array
 
     @classmethod
-    def of(cls, y: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int) -> "PointSources":
-        """One source for each row that has a segment."""
-        return cls(*sort_within(y, segment, n_segments))
+    def of(cls, y: Float[Array, " n"], bins: Int[Array, " n"], n_bins: int) -> "PointSources":
+        """One source for each row that has a bin."""
+        return cls(*sort_within(y, bins, n_bins))
 
     @property
     def high(self) -> Array:  # type: ignore[override]
@@ -80,23 +96,25 @@ class PointSources(Sources):
     @property
     def _typical(self) -> int:
         """The length of a bin's run, with room for chance."""
-        return len(self.low) * 6 // (5 * (len(self.start) - 1))
+        n_bins = len(self.start) - 1
+        return len(self.low) * 6 // (5 * n_bins)
 
     @property
     def tile(self) -> int:
-        fewest, most = current_plan().points
-        return min(len(self.low), fewest * (self._typical // fewest + 1), most)
+        plan = current_plan()
+        covering = plan.fewest_points * (self._typical // plan.fewest_points + 1)
+        return min(len(self.low), covering, plan.most_points)
 
-    def reaching(self, start: Array, stop: Array, rows: Array) -> Array:
-        return start + rows - 1
+    def filling(self, start: Array, stop: Array, n_rows: Array) -> Array:
+        return start + n_rows - 1
 
-    def read(self, offset: Index, lean: int) -> tuple[Array, None, Array | None]:
-        return window(self.low, offset, self.tile), None, None
+    def read(self, offset: Index, lean: int) -> Tile:
+        return Tile(tile_at(self.low, offset, self.tile))
 
-    def in_reach(self, segment: Array, low: Array, high: Array, most: int) -> tuple[Array, Array]:
-        if min(self._typical, most) <= self.tile and most <= 2**12:  # Summing a small bin is quicker than searching it.
-            return self.run(segment)
-        return Sources.in_reach(self, segment, low, high, most)
+    def in_reach(self, bin: Array, low: Array, high: Array, most: int) -> tuple[Array, Array]:
+        if min(self._typical, most) <= self.tile and most <= _SMALL_BIN:
+            return self.run(bin)
+        return Sources.in_reach(self, bin, low, high, most)
 
 
 @pytree
@@ -123,9 +141,9 @@ class CellSources(Sources):
     def tile(self) -> int:
         return min(len(self.low), current_plan().cells)
 
-    def reaching(self, start: Array, stop: Array, rows: Array) -> Array:
-        return search(self.before, start[0] + 1, stop + 1, take(self.before, start) + rows) - 1
+    def filling(self, start: Array, stop: Array, n_rows: Array) -> Array:
+        return search_sorted(self.before, start[0] + 1, stop + 1, take(self.before, start) + n_rows) - 1
 
-    def read(self, offset: Index, lean: int) -> tuple[Array, Array, Array]:
-        rows = jnp.diff(window(self.before, offset, self.tile + 1)).astype(self.low.dtype)
-        return window(self.centre, offset, self.tile), window(self.series, offset, self.tile), rows
+    def read(self, offset: Index, lean: int) -> Tile:
+        n_rows = jnp.diff(tile_at(self.before, offset, self.tile + 1)).astype(self.low.dtype)
+        return Tile(tile_at(self.centre, offset, self.tile), tile_at(self.series, offset, self.tile), n_rows)

@@ -1,5 +1,6 @@
 """Interval arithmetic on the ends of sets. Every rounding is outward. `xp` is NumPy or `jax.numpy`."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,8 +28,9 @@ def combine(lower: AnyArray, upper: AnyArray, operation: str, other: Any) -> tup
     arrays = [lower] if type(other) in (int, float) else [lower, value]
     on_device = any(isinstance(array, jax.Array) for array in arrays)
     dtype = float_dtype(*arrays) if on_device else np.result_type(*arrays, np.float32)
-    operands = _cast(lower, dtype, -1), _cast(upper, dtype, 1), _cast(value, dtype, -1), _cast(value, dtype, 1)
-    return in_place(_combine, *operands, operation=operation)
+    least = _cast(value, dtype, -1)
+    most = _cast(value, dtype, 1)
+    return in_place(_combine, _cast(lower, dtype, -1), _cast(upper, dtype, 1), least, most, operation=operation)
 
 
 def _as_operand(other: Any, shape: tuple[int, ...], operation: str) -> AnyArray:
@@ -58,21 +60,25 @@ def _cast(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
 
 
 def _combine(xp: Any, lower: Any, upper: Any, least: Any, most: Any, operation: str) -> tuple[Any, Any]:
+    """The image of each piece, for an operand anywhere in [least, most]."""
+    real = lower <= upper
+    slots = lower.shape[-1]
     if operation == "into":  # A piece that holds 0 falls in two, so each is cut there first.
-        room = lower.shape[-1] + 1
-        real = xp.concatenate([(lower <= upper) & (lower < 0), (lower <= upper) & (upper >= 0)], axis=-1)
+        real = xp.concatenate([real & (lower < 0), real & (upper >= 0)], axis=-1)
         lower = xp.concatenate([lower, xp.where(lower > 0, lower, 0.0)], axis=-1)
         upper = xp.concatenate([xp.where(upper < 0, upper, -0.0), upper], axis=-1)
-    else:
-        real, room = lower <= upper, lower.shape[-1]
-    ends = ((end, value) for end in (lower, upper) for value in (least, most))
-    corners = xp.stack([bound for end, value in ends for bound in _corner(xp, end, value, operation)])
+        slots += 1
+    # Each operation is monotone in both arguments, so its extremes are at the four corners.
+    pairs = itertools.product((lower, upper), (least, most))
+    corners = xp.stack([bound for end, value in pairs for bound in _corner(xp, end, value, operation)])
     sound = xp.isfinite(least) & xp.isfinite(most)
     if operation == "/":  # XLA may multiply by a reciprocal, and that of a huge number is flushed to 0.
         sound &= ((least > 0) | (most < 0)) & (xp.abs(most) < 1 / xp.finfo(most.dtype).tiny)
-    low, high = xp.where(sound, corners.min(axis=0), -xp.inf), xp.where(sound, corners.max(axis=0), xp.inf)
-    low, high = _outward(xp, low, high, real, 3 if operation in ("/", "into") else 1)  # A GPU divides less exactly.
-    return low[..., :room], high[..., :room]
+    low = xp.where(sound, corners.min(axis=0), -xp.inf)
+    high = xp.where(sound, corners.max(axis=0), xp.inf)
+    error = 3 if operation in ("/", "into") else 1  # A GPU divides less exactly.
+    low, high = _outward(xp, low, high, real, error)
+    return low[..., :slots], high[..., :slots]
 
 
 def _corner(xp: Any, end: Any, value: Any, operation: str) -> list[Any]:
@@ -84,14 +90,17 @@ def _corner(xp: Any, end: Any, value: Any, operation: str) -> list[Any]:
     found = xp.where(xp.isnan(found), 0, found)  # 0 times an infinite end
     if operation in ("+", "-", "from"):
         return [found]
-    return [found, xp.where((found == 0) & ~endless, xp.sign(end) * xp.sign(value) * xp.finfo(end.dtype).tiny, found)]
+    smallest = xp.sign(end) * xp.sign(value) * xp.finfo(end.dtype).tiny
+    return [found, xp.where((found == 0) & ~endless, smallest, found)]
 
 
 def _outward(xp: Any, low: Any, high: Any, real: Any, error: int) -> tuple[Any, Any]:
     """Intervals widened by so many units of the last place, joined where they then meet, and put in order."""
     limits = xp.finfo(low.dtype)
-    low, high, error = xp.minimum(low, limits.max), xp.maximum(high, -limits.max), error * limits.eps
-    low, high = low - xp.abs(low) * error, high + xp.abs(high) * error
+    low = xp.minimum(low, limits.max)
+    high = xp.maximum(high, -limits.max)
+    low = low - xp.abs(low) * (error * limits.eps)
+    high = high + xp.abs(high) * (error * limits.eps)
     return in_order(xp, xp.where(real, low, xp.inf), xp.where(real, high, -xp.inf))
 
 
@@ -120,10 +129,12 @@ def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[Any], Any]) -> 
 
 def _image(xp: Any, low: Any, high: Any, real: Any) -> tuple[Any, Any, Any]:
     """An end outside the function's domain, as for the logarithm of a set that reaches below 0, is unbounded."""
-    low, high = xp.where(xp.isnan(low), -xp.inf, low), xp.where(xp.isnan(high), xp.inf, high)
-    swapped = real & (low - high > _MAP_ERROR * xp.finfo(low.dtype).eps * xp.minimum(xp.abs(low), xp.abs(high)))
-    low, high = xp.minimum(low, high), xp.maximum(low, high)
+    at_lower = xp.where(xp.isnan(low), -xp.inf, low)
+    at_upper = xp.where(xp.isnan(high), xp.inf, high)
+    rounding = _MAP_ERROR * xp.finfo(low.dtype).eps * xp.minimum(xp.abs(at_lower), xp.abs(at_upper))
+    decreases = real & (at_lower - at_upper > rounding)
+    low = xp.minimum(at_lower, at_upper)
+    high = xp.maximum(at_lower, at_upper)
     high = xp.where(high == 0, xp.finfo(high.dtype).tiny, high)  # It may have underflowed.
-    return *_outward(
-        xp, xp.where(swapped, -xp.inf, low), xp.where(swapped, xp.inf, high), real, _MAP_ERROR
-    ), swapped.any()
+    low, high = _outward(xp, xp.where(decreases, -xp.inf, low), xp.where(decreases, xp.inf, high), real, _MAP_ERROR)
+    return low, high, decreases.any()

@@ -1,4 +1,9 @@
-"""Decide whether a cell of the y axis holds only members of a set, holds none, or must be cut finer."""
+"""Decide whether a strip of the y axis holds only members of a set, holds none, or must be cut finer.
+
+Row i is beaten where baseline_i <= S(y) - coupling_i K_i(y). Chords bound the right side from above, and a chord is
+highest at one of its ends. So a row that fails at both ends of a strip, against that bound, fails all through it. A
+strip is dropped only if too little weight is left once such rows are out. Nothing else ever drops one.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,60 +14,74 @@ from jax import Array
 
 from cops_jax._base import Bool, Float, Int
 from cops_jax._density import KernelSum, slack
-from cops_jax._level_sets.ranking import AugmentedScores, RankedRows
+from cops_jax._ranks import AugmentedScores, RankedRows
 
-OUT, IN, UNDECIDED = 0, 1, 2
+OUT = 0
+IN = 1
+UNDECIDED = 2
 
-_PRECISION = 0.009  # In bandwidths: a cell this narrow is kept whole if one of its ends is a member.
-_WIDEST = 0.75  # Wider cells occur only where floats are sparse. No bound is trusted on them.
+_NARROW = 0.009  # In bandwidths: a strip this narrow is kept whole if one of its ends is a member.
+_WIDEST = 0.75  # Wider strips occur only where floats are sparse. No bound is trusted on them.
 
 
 class Tests(NamedTuple):
-    """A row can be beaten somewhere in a cell, all through it, or at one of the cells' ends."""
+    """A row can be beaten somewhere in a strip, all through it, or at one of the p nodes that end the strips."""
 
     somewhere: Array  # [p - 1]
     throughout: Array  # [p - 1]
-    at_ends: Array  # [p]
+    at_nodes: Array  # [p]
 
 
 class Enclosure(NamedTuple):
-    """S at the ends of some cells, and values there whose chords bound S from above and below."""
+    """S at the nodes, and values there whose chords bound S from above and below. All include the slack."""
 
     y: Array
-    total: Array
+    height: Array
     upper: Array
     lower: Array
-    width: Array  # of the widest cell, in bandwidths
+    width: Array  # of the widest strip, in bandwidths
 
     def outcomes(self, scores: Float[Array, "p rows"], spread: Array | float = 0.0) -> Tests:
-        """Which rows pass each test. Within a cell, their scores stray from chords by `spread` more than S does."""
-        somewhere, throughout = scores - spread <= self.upper[:, None], scores + spread <= self.lower[:, None]
-        return Tests(somewhere[:-1] | somewhere[1:], throughout[:-1] & throughout[1:], scores <= self.total[:, None])
+        """Which rows pass each test. Within a strip, their scores stray from chords by `spread` more than S does."""
+        under_upper = scores - spread <= self.upper[:, None]
+        under_lower = scores + spread <= self.lower[:, None]
+        return Tests(
+            somewhere=under_upper[:-1] | under_upper[1:],
+            throughout=under_lower[:-1] & under_lower[1:],
+            at_nodes=scores <= self.height[:, None],
+        )
 
     @property
     def limits(self) -> Tests:
         """The largest constant score that passes each test."""
-        upper, lower = jnp.maximum(self.upper[:-1], self.upper[1:]), jnp.minimum(self.lower[:-1], self.lower[1:])
-        return Tests(upper, lower, self.total)
+        return Tests(
+            somewhere=jnp.maximum(self.upper[:-1], self.upper[1:]),
+            throughout=jnp.minimum(self.lower[:-1], self.lower[1:]),
+            at_nodes=self.height,
+        )
 
 
-Ranks: TypeAlias = Callable[[Enclosure], Tests]
+RankOnStrips: TypeAlias = Callable[[Enclosure], Tests]
 """The weight of the rows that pass each test."""
 
 
-def ranks_among(rows: RankedRows, density: KernelSum, like: Array) -> Ranks:
-    """Rank by visiting each of these rows. Their weights have the dtype of `like`."""
+def rank_among(rows: RankedRows, density: KernelSum, dtype: jnp.dtype) -> RankOnStrips:
+    """Rank by visiting each of these rows, whose weights have this dtype."""
 
-    def ranks(bounds: Enclosure) -> Tests:
-        def outcomes(rows: AugmentedScores, _: Array) -> Tests:
-            if rows.excess is None:
-                return bounds.outcomes(rows.at(bounds.y, density))
-            bulge = density.kernel.bulge((bounds.y[:, None] - rows.y[None]) / density.h, 2 * bounds.width)
-            return bounds.outcomes(rows.at(bounds.y, density), rows.excess[None] * bulge)
+    def rank(enclosure: Enclosure) -> Tests:
+        def outcomes(some: AugmentedScores, _: Array) -> Tests:
+            scores = some.at(enclosure.y, density)
+            if some.excess is None:
+                return enclosure.outcomes(scores)
+            # The bound on S covers as much of K_i as S holds. The excess adds its own bulge around each node.
+            u = (enclosure.y[:, None] - some.y[None]) / density.h
+            return enclosure.outcomes(scores, some.excess[None] * density.kernel.bulge(u, 2 * enclosure.width))
 
-        return rows.weigh(outcomes, Tests(*(jnp.zeros(len(bounds.y) - less, like.dtype) for less in (1, 1, 0))))
+        nodes = len(enclosure.y)
+        nothing = Tests(jnp.zeros(nodes - 1, dtype), jnp.zeros(nodes - 1, dtype), jnp.zeros(nodes, dtype))
+        return rows.weigh(outcomes, nothing)
 
-    return ranks
+    return rank
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +89,7 @@ class RankTest:
     """The set of y whose rank is at least `needed`."""
 
     density: KernelSum
-    ranks: Ranks
+    rank: RankOnStrips
     needed: Array
     floor: Array  # no member has a smaller S, slack aside
     unbounded: Array  # whether y far from all rows are members
@@ -80,16 +99,25 @@ class RankTest:
         return self.density.next_reaching(y, self.floor - 2 * slack(self.floor))
 
     def classify(self, y: Float[Array, " p"], last_chance: Bool[Array, ""]) -> Int[Array, " p-1"]:
-        """The state of each cell between these points. On the `last_chance`, one that may hold a member is IN."""
-        widths, h = jnp.diff(y), self.density.h
-        total, width = self.density(y, lean=1), 1.001 * widths.max() / h
-        rise, sag = (jnp.where(width > _WIDEST, 1e30, bound) for bound in self.density.bulge(y, total, width))
-        total += slack(total)
-        ranks = self.ranks(Enclosure(y, total, total + rise, total - sag, width))
-        possible, certain, member = (rank >= self.needed for rank in ranks)
+        """The state of each strip between these nodes. On the `last_chance`, one that may hold a member is IN."""
+        ranks = self.rank(self._enclosure(y))
+        may_hold_one = ranks.somewhere >= self.needed
+        holds_only_members = ranks.throughout >= self.needed
+        is_member = ranks.at_nodes >= self.needed
+        ends_in_one = is_member[:-1] | is_member[1:]
 
-        at_an_end, spacing = member[:-1] | member[1:], jnp.nextafter(y[:-1], jnp.inf) - y[:-1]
-        possible = jnp.where(widths <= spacing, at_an_end, possible)  # No float lies inside.
-        narrow = widths <= jnp.maximum(_PRECISION * h, spacing)
-        kept = certain | (at_an_end & narrow) | (possible & last_chance)
-        return jnp.where(kept, jnp.int32(IN), jnp.where(possible, jnp.int32(UNDECIDED), OUT))
+        widths = jnp.diff(y)
+        to_next_float = jnp.nextafter(y[:-1], jnp.inf) - y[:-1]
+        may_hold_one = jnp.where(widths <= to_next_float, ends_in_one, may_hold_one)
+        narrow = widths <= jnp.maximum(_NARROW * self.density.h, to_next_float)
+        kept = holds_only_members | (ends_in_one & narrow) | (may_hold_one & last_chance)
+        return jnp.where(kept, jnp.int32(IN), jnp.where(may_hold_one, jnp.int32(UNDECIDED), OUT))
+
+    def _enclosure(self, y: Float[Array, " p"]) -> Enclosure:
+        height = self.density(y, lean=1)
+        width = 1.001 * jnp.diff(y).max() / self.density.h
+        rise, sag = self.density.bulge(y, height, width)
+        rise = jnp.where(width > _WIDEST, 1e30, rise)
+        sag = jnp.where(width > _WIDEST, 1e30, sag)
+        height += slack(height)
+        return Enclosure(y, height, height + rise, height - sag, width)

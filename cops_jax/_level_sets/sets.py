@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import in_place
+from cops_jax._base import in_place, to_numpy
 from cops_jax._inputs import ArrayLike, as_array, as_ends, is_traced
 from cops_jax._level_sets.arithmetic import combine, mapped
+from cops_jax._level_sets.text import listing
 
 _FIELDS = "lower", "upper", "merged"
-_PRINTED_ROWS = 10
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -69,7 +69,8 @@ class Sets:
 
     def contains(self, y: ArrayLike) -> Array:
         """[q] Whether each set holds its own entry of `y`, or one scalar `y`."""
-        values, queries = as_array("y", y, in_place=isinstance(self.lower, Array)), self.lower.shape[-2:-1]
+        values = as_array("y", y, in_place=isinstance(self.lower, Array))
+        queries = self.lower.shape[-2:-1]
         if values.shape == (*queries, 1):
             values = values.reshape(queries)
         if values.shape[-1:] not in ((), (1,), queries) and queries not in ((), (1,)):
@@ -133,14 +134,7 @@ class Sets:
     def __repr__(self) -> str:
         if is_traced(self.lower) or not isinstance(self.lower, Array | np.ndarray):
             return f"Sets(lower={self.lower!r}, upper={self.upper!r}, merged={self.merged!r})"
-        lower, upper, merged = map(np.asarray, jax.device_get((self.lower, self.upper, self.merged)))
-        lines = [f"Sets of shape {merged.shape}"]
-        for _, index in zip(range(_PRINTED_ROWS), np.ndindex(merged.shape), strict=False):
-            note = "  (gaps closed)" if merged[index] else ""
-            lines.append(f"  {list(index)} {describe(lower[index], upper[index])}{note}")
-        if merged.size > _PRINTED_ROWS:
-            lines.append(f"  ... and {merged.size - _PRINTED_ROWS:,} more")
-        return "\n".join(lines)
+        return listing(to_numpy(self.lower), to_numpy(self.upper), to_numpy(self.merged))
 
 
 def _count(xp: Any, lower: Any, upper: Any) -> Any:
@@ -163,25 +157,3 @@ def _contains(xp: Any, lower: Any, upper: Any, y: Any) -> Any:
 def trusted_sets(lower: Any, upper: Any, merged: Any) -> Sets:
     """Sets from arrays that are already laid out as the class describes."""
     return Sets.tree_unflatten(None, (lower, upper, merged))
-
-
-def describe(lower: ArrayLike, upper: ArrayLike) -> str:
-    """One set as text, with enough digits to tell its ends apart."""
-    pieces = np.array([pair for pair in zip(np.asarray(lower), np.asarray(upper), strict=True) if pair[0] <= pair[1]])
-    if not len(pieces):
-        return "empty"
-    digits = digits_for(pieces)
-    return " U ".join(
-        f"{'(' if np.isinf(low) else '['}{low:.{digits}g}, {high:.{digits}g}{')' if np.isinf(high) else ']'}"
-        for low, high in pieces
-    )
-
-
-def digits_for(values: np.ndarray) -> int:
-    """Significant digits that show the spread of these numbers, however large their offset."""
-    finite = values[np.isfinite(values)].astype(np.float64)
-    if not finite.any():
-        return 4
-    size = np.abs(finite).max()
-    offset = np.log10(size / np.ptp(finite)) if np.ptp(finite) else 2
-    return int(np.clip(max(4 + offset, np.log10(size) + 1 if size < 1e12 else 0), 4, 16))

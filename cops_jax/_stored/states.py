@@ -14,7 +14,7 @@ from cops_jax._density import Kernel
 from cops_jax._host import float64, host_float64
 from cops_jax._inputs import read_codes, write_codes
 from cops_jax._level_sets import Sets, trusted_sets
-from cops_jax._tuning.algorithm import Tuned
+from cops_jax._tuning.tuned import Tuned
 from cops_jax.pickles import State, register
 
 _ROWS = ("x", "y", "bin", "ranked_in", "weight", "bandwidth", "x_bandwidth")

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax import _inputs as inputs
 from cops_jax._bands import Boxes, Partition, quantile_edges
-from cops_jax._base import Bool, Float, Int, count, from_ordered, search, take, to_ordered
+from cops_jax._base import Bool, Float, Int, count, from_ordered, pytree, search_sorted, static, take, to_ordered
+from cops_jax._density import Kernel
+from cops_jax._inputs import AnyArray, is_usable_width
 
 MULTIPLES = np.geomspace(0.3, 3, 8)
 """Default bandwidths of the local score, as multiples of each bin's rule of thumb."""
@@ -32,48 +33,84 @@ def default_bins(rows: int, dimensions: int, score: str) -> list[int]:
     return sorted({round(b) for b in np.geomspace(1, most, 8)}) if score == "local" else [most]
 
 
-def build_partition(kind: str, x: Array, used: Array, bins: Array, shape: tuple[int, ...]) -> Partition:
-    """Boxes for traced counts `bins` [d], padded to the static `shape` so that all candidates are alike."""
-    if kind == "quantile":
-        return Boxes(quantile_edges(x, used, bins, shape=shape))
-    low, high = x.min(0, where=used[:, None], initial=jnp.inf), x.max(0, where=used[:, None], initial=-jnp.inf)
+@pytree
+class Candidates:
+    """What to choose among, and by what measure."""
+
+    table: AnyArray  # [W] or [W, d]: bins per dimension
+    fixed: Partition | None  # instead of those
+    grid: Array  # [H]
+    x_grid: Array | None  # [X, d]
+    alpha: Array
+    bounds: Array
+    kind: str | None = static()  # "quantile" or "uniform"; None for a fixed partition
+    shape: tuple[int, ...] = static()  # the most bins in each dimension
+    most_bins: tuple[int, ...] = static()  # of each partition
+    half: int = static()  # room for the tuning half
+    score: str = static()
+    kernel: str | Kernel = static()
+    relative: bool = static()  # whether the grid holds multiples of a rule of thumb, not lengths in y
+    refine: bool = static()
+    pool: bool = static()
+
+    def partition(self, x: Float[Array, "m d"], used: Bool[Array, " m"], entry: Array) -> Partition:
+        """That of one entry of the table. Boxes are padded to one shape, so that all are alike."""
+        if self.fixed is not None:
+            return self.fixed
+        bins = jnp.broadcast_to(entry, len(self.shape))
+        if self.kind == "quantile":
+            return Boxes(quantile_edges(x, used, bins, shape=self.shape))
+        return Boxes(_uniform_edges(x, used, bins, self.shape))
+
+    def bandwidths(self, rule: Float[Array, " b"], resolution: Array) -> Float[Array, "H b"]:
+        """Those to try in bins with this rule of thumb."""
+        grid = jnp.where(is_usable_width(self.grid), self.grid, 1)
+        if not self.relative:
+            return jnp.outer(grid, jnp.ones_like(rule))
+        bandwidths = jnp.maximum(jnp.outer(grid, rule), resolution)
+        return jnp.where(is_usable_width(bandwidths), bandwidths, 1)
+
+
+def _uniform_edges(x: Array, used: Array, bins: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    low = x.min(0, where=used[:, None], initial=jnp.inf)
+    high = x.max(0, where=used[:, None], initial=-jnp.inf)
     edges = []
-    for j, width in enumerate(shape):
-        step = jnp.arange(1, width, dtype=x.dtype)
-        cuts = low[j] + (high[j] - low[j]) * step / bins[j].astype(x.dtype)
-        edges.append(jnp.where((step < bins[j].astype(x.dtype)) & (low[j] < high[j]), cuts, jnp.inf))
-    return Boxes(tuple(edges))
+    for j, most_parts in enumerate(shape):
+        parts = bins[j].astype(x.dtype)
+        number = jnp.arange(1, most_parts, dtype=x.dtype)
+        cuts = low[j] + (high[j] - low[j]) * number / parts
+        edges.append(jnp.where((number < parts) & (low[j] < high[j]), cuts, jnp.inf))
+    return tuple(edges)
 
 
-def resolution(y: Float[Array, " n"], used: Bool[Array, " n"]) -> Float[Array, ""]:
-    """The typical distance from a row to the nearest different y: the unit to which y was rounded.
+def resolution_of(y: Float[Array, " n"], used: Bool[Array, " n"]) -> Float[Array, ""]:
+    """The unit to which y was rounded: over 101 quantiles, the median distance to the nearest different y.
 
     Below it a shrinking bandwidth gives a comb of points, which is short but of no use.
     """
-    ascending, rows = from_ordered(lax.sort(to_ordered(jnp.where(used, y, jnp.inf)), is_stable=False)), count(used)
-    values = take(ascending, (np.linspace(1, 201, 101, dtype=y.dtype) * (rows.astype(y.dtype) / 202)).astype(jnp.int32))
-    first, past = search(ascending, 0, rows, jnp.tile(values, 2), right=np.repeat([False, True], 101)).reshape(2, -1)
+    ascending = from_ordered(lax.sort(to_ordered(jnp.where(used, y, jnp.inf)), is_stable=False))
+    n_rows = count(used)
+    places = np.linspace(1, 201, 101, dtype=y.dtype) * (n_rows.astype(y.dtype) / 202)
+    values = take(ascending, places.astype(jnp.int32))
+    both_sides = np.repeat([False, True], 101)
+    first, past = search_sorted(ascending, 0, n_rows, jnp.tile(values, 2), right=both_sides).reshape(2, -1)
     below = jnp.where(first > 0, values - take(ascending, jnp.maximum(first - 1, 0)), jnp.inf)
-    gap = jnp.sort(jnp.minimum(below, jnp.where(past < rows, take(ascending, past) - values, jnp.inf)))[50]
-    return jnp.where(jnp.isfinite(gap), gap, 0)
+    above = jnp.where(past < n_rows, take(ascending, past) - values, jnp.inf)
+    median = jnp.sort(jnp.minimum(below, above))[50]
+    return jnp.where(jnp.isfinite(median), median, 0)
 
 
-def multiples_of(rule: Float[Array, " b"], multiples: Float[Array, " H"], floor: Array) -> Float[Array, "H b"]:
-    """Candidate bandwidths around each bin's rule of thumb."""
-    widths = jnp.maximum(jnp.outer(multiples, rule), floor)
-    return jnp.where(inputs.is_usable_width(widths), widths, 1)
-
-
-def choose(
-    objective: Float[Array, " W"], counts: Float[Array, "W b"], bins: tuple[int, ...], all_filled: bool, alpha: Array
-) -> Int[Array, ""]:
-    """The shortest candidate; failing all, the coarsest. Each has so many `bins`, which may have to be `all_filled`.
+def choose(candidates: Candidates, objective: Float[Array, " W"], counts: Float[Array, "W b"]) -> Int[Array, ""]:
+    """The partition with the smallest Q; failing all, the coarsest.
 
     If there are any, it is one whose bins the other half is all but sure to put enough rows into.
     """
-    smallest, needed = jnp.min(counts, axis=1, where=counts > 0, initial=2**30).astype(alpha.dtype), 1 / alpha
+    # A bin needs 1 / alpha rows, and its counts in the two halves differ with a variance of about twice that.
+    needed = 1 / candidates.alpha
+    smallest = jnp.min(counts, axis=1, where=counts > 0, initial=2**30).astype(needed.dtype)
     roomy = smallest >= needed + 3 * jnp.sqrt(2 * needed)
-    roomy &= count(counts > 0, axis=1) >= np.array(bins, np.int32) * all_filled
+    if candidates.kind == "uniform":  # A cube that is empty here may not be in the other half.
+        roomy &= count(counts > 0, axis=1) >= np.array(candidates.most_bins, np.int32)
     preferred = jnp.where(roomy, objective, jnp.inf)
-    ranking = jnp.where(jnp.isfinite(preferred).any(), preferred, objective)
-    return jnp.where(jnp.isfinite(ranking).any(), ranking.argmin(), int(np.argmin(bins)))
+    objective = jnp.where(jnp.isfinite(preferred).any(), preferred, objective)
+    return jnp.where(jnp.isfinite(objective).any(), objective.argmin(), int(np.argmin(candidates.most_bins)))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cops_jax import _inputs as inputs
-from cops_jax._tuning.algorithm import Tuned
+from cops_jax._tuning.tuned import Tuned
 from cops_jax.diagnostics import Coverage
 from cops_jax.plot._drawing import BLUE, RED, axis, name_axes, name_ticks, pyplot
 

@@ -1,14 +1,14 @@
-"""Kernel sums over all rows, each weighted by how near its x is to a query."""
+"""Kernel sums over all rows, in which each counts by the nearness of its x to a query's: K((x - X_i) / h_x)."""
 
 import dataclasses
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, Index, count, pytree, take, window
+from cops_jax._base import Bool, Float, Index, count, pytree, take, tile_at
 from cops_jax._density.kernel_sum import KernelSum
-from cops_jax._density.kernels import GAUSSIAN, Profile, square_distance
-from cops_jax._density.sources import PointSources
+from cops_jax._density.profiles import GAUSSIAN, Profile, square_distance
+from cops_jax._density.sources import PointSources, Tile
 
 
 @pytree
@@ -22,13 +22,18 @@ class SortedRows:
     @classmethod
     def of(cls, x: Float[Array, "n d"], y: Float[Array, " n"], used: Bool[Array, " n"]) -> tuple["SortedRows", Array]:
         """The sorted rows, and where each came from."""
-        order = lax.sort((jnp.where(used, y, jnp.inf), jnp.arange(len(y), dtype=jnp.int32)), num_keys=1)[1]
-        return cls(take(x, order).T, take(y, order), jnp.pad(count(used)[None], (1, 0))), order
+        _, order = lax.sort((jnp.where(used, y, jnp.inf), jnp.arange(len(y), dtype=jnp.int32)), num_keys=1)
+        start = jnp.pad(count(used)[None], (1, 0))
+        return cls(take(x, order).T, take(y, order), start), order
+
+    @property
+    def n_used(self) -> Array:
+        return self.start[1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class WeightedSources(PointSources):
-    """Sorted rows, with their weights for one query."""
+class NearbySources(PointSources):
+    """Sorted rows, as seen from one query."""
 
     x: Array  # [d, n]
     query: Array  # [d]
@@ -36,23 +41,24 @@ class WeightedSources(PointSources):
     kernel: Profile
 
     @classmethod
-    def around(cls, rows: SortedRows, query: Array, x_h: Array, kernel: Profile) -> "WeightedSources":
+    def around(cls, rows: SortedRows, query: Array, x_h: Array, kernel: Profile) -> "NearbySources":
         return cls(rows.start, rows.y, rows.x, query, x_h, kernel)
 
-    def weights(self, x: Float[Array, "d m"], lean: int) -> Float[Array, " m"]:
-        """The product kernel between the query and these rows: that of y, unless it could give negative weights."""
+    def nearness(self, x: Float[Array, "d m"], lean: int) -> Float[Array, " m"]:
+        """The product kernel between the query and these rows: that of y, unless it could be negative."""
         kernel = self.kernel if self.kernel.lowest >= 0 else GAUSSIAN
         return kernel.product(list(x), list(self.query), list(self.x_h), lean)
 
-    def read(self, offset: Index, lean: int) -> tuple[Array, None, Array]:
-        return window(self.low, offset, self.tile), None, self.weights(window(self.x, offset, self.tile), lean)
+    def read(self, offset: Index, lean: int) -> Tile:
+        nearness = self.nearness(tile_at(self.x, offset, self.tile), lean)
+        return Tile(tile_at(self.low, offset, self.tile), factor=nearness)
 
     def density(self, h: Float[Array, ""]) -> KernelSum:
         """The joint density at the query's x, as a function of y."""
         return KernelSum(self.kernel, (self,), jnp.int32(0), h, len(self.low))
 
     def marginal(self, lean: int) -> Float[Array, ""]:
-        """The sum of the weights, which is the density of x."""
+        """D, the sum of all rows' nearness, which is the density of x."""
         zero = jnp.zeros(1, self.low.dtype)
         return self.add_up(self.start[0], self.start[1], lambda centre, _: jnp.ones_like(centre), zero, lean)[0]
 
@@ -64,4 +70,6 @@ class WeightedSources(PointSources):
     def gap(self, y: Float[Array, ""], h: Float[Array, ""], *, skip_own: bool = False) -> Float[Array, ""]:
         """Bandwidths from (query, y) to the nearest row."""
         squares = self.square_distances() + ((self.low - y) / h) ** 2
-        return jnp.sqrt(jnp.min(jnp.where(squares > 0, squares, jnp.inf) if skip_own else squares))
+        if skip_own:
+            squares = jnp.where(squares > 0, squares, jnp.inf)
+        return jnp.sqrt(squares.min())

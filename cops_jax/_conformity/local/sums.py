@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._base import Float, Int, current_plan, map_tiles, pytree, take
+from cops_jax._conformity.interface import Sample
 from cops_jax._conformity.isolated import has_vanished
-from cops_jax._conformity.score import Sample
 from cops_jax._density import GAUSSIAN, KernelSum, Sources, points_per_step
 
 
@@ -15,13 +15,13 @@ class LocalSums:
     """The sources of every bin, and each row's leave-one-out sum."""
 
     sources: tuple[Sources, ...]
-    scores: Array  # [n]
+    scores: Array  # [n]: L_i
 
-    def density(self, sample: Sample, own: Int[Array, ""]) -> KernelSum:
-        return KernelSum(sample.kernel, self.sources, own, take(sample.h, own), sample.most_rows)
+    def density(self, sample: Sample, bin: Int[Array, ""]) -> KernelSum:
+        return KernelSum(sample.kernel, self.sources, bin, take(sample.h, bin), sample.most_rows)
 
     def per_step(self, points: int) -> int:
-        """How many groups of so many points one step can sum at."""
+        """How many sums at so many points one step can take."""
         return points_per_step(self.sources, current_plan().pairs // points)
 
     def marked_scores(self, sample: Sample) -> Float[Array, " n"]:
@@ -29,8 +29,8 @@ class LocalSums:
         if sample.kernel is not GAUSSIAN:
             return self.scores
 
-        def gap(y: Array, own: Array) -> Array:
-            return self.density(sample, own).gap(y[None], skip_own=True)[0]
+        def gap(y: Array, bin: Array) -> Array:
+            return self.density(sample, bin).gap(y[None], skip_own=True)[0]
 
         gaps = map_tiles(jax.vmap(gap), sample.y, sample.bin, tile=current_plan().pairs // current_plan().fan)
         return jnp.where(has_vanished(GAUSSIAN, self.scores), -gaps, self.scores)

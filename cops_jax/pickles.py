@@ -14,7 +14,7 @@ __all__ = ["restore"]
 
 State: TypeAlias = dict[str, Any]
 
-VERSION = 1
+VERSION = 2  # Version 1 differs only in that an estimator has fewer parts, for which there are defaults.
 
 _readers: dict[str, Callable[[State], Any]] = {}
 _registered: list[type] = []

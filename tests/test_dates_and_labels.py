@@ -177,3 +177,10 @@ def test_an_arrow_column_keeps_its_time_zone(rng):
     np.testing.assert_array_equal(bins.assign(zoned), np.arange(100) >= 50)
     with pytest.raises(ValueError, match="Give dates with a time zone"):
         bins.assign(naive)
+
+
+def test_bins_that_hold_an_arrow_columns_times_in_utc_still_take_it():
+    hours = pd.date_range("2024-01-01", periods=100, freq="h", tz="Asia/Tokyo")
+    bins = cops.quantile_bins(hours.tz_convert(None), 2)
+    with pytest.warns(UserWarning, match="read in UTC"):
+        np.testing.assert_array_equal(bins.assign(pa.table({"sold": hours})), np.arange(100) >= 50)

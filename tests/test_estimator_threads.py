@@ -31,7 +31,7 @@ def use_everything(x, y):
         (None, {}),
         (LinearRegression(), {"sample_weight": x["dose"], "subjects": np.arange(250)}),
     ):
-        model = COPSRegressor(estimator, group_by="site", random_state=None).fit(x, y, **options)
+        model = COPSRegressor(estimator, group_by="site").fit(x, y, **options)
         model.predict_set(x)
         model.predict_cdf(x, y)
         model.p_values(x, y)
@@ -61,6 +61,15 @@ def test_filters_are_swapped_only_by_other_libraries_and_in_turn(sample, monkeyp
     assert in_turn
     assert not others, others.pop()
     np.testing.assert_equal(np.random.get_state(), numpys_state)  # noqa: NPY002
+
+
+def test_no_random_state_means_numpys_global_generator(sample, monkeypatch):
+    def split():
+        monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(5))
+        return COPSRegressor(LinearRegression(), random_state=None).fit(x[["dose"]], y).ranked_
+
+    x, y = sample
+    np.testing.assert_array_equal(split(), split())
 
 
 def two(threads=None):

@@ -90,9 +90,9 @@ def test_a_released_float64_band_is_not_opened_in_float32():
 def test_a_newer_version_is_refused(monkeypatch):
     values = [released("local"), COPSRegressor()]
     stored = [pickle.dumps(value) for value in values]
-    monkeypatch.setattr(pickles, "VERSION", 0)
+    monkeypatch.setattr(pickles, "VERSION", 1)
     for data in stored:
-        with pytest.raises(ValueError, match=r"format version 1, which is newer.*Upgrade cops_jax"):
+        with pytest.raises(ValueError, match=r"format version 2, which is newer.*Upgrade cops_jax"):
             pickle.loads(data)
 
 

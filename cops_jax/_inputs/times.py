@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,6 +120,14 @@ class Clock:
     def encode(self, column: Any) -> np.ndarray:
         if (times := as_times(column)) is None and all(map(_is_blank, np.asarray(column))):
             return np.full(len(column), np.nan)
+        if self.kind == DATES and getattr(getattr(column, "type", None), "tz", None) and times is not None:
+            # Stored bands that were fitted on such a column have it as plain dates in UTC, and must still answer.
+            warnings.warn(
+                "x is an Arrow column with a time zone, but the band or its bins have dates without one, so it is "
+                "read in UTC. If those dates were local times, drop the zone from x; if they had one, fit again.",
+                stacklevel=2,
+            )
+            times = Times(DATES, times.elapsed)
         if times is None or times.kind != self.kind:
             raise ValueError(
                 f"x holds {'other values' if times is None else times.kind} where the band or its bins have "

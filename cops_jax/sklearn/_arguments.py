@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import check_random_state
 
 from cops_jax import _inputs as inputs
 from cops_jax._bands import SCORES
@@ -57,11 +56,6 @@ def _as_sample_weight(name: str, values: Any, n: int) -> np.ndarray:
     if not weights.any():
         raise ValueError(f"{name} is zero for all rows. Give some a positive weight.")
     return weights
-
-
-def as_random_state(seed: Any) -> np.random.RandomState:
-    """None gives a fresh generator. scikit-learn would draw from NumPy's global one, and so advance it."""
-    return np.random.RandomState() if seed is None else check_random_state(seed)
 
 
 def check_cv(model: Any, weights: np.ndarray | None) -> None:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from cops_jax import _inputs as inputs
@@ -121,7 +122,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             delattr(self, name)  # A fit that fails must not leave half of an old one.
         bins = None if self.bins is None else inputs.as_count("bins", self.bins)
         X = as_given(X)
-        random = arguments.as_random_state(self.random_state)
+        random = check_random_state(self.random_state)
         layout = Columns.learn(X)
         n = count_rows(X)
         with host_float64():

@@ -28,7 +28,8 @@ def _take(records: Iterator[Record], most: int, until: set[str] | None = None) -
     for record in itertools.islice(records, most):
         taken.append(record)
         cells += len(record.cells)
-        if cells > _HEAD_CELLS or (until and until <= name_keys(record.cells)):
+        has_names = until and len(until) <= len(record.cells) and until <= name_keys(record.cells)
+        if has_names or cells > _HEAD_CELLS:
             break
     return taken
 

@@ -25,7 +25,7 @@ _MONTH = (
     "|sep(?:tember)?|oct(?:ober)?|(?:nov|dec)(?:ember)?)"
 )
 _WEEKDAY = "(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?"
-_STANDARD = r"^\d{4}-\d\d-\d\d( [\d:.]+([+-][\d:]+)?)?$"
+_PLAIN = r"^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}( [\d:.]+([+-][\d:]+)?)?$"  # needs no respelling
 
 # Each turns a spelling into one that the forms above read. A period counts from its first day.
 _RESPELLINGS = {
@@ -63,7 +63,7 @@ _LOOKS = [
 
 def respelled(text: pl.Series) -> pl.Series:
     """Dates without weekdays, ordinals and other trimmings, and with quarters and the like as their first days."""
-    if text.str.contains(_STANDARD).all():
+    if text.str.contains(_PLAIN).all():
         return text
     for spelling, plain in _RESPELLINGS.items():
         text = text.str.replace(f"(?i){spelling}", plain)

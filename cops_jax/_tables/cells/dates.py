@@ -21,6 +21,7 @@ from cops_jax._tables.cells.years import ending_in, likely_last_year
 from cops_jax._tables.table import Column, Hints, Table, note
 
 _SAMPLE_ROWS = 50  # that a form must read some of, to be tried on all
+_JUDGED_ROWS = 10_000  # spread over a column, that tell whether it holds times
 _MONTH_AND_YEAR = ("%B-%y", "%B/%y")
 
 
@@ -49,8 +50,8 @@ def holds_times(column: Column, hints: Hints) -> bool:
         return False
     if text.str.contains(DOTTED_MONTH).all():  # Among other numbers, or by the user's word, 10.2024 is a number.
         return hints.decimal != "."
-    candidates = text.filter(text.cast(pl.Float64, strict=False).is_null())
-    return 2 * looks_like_time(candidates).sum() > len(text)
+    sample = text.gather_every(len(text) // _JUDGED_ROWS + 1)
+    return 2 * looks_like_time(sample).sum() > len(sample)
 
 
 def read_times(table: Table, place: int, hints: Hints, earlier: DateStyle) -> Times:

@@ -59,5 +59,10 @@ def proven_marks(text: pl.Series) -> str:
 
 def as_floats(text: pl.Series, mark: str) -> pl.Series:
     """Bare texts under this decimal mark. Null where one is no number."""
-    digits = text.str.replace_all(rf"[^0-9eE+\-{mark}]", "").str.replace(mark, ".", literal=True)
+    grouping = rf"[^0-9eE+\-{mark}]"
+    digits = text
+    if text.str.contains(grouping).any():
+        digits = digits.str.replace_all(grouping, "")
+    if mark != ".":
+        digits = digits.str.replace(mark, ".", literal=True)
     return digits.set(~is_number(text, mark).fill_null(False), None).cast(pl.Float64)

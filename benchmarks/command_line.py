@@ -43,19 +43,20 @@ def write_other_formats(folder):
 
 
 READING = """
-import time
+import pathlib, time
 from cops_jax._tables import Hints, Kind, Wanted, read_table, read_values
 started = time.perf_counter()
 table = read_table({path!r}, ["area", "price"], Hints())
 read_values(table, [Wanted("area", Kind.ANY), Wanted("price", Kind.NUMBERS)], Hints())
-print(time.perf_counter() - started)
+pathlib.Path({seconds!r}).write_text(str(time.perf_counter() - started))
 """
 
 
 def reading(path):
     """The reader's own seconds, and the peak memory of its process."""
-    code = READING.format(path=str(path))
-    return [duration(float(in_new_process(code)[0])), f"{peak_gigabytes(code):.2f} GB"]
+    seconds = path.with_name("seconds")
+    peak = peak_gigabytes(READING.format(path=str(path), seconds=str(seconds)))
+    return [duration(float(seconds.read_text())), f"{peak:.2f} GB"]
 
 
 def time_the_reader(tiny):

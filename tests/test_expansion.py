@@ -1,10 +1,16 @@
 """The error of the cells' polynomials, in the worst case that docs/derivation.md describes."""
 
+import itertools
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial, chebyshev
 
 from cops_jax._density import expansion, profile, tolerance
+from cops_jax._density.cells import Cells
+from cops_jax._density.precision import with_margin
 
 PLACES = np.linspace(-1, 1, 41)  # across a cell, whose radius is 1/4
 DISTANCES = np.linspace(-10, 10, 2001)  # from its centre
@@ -37,3 +43,32 @@ def test_all_rows_at_one_place_of_a_cell_use_little_of_the_slack(precision, kern
     for found, v in [(at_candidates, apart), (at_rows, apart + PLACES[:, None, None] / 4)]:
         truth = rows * exact(polynomial, v)
         assert (np.abs(rows * found - truth) <= share * tolerance(precision) * (np.abs(truth) + 0.25)).all()
+
+
+def test_at_a_zero_of_the_kernel_the_margin_covers_the_error(dtype):
+    kernel = profile("gaussian4")
+    table = expansion._series_table(kernel.polynomial, np.dtype(dtype).itemsize)
+    u = np.sqrt(3) + PLACES / 4  # The term of the row at each place is truly 0 there.
+    margin = jax.jit(lambda u: with_margin(kernel, 0 * u, u, 1))(u.astype(dtype))
+    assert (np.abs(np.diag(expanded(table, u))) <= np.asarray(margin) / 10).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["golden", "tied"])
+def test_the_moments_of_a_huge_cell_use_little_of_the_slack_in_any_order_of_rows(design, plan):
+    rows = 2**25
+    places = 2 * (np.arange(rows) * (np.sqrt(5) - 1) / 2 % 1) - 1 if design == "golden" else np.full(rows, -0.93)
+    places = places.astype("float32")
+
+    @jax.jit
+    def moments(places):
+        edge = jnp.ones(1, places.dtype)
+        cell = Cells(jnp.zeros(rows, "int32"), -edge, edge, jnp.full(1, rows, "int32"), jnp.zeros(1, "int32"))
+        return expansion._moments(places, cell, 4 * edge, 8)[0]
+
+    powers = itertools.accumulate([np.ones(rows), *[places] * 7], np.multiply)
+    true_moments = [power.mean() for power in powers]
+    table = expansion._series_table((1.0,), 4)
+    terms = rows * table @ np.vander(DISTANCES, table.shape[1], increasing=True).T * np.exp(-(DISTANCES**2) / 2)
+    truth = true_moments @ terms
+    assert (np.abs(np.asarray(moments(places)) @ terms - truth) <= 0.25 * tolerance("float32") * (truth + 0.25)).all()

@@ -63,7 +63,7 @@ def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
     n_rows = jnp.maximum(cells.n_rows, 1).astype(y.dtype)
     scale = 0.8 * 2.0 ** (bits - 1) / n_rows
 
-    def scaled_powers(y: Array, of_row: Array) -> tuple[Array, Array]:
+    def scaled_powers(y: Array, of_row: Array, row: Array) -> tuple[Array, Array]:
         # position^j is the product of position^(2^b) over the bits b of j.
         exponent = np.arange(order)[None]
         square = _positions(y, of_row, centre, radius)[:, None]
@@ -71,13 +71,24 @@ def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
         for bit in range((order - 1).bit_length()):
             powers = powers * jnp.where((exponent >> bit) & 1 > 0, square, 1)
             square = square * square
-        # Multiples of the golden ratio fill [0, 1) evenly, so tied rows do not all round the same way.
-        golden = jnp.arange(len(y), dtype=jnp.uint32) * jnp.uint32(2654435769)
-        dither = (golden >> 8).astype(y.dtype)[:, None] * 2.0**-24
-        return of_row, jnp.floor(powers + dither).astype(f"int{bits}")
+        return of_row, jnp.floor(powers + _dither(row, y.dtype)[:, None]).astype(f"int{bits}")
 
-    sums = add_rows(jnp.zeros((len(n_rows), order), f"int{bits}"), scaled_powers, y, cells.of_row)
+    empty = jnp.zeros((len(n_rows), order), f"int{bits}")
+    sums = add_rows(empty, scaled_powers, y, cells.of_row, jnp.arange(len(y), dtype=jnp.uint32))
     return sums.astype(y.dtype) / (scale * n_rows)[:, None]
+
+
+def _dither(row: Array, dtype: DTypeLike) -> Array:
+    """A number in [0, 1) for each row, to add before rounding down.
+
+    Multiples of the golden ratio fill the range evenly, so the errors of tied rows cancel. But a quasi-random design
+    can follow those same multiples, and its errors would then add up. So each 256 rows get an offset from a hash.
+    """
+    golden = jnp.uint32(2654435769)  # 2^32 over the golden ratio
+    offset = (row >> 8) * golden
+    for _ in range(2):
+        offset = (offset ^ (offset >> 15)) * golden
+    return ((row * golden + offset) >> 8).astype(dtype) * 2.0**-24
 
 
 @functools.cache

@@ -3,7 +3,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
 TABLES ?= tables
 TESTS = -m pytest -q -n 2 --dist loadfile -m "not examples"
-EXACTNESS = $(patsubst %,tests/test_%.py,literal weights local smooth_scores ranks partitions hard_inputs)
+EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py ranks conformity bands)
 
 .PHONY: demo test test-accelerator examples lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
 

@@ -26,8 +26,8 @@ from jax.experimental import topologies
 import cops_jax as cops
 from benchmarks import workloads
 from benchmarks.harness import parse, publish, table
-from cops_jax._sweep.batches import Layout
-from cops_jax._sweep.tracing import trace
+from cops_jax._host.sweep.batches import Layout
+from cops_jax._host.sweep.tracing import trace
 
 MOST_BYTES = 2e9
 MOST_UPDATES_PER_SLOT = 256
@@ -98,7 +98,10 @@ def count_steps(work, data):
     lines = (line for plane in profile.planes for line in plane.lines)
     ran = collections.Counter(event.name for line in lines for event in line.events if "hlo_op" in dict(event.stats))
 
-    results, tests, branches, current = {}, [], [], None
+    results = {}
+    tests = []
+    branches = []
+    current = None
     for line in compiled.as_text().splitlines():
         name = re.match(r"\s*(?:ROOT |ENTRY )?%(\S+)", line)
         if name and line.endswith("{"):
@@ -150,10 +153,12 @@ def build(tiny):
         (name, work, [jax.ShapeDtypeStruct((rows,), np.float32, sharding=place)] * 2)
         for name, (rows, work) in BUILT.items()
     ]
-    lines, faults = [], []
+    lines = []
+    faults = []
     for name, work, arguments in jobs[:1] if tiny else [*jobs, sweep_batch(place)]:
         compiled = jax.jit(work).lower(*arguments).compile(compiler_options={"xla_gpu_autotune_level": 0})
-        text, memory = compiled.as_text(), compiled.memory_analysis()
+        text = compiled.as_text()
+        memory = compiled.memory_analysis()
         size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         crowding = most_updates_per_slot(text)
         lines.append([name, f"{text.count(' fusion('):,}", f"{size / 1e6:,.0f} MB", f"{crowding:,.0f}"])

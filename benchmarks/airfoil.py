@@ -18,7 +18,8 @@ BANDWIDTH = 2.0
 def trial(key, x, y):
     """Least squares on a quarter of the rows and ranks on another, for rows drawn from the rest with a tilt."""
     split_key, draw_key = jax.random.split(key)
-    quarter, weights = len(y) // 4, jnp.exp(x[:, 4] - x[:, 0] - (x[:, 4] - x[:, 0]).max())
+    quarter = len(y) // 4
+    weights = jnp.exp(x[:, 4] - x[:, 0] - (x[:, 4] - x[:, 0]).max())
     train, ranked, rest = jnp.split(jax.random.permutation(split_key, len(y)), [quarter, 2 * quarter])
     tilted = jax.random.choice(draw_key, rest, (len(rest) // 4,), p=weights[rest] / weights[rest].sum())
 
@@ -43,7 +44,8 @@ def main(argv=None):
     parser.add_argument("file", help="the table")
     options, _ = parse(parser, argv)
     data = np.loadtxt(options.file, delimiter=",", skiprows=1, dtype=np.float32)
-    x, y = data[:, :5], data[:, 5]
+    x = data[:, :5]
+    y = data[:, 5]
     x[:, [0, 4]] = np.log(x[:, [0, 4]])
     trials = 2 if options.tiny else 5000
     results = cops.sweep(lambda key: trial(key, jnp.asarray(x), jnp.asarray(y)), jax.random.key(0), trials)

@@ -44,7 +44,7 @@ def write_other_formats(folder):
 
 READING = """
 import pathlib, time
-from cops_jax._tables import Hints, Kind, Wanted, read_table, read_values
+from cops_jax._cli.tables import Hints, Kind, Wanted, read_table, read_values
 started = time.perf_counter()
 table = read_table({path!r}, ["area", "price"], Hints())
 read_values(table, [Wanted("area", Kind.ANY), Wanted("price", Kind.NUMBERS)], Hints())
@@ -87,7 +87,8 @@ def time_the_commands(tiny):
         write_tables(folder := Path(name), 200 if tiny else 10**6)
         jobs = {}
         for kind in ("plain", "untidy")[: 1 if tiny else 2]:
-            source, band = folder / f"{kind}.csv", folder / "band"
+            source = folder / f"{kind}.csv"
+            band = folder / "band"
             jobs[f"`fit`, {kind}"] = command("fit", source, "--x", "area", "--y", "price", "--save", band)
             jobs[f"`predict`, {kind}"] = command("predict", band, source, "--out", folder / "sets.csv")
         programs = jobs | {"baseline": TINY_JIT}

@@ -45,7 +45,8 @@ def quantile_split(x, y, seed):
     """Against crepes' normalised predictive system, on the same rows and with the same learner."""
     test, rest = held_out(len(y), seed)
     ours = COPSRegressor(learner(len(rest) * 3 // 4), ALPHA, seed).fit(x[rest], y[rest])
-    train, ranked = rest[~ours.ranked_], rest[ours.ranked_]
+    train = rest[~ours.ranked_]
+    ranked = rest[ours.ranked_]
     base = learner(len(train))
     errors = y[train] - cross_val_predict(base, x[train], y[train], cv=KFold(5, shuffle=True, random_state=0))
     difficulty = DifficultyEstimator().fit(X=x[train], residuals=errors, k=25, scaler=True, beta=0.1)
@@ -68,7 +69,8 @@ def quantiles(names, splits):
     lines = []
     for name in names:
         means = over_splits(quantile_split, *load(name), splits).groupby(level=0).mean()
-        ours, peer = means.loc["ours"], means.loc["crepes"]
+        ours = means.loc["ours"]
+        peer = means.loc["crepes"]
         shares = [f"{ours[level]:.3f} / {peer[level]:.3f}" for level in (5, 50, 95)]
         lines.append([name, f"{ours['loss'] / peer['loss']:.3f}", *shares])
     return table(["Table", "Pinball loss over crepes'", "Below 0.05", "Below 0.5", "Below 0.95"], lines)

@@ -51,7 +51,8 @@ print(sum(compiles))
 
 def run(tiny):
     readme = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    jax_alone, mapie = "JAX and a tiny jit", "MAPIE's `CrossConformalRegressor`"
+    jax_alone = "JAX and a tiny jit"
+    mapie = "MAPIE's `CrossConformalRegressor`"
     jobs = {
         "`fit` and `predict`, 1,000 rows": (FIT + "answer(1000, 100)", jax_alone),
         "The car band, local score": (CARS, jax_alone),

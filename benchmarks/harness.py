@@ -80,6 +80,6 @@ def publish(sections, write):
     for name, text in sections:
         print(f"\n## {name}\n\n{text}", flush=True)
         if write:
-            (page,) = (path for path in (ROOT / "docs").glob("*.md") if f"<!-- {name} -->" in path.read_text())
+            (page,) = (path for path in (ROOT / "docs").rglob("*.md") if f"<!-- {name} -->" in path.read_text())
             before, start, rest = page.read_text().partition(f"<!-- {name} -->\n")
             page.write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")

@@ -31,7 +31,8 @@ def measure(name, method, model, n, samples):
     new.reshape(500, -1)[:, 0] = np.linspace(-1.5, 1.5, 1001)[1::2]
     found = Parallel(-1)(delayed(quietly)(one_sample, method, model, n, seed, new) for seed in range(samples))
     lengths, coverage = zip(*found, strict=True)
-    finite, tenths = np.ma.masked_invalid(lengths), np.mean(coverage, axis=0)
+    finite = np.ma.masked_invalid(lengths)
+    tenths = np.mean(coverage, axis=0)
     length = f"{finite.mean():.2f} ± {finite.mean(axis=1).std() / np.sqrt(samples):.2f}"
     shown = [
         f"{oracle(truth, new).length.mean():.2f}",

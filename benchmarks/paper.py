@@ -1,4 +1,4 @@
-"""Reproduce the paper's figures, and print the numbers of docs/reproduction.md."""
+"""Reproduce the paper's figures, and print the numbers of docs/method/reproduction.md."""
 
 import argparse
 import re
@@ -15,8 +15,11 @@ from cops_jax import plot
 from cops_jax.datasets import load_cars
 from cops_jax.simulation import MODELS, conditional_coverage, linear_band, oracle, symmetric_difference
 
-KEY, PAPER = jax.random.key(0), MODELS["paper"]
-BLUE, RED, GREEN = "#3b7dbf", "#c8452f", "#2e8b57"
+KEY = jax.random.key(0)
+PAPER = MODELS["paper"]
+BLUE = "#3b7dbf"
+RED = "#c8452f"
+GREEN = "#2e8b57"
 
 
 def panels(rows, columns):
@@ -29,7 +32,8 @@ def mean_and_error(values):
 
 
 def independent_gaussians(samples):
-    model, grid = MODELS["independent"], np.linspace(-3, 3, 61)
+    model = MODELS["independent"]
+    grid = np.linspace(-3, 3, 61)
 
     def fitted(key):
         x, y = model.sample(key, 1000)
@@ -53,7 +57,8 @@ def independent_gaussians(samples):
 
 
 def synthetic(samples):
-    grid, widths = np.linspace(-1.5, 1.5, 201)[1::2], np.geomspace(0.1, 2, 8)
+    grid = np.linspace(-1.5, 1.5, 201)[1::2]
+    widths = np.geomspace(0.1, 2, 8)
     partitions = {"10 bins": cops.uniform_bins(-1.5, 1.5, 10), "Marginal": None}
 
     def fitted(key, name, h=0.4):
@@ -69,7 +74,8 @@ def synthetic(samples):
         return conditional_coverage(PAPER, found, grid), found.length
 
     def summary(name, coverage, length):
-        bounded, by_x = np.ma.masked_invalid(length), coverage.mean(axis=0)
+        bounded = np.ma.masked_invalid(length)
+        by_x = coverage.mean(axis=0)
         shares = [f"{share:.3f}" for share in (by_x.min(), *by_x.reshape(10, -1).mean(axis=1))]
         return [name, mean_and_error(bounded.mean(axis=1)), f"{np.isinf(length).mean():.3%}", *shares]
 
@@ -105,7 +111,8 @@ def cars():
     plot.sets(linear_band(x, y, grid, reciprocal=True), grid, color=RED, ax=right)
     right.scatter(x, y, s=10, color="#222222", alpha=0.6, linewidths=0)
     right.set(title="Linear model for 1 / mpg", xlabel="horsepower", xlim=left.get_xlim(), ylim=(5, 55))
-    bins, lines = np.asarray(band.partition.assign(x)), []
+    bins = np.asarray(band.partition.assign(x))
+    lines = []
     for name, sets in (("COPS", cops.predict(band, x)), ("Linear", linear_band(x, y, x, reciprocal=True))):
         for measure, values in (("share inside", sets.contains(y)), ("median length", sets.length)):
             summarise = np.mean if measure == "share inside" else np.median
@@ -115,7 +122,8 @@ def cars():
 
 def convergence(samples, sizes):
     grid = np.linspace(-1.5, 1.5, 1201)[1::2]
-    best, lines = oracle(PAPER, grid), []
+    best = oracle(PAPER, grid)
+    lines = []
     for n in sizes:
         rate, h = cops.theorem_rates(n)
         partition = cops.uniform_bins(-1.5, 1.5, round(3 / rate))
@@ -125,7 +133,8 @@ def convergence(samples, sizes):
             return jnp.stack([distance.mean(), distance.max()])
 
         lines.append([n, partition.n_bins, h, rate, *cops.sweep(experiment, KEY, samples).mean(axis=0)])
-    names, curves = ["r_n", "Mean over x", "Largest over x"], np.array(lines)[:, 3:]
+    names = ["r_n", "Mean over x", "Largest over x"]
+    curves = np.array(lines)[:, 3:]
     slopes = np.polyfit(np.log(sizes), np.log(curves), 1)[0]
     figure, (ax,) = panels(1, 1)
     for name, curve, slope, style in zip(names, curves.T, slopes, ("k--", "o-", "s-"), strict=True):

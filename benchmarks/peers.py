@@ -57,7 +57,8 @@ def numpy_replication(rng, n, queries, bins, h):
     x = rng.uniform(-1.5, 1.5, n + queries)
     branch = rng.choice([-2, 2], len(x)) * np.sqrt(np.maximum(x + 0.5, 0))
     y = (x - 1) ** 2 * (x + 1) + branch + np.sqrt(0.25 + np.abs(x)) * rng.normal(size=len(x))
-    labels, sets = equal_width(x[n:], bins), numpy_grid_sets(x[:n], y[:n], bins, h)
+    labels = equal_width(x[n:], bins)
+    sets = numpy_grid_sets(x[:n], y[:n], bins, h)
     return sum((np.interp(y[n:][labels == b], *sets[b], left=0, right=0) > 0.5).sum() for b in range(bins)) / queries
 
 
@@ -76,9 +77,12 @@ def crepes_predict(fitted, x):
 
 def weighted_crepes_intervals(x, y, weights, new, new_weights, bins):
     """Weighted intervals around each bin's mean. Its own Mondrian mode fails with weights, so each bin gets a model."""
-    labels, asked, found = equal_width(x, bins), equal_width(new, bins), np.empty((len(new), 2))
+    labels = equal_width(x, bins)
+    asked = equal_width(new, bins)
+    found = np.empty((len(new), 2))
     for b in range(bins):
-        own, here = y[labels == b], asked == b
+        own = y[labels == b]
+        here = asked == b
         model = WeightedRegressor().fit(own - own.mean(), likelihood_ratios=weights[labels == b])
         centres = np.full(here.sum(), own.mean())
         found[here] = model.predict(centres, likelihood_ratios=new_weights[here], confidence=1 - ALPHA)

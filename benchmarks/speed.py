@@ -29,7 +29,8 @@ def wide(*arrays):
 
 
 def large_fits(n, rounds):
-    (x, y), rng = sample(n), np.random.default_rng(0)
+    (x, y) = sample(n)
+    rng = np.random.default_rng(0)
     x64, y64 = wide(x, y)
     hard = {
         "90% of rows in one bin": (np.where(rng.random(n) < 0.9, np.float32(0.01), x), y),
@@ -69,11 +70,9 @@ def replications_on_all_cores(count, rounds):
 
 def many_queries(n, rounds):
     x, y = sample(n)
-    band, fitted, x64 = (
-        cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, BINS), H),
-        peers.crepes_fit(*wide(x, y), BINS),
-        *wide(x),
-    )
+    band = cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, BINS), H)
+    fitted = peers.crepes_fit(*wide(x, y), BINS)
+    (x64,) = wide(x)
     results = race(
         {"ours": partial(cops.predict, band, x), "crepes": partial(peers.crepes_predict, fitted, x64)}, rounds
     )
@@ -81,7 +80,8 @@ def many_queries(n, rounds):
 
 
 def weighted_queries(n, queries, rounds):
-    (x, y), new = sample(n), np.random.default_rng(0).uniform(-1.5, 1.5, queries).astype(np.float32)
+    (x, y) = sample(n)
+    new = np.random.default_rng(0).uniform(-1.5, 1.5, queries).astype(np.float32)
 
     def ours():
         band = cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, 10), H, weights=np.exp(x))
@@ -98,7 +98,9 @@ def weighted_queries(n, queries, rounds):
 
 
 def tuning(n, rounds, side):
-    (x, y), bins, widths = sample(n), [4, 8, 12, 16, 24, 32, 48, 64][:side], np.geomspace(0.05, 0.8, side)
+    (x, y) = sample(n)
+    bins = [4, 8, 12, 16, 24, 32, 48, 64][:side]
+    widths = np.geomspace(0.05, 0.8, side)
 
     def ours():
         tuned = cops.tune(jax.random.key(0), x, y, bins=bins, bandwidths=widths, partition="uniform")
@@ -127,7 +129,8 @@ def tiny_bandwidths(n, rounds):
 
 
 def scaling(sizes, rounds, picture):
-    cases, names = {}, ["cops_jax", "KDEpy", "crepes", "NumPy on a grid"]
+    cases = {}
+    names = ["cops_jax", "KDEpy", "crepes", "NumPy on a grid"]
     for n in sizes:
         x, y = sample(n)
         x64, y64 = wide(x, y)

@@ -86,11 +86,13 @@ def crepes_intervals(train, calibration, x_test):
     base = learner(len(train[1]))
     held_out = cross_val_predict(base, *train, cv=KFold(5, shuffle=True, random_state=0))
     base.fit(*train)
-    (x, y), centre = calibration, base.predict(x_test)
+    (x, y) = calibration
+    centre = base.predict(x_test)
     residuals = y - base.predict(x)
     k = min(25, len(held_out) // 4)
     difficulty = DifficultyEstimator().fit(X=train[0], residuals=train[1] - held_out, k=k, scaler=True, beta=0)
-    sigmas, test_sigmas = difficulty.apply(x), difficulty.apply(x_test)
+    sigmas = difficulty.apply(x)
+    test_sigmas = difficulty.apply(x_test)
     for beta in (0.01, 0.1, 0.5):
         method = ConformalRegressor().fit(residuals, sigmas=sigmas + beta)
         yield f"crepes normalised/{beta}", method.predict_int(centre, sigmas=test_sigmas + beta, confidence=1 - ALPHA)
@@ -168,13 +170,15 @@ def over_splits(function, x, y, splits):
 
 
 def compare(names, splits):
-    lines, ratios = [], []
+    lines = []
+    ratios = []
     for name in names:
         x, y = load(name)
         runs = over_splits(one_split, x, y, splits if len(y) < 3000 else min(splits, 4 if len(y) < 10_000 else 2))
         means = runs.groupby("method").apply(summary)
         means["worst"] = means[["worst_centre", "worst_spread"]].min(axis=1)
-        ours, rivals = means.loc["cops"], means[means.index.str.startswith("rival")]
+        ours = means.loc["cops"]
+        rivals = means[means.index.str.startswith("rival")]
         best = means.loc[means.drop(["cops", *rivals.index])["length"].idxmin()]
         ratios.append([ours.length / best.length, ours.hull / best.length, ours.length / rivals["length"].min()])
         pairs = [f"{ours.covered:.3f} / {best.covered:.3f}", f"{ours.worst:.2f} / {best.worst:.2f}"]

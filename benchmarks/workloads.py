@@ -6,7 +6,8 @@ import numpy as np
 import cops_jax as cops
 from cops_jax.simulation import MODELS
 
-H, BINS = 0.2, 100
+H = 0.2
+BINS = 100
 
 
 def sample(n):

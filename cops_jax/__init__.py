@@ -1,20 +1,21 @@
 """Distribution-free prediction bands on JAX: Lei and Wasserman's COPS, computed exactly."""
 
-from cops_jax._api.bandwidths import rule_of_thumb, theorem_rates
-from cops_jax._api.bins import edge_bins, label_bins, quantile_bins, uniform_bins
-from cops_jax._api.covariates import SmallBinWarning
-from cops_jax._api.fit import fit
-from cops_jax._api.predict import p_value_grid, p_values, predict
-from cops_jax._api.tune import tune
-from cops_jax._bands import Band, Partition
-from cops_jax._density import Kernel
-from cops_jax._level_sets import Sets
-from cops_jax._stored import compat as _compat
-from cops_jax._stored import states as _states
-from cops_jax._stored.bands import load, save
-from cops_jax._sweep.run import sweep
-from cops_jax._tuning.tuned import Tuned
-from cops_jax._version import __version__
+from cops_jax._core.bands import Band, Partition
+from cops_jax._core.density import Kernel
+from cops_jax._core.level_sets import Sets
+from cops_jax._core.tuning.tuned import Tuned
+from cops_jax._host.api.bandwidths import rule_of_thumb, theorem_rates
+from cops_jax._host.api.bins import edge_bins, label_bins, quantile_bins, uniform_bins
+from cops_jax._host.api.covariates import SmallBinWarning
+from cops_jax._host.api.fit import fit
+from cops_jax._host.api.predict import p_value_grid, p_values, predict
+from cops_jax._host.api.tune import tune
+from cops_jax._host.stored import compat as _compat
+from cops_jax._host.stored import moved as _moved
+from cops_jax._host.stored import states as _states
+from cops_jax._host.stored.bands import load, save
+from cops_jax._host.sweep.run import sweep
+from cops_jax._host.version import __version__
 
 __all__ = [
     "Band",
@@ -42,3 +43,4 @@ __all__ = [
 
 _states.register_core_types()
 _compat.serve(_compat.CORE)
+_moved.serve_old_places(globals())

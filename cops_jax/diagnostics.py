@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from cops_jax import _inputs as inputs
-from cops_jax._inputs import ArrayLike
-from cops_jax._level_sets import Sets
+from cops_jax._base import inputs
+from cops_jax._base.inputs import ArrayLike
+from cops_jax._core.level_sets import Sets
 from cops_jax.pickles import register_record
 
 __all__ = [
@@ -89,7 +89,9 @@ def _covered(sets: Sets, y: ArrayLike) -> np.ndarray:
 def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confidence: float) -> Coverage:
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie strictly between 0 and 1; got {confidence}.")
-    rows, hits, tail = np.bincount(member), np.bincount(member, covered), (1 - confidence) / 2
+    rows = np.bincount(member)
+    hits = np.bincount(member, covered)
+    tail = (1 - confidence) / 2
     lower = np.where(hits > 0, stats.beta.ppf(tail, np.maximum(hits, 1), rows - hits + 1), 0)
     upper = np.where(hits < rows, stats.beta.ppf(1 - tail, hits + 1, np.maximum(rows - hits, 1)), 1)
     return Coverage(groups, rows, hits / rows, lower, upper)
@@ -112,7 +114,8 @@ def coverage_by(sets: Sets, y: ArrayLike, groups: Any = None, *, confidence: flo
 
 def coverage_by_size(sets: Sets, y: ArrayLike, bins: int = 5, *, confidence: float = 0.95) -> Coverage:
     """Coverage among sets of like length, in up to `bins` groups of about equal count."""
-    covered, length = _covered(sets, y), np.asarray(sets.length)
+    covered = _covered(sets, y)
+    length = np.asarray(sets.length)
     edges = _even_edges(np.sort(length), inputs.as_count("bins", bins))
     _, member = np.unique(np.searchsorted(edges, length, side="right"), return_inverse=True)
     names = [f"{length[member == g].min():.4g} to {length[member == g].max():.4g}" for g in range(member.max() + 1)]
@@ -122,14 +125,17 @@ def coverage_by_size(sets: Sets, y: ArrayLike, bins: int = 5, *, confidence: flo
 def _even_edges(ordered: np.ndarray, bins: int) -> np.ndarray:
     """Left ends of groups of about equal count. A cut within a run of ties moves to an end of the run."""
     target = np.arange(1, bins) * len(ordered) // bins
-    before, after = np.searchsorted(ordered, ordered[target]), np.searchsorted(ordered, ordered[target], "right")
+    before = np.searchsorted(ordered, ordered[target])
+    after = np.searchsorted(ordered, ordered[target], "right")
     later = (after < len(ordered)) & ((before == 0) | (after - target < target - before))
     return np.sort(ordered[np.where(later, after, before)])
 
 
 def summary(sets: Sets, y: ArrayLike) -> Summary:
     """Coverage, length and number of pieces."""
-    share, length, pieces = coverage(sets, y), np.asarray(sets.length, np.float64), np.asarray(sets.count)
+    share = coverage(sets, y)
+    length = np.asarray(sets.length, np.float64)
+    pieces = np.asarray(sets.count)
     hull = np.maximum(np.diff(np.asarray(sets.hull, np.float64)), 0)
     means = (hull, pieces, np.isinf(length), pieces == 0, np.asarray(sets.merged))
     return Summary(share, float(length.mean()), float(np.median(length)), *(float(a.mean()) for a in means))
@@ -143,10 +149,12 @@ def worst_slab_coverage(
     The slab is found on a random half of the rows, among the axes and random directions, and is
     measured on the other half. Measured on the same rows it would look bad by chance alone.
     """
-    covered, (x, _, _) = _covered(sets, y), inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), y)
+    covered = _covered(sets, y)
+    (x, _, _) = inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), y)
     if not 0 < share <= 1 or share * len(x) < 10:
         raise ValueError(f"share must be in (0, 1] and cover at least 10 of the {len(x)} rows; got {share}.")
-    rng, deviation = np.random.default_rng(seed), x.std(axis=0, dtype=np.float64)
+    rng = np.random.default_rng(seed)
+    deviation = x.std(axis=0, dtype=np.float64)
     x = (x - x.mean(axis=0, dtype=np.float64)) / np.where(deviation > 0, deviation, 1)
     search, check = np.array_split(rng.permutation(len(x)), 2)
     random = rng.normal(size=(inputs.as_count("directions", directions) * (x.shape[1] > 1), x.shape[1]))
@@ -159,7 +167,8 @@ def worst_slab_coverage(
 def _worst_run(position: np.ndarray, covered: np.ndarray, share: float) -> tuple[float, float, float]:
     """The lowest coverage between two percentiles of `position`, and those two."""
     order = np.argsort(position)
-    position, hits = position[order], np.append(0, np.cumsum(covered[order]))
+    position = position[order]
+    hits = np.append(0, np.cumsum(covered[order]))
     edges = np.concatenate([[-np.inf], position[np.arange(1, 100) * len(order) // 100], [np.inf]])
     before = np.searchsorted(position, edges)
     rows = before - before[:, None]

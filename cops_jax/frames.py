@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cops_jax._host import require
-from cops_jax._inputs import ArrayLike, check_choice
-from cops_jax._level_sets import Sets
+from cops_jax._base.inputs import ArrayLike, check_choice
+from cops_jax._core.level_sets import Sets
+from cops_jax._host.extras import require
 
 __all__ = ["to_frame"]
 
@@ -28,10 +28,12 @@ def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, index: Any = None, l
     lower, upper, merged = (np.atleast_1d(np.asarray(a)) for a in (sets.lower, sets.upper, sets.merged))
     if merged.ndim > 2:
         raise ValueError(f"These sets have shape {merged.shape}. Select one replication first, as in sets[0].")
-    several, merged = merged.ndim == 2, np.atleast_2d(merged)
+    several = merged.ndim == 2
+    merged = np.atleast_2d(merged)
     lower, upper = (ends.reshape(*merged.shape, ends.shape[-1]) for ends in (lower, upper))
     real = lower <= upper
-    level, row, piece = places = np.nonzero(real | (np.arange(real.shape[-1]) == 0))
+    places = np.nonzero(real | (np.arange(real.shape[-1]) == 0))
+    level, row, piece = places
     first: dict[str, Any] = {"alpha_index": level} if several else {}
     if alpha is not None:
         if np.size(alpha) != len(merged):

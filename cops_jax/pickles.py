@@ -1,4 +1,4 @@
-"""Pickles that later releases can open: a public name, a version and plain state. See docs/pickles.md."""
+"""Pickles that later releases can open: a public name, a version and plain state. See docs/formats/pickles.md."""
 
 import copy
 import copyreg
@@ -59,7 +59,8 @@ def register(name: str, classes: list[type], write: Callable[[Any], State], read
         copyreg.pickle(cls, reduce)
         if not issubclass(cls, tuple):
             # Without these, `copy` would go through the pickled state, and so fit a band again.
-            cls.__copy__, cls.__deepcopy__ = _copy, _deep_copy  # type: ignore[attr-defined]
+            cls.__copy__ = _copy  # type: ignore[attr-defined]
+            cls.__deepcopy__ = _deep_copy  # type: ignore[attr-defined]
 
 
 def register_record(name: str, cls: Any) -> None:

@@ -16,8 +16,8 @@ os.environ.setdefault(
 import numpy as np
 import pytest
 
-from cops_jax._base import programs
-from tests.checks import precision
+from cops_jax._base.compiling import programs
+from tests.support.checks import precision
 
 
 @pytest.fixture(autouse=True, scope="session")

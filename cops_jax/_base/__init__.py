@@ -1,15 +1,19 @@
 """Pytrees, tiles and compilation: the means of the layers above, with no statistics in them."""
 
-from cops_jax._base.meshes import replicated
-from cops_jax._base.padding import padded_queries, padded_size, resized
-from cops_jax._base.plan import current_plan, running_on, tracing_with
-from cops_jax._base.programs import branch, compiling_for_one_use, each, heavy_program, program, staged
-from cops_jax._base.pytree import is_traced, pytree, static
-from cops_jax._base.segments import add_rows, offsets, scatter, sizes, zero_weights
-from cops_jax._base.selection import kth_smallest, quantile_bracket
-from cops_jax._base.shapes import Bool, Float, Int
-from cops_jax._base.sorting import SortKey, distinct, from_ordered, order_by, rows_by_segment, sort_within, to_ordered
-from cops_jax._base.tiles import (
+from cops_jax._base.arrays.pytree import is_traced, pytree, static
+from cops_jax._base.arrays.segments import add_rows, offsets, scatter, sizes, zero_weights
+from cops_jax._base.arrays.selection import kth_smallest, quantile_bracket
+from cops_jax._base.arrays.shapes import Bool, Float, Int
+from cops_jax._base.arrays.sorting import (
+    SortKey,
+    distinct,
+    from_ordered,
+    order_by,
+    rows_by_segment,
+    sort_within,
+    to_ordered,
+)
+from cops_jax._base.arrays.tiles import (
     Index,
     anywhere,
     count,
@@ -25,4 +29,9 @@ from cops_jax._base.tiles import (
     when,
     where_rows,
 )
-from cops_jax._base.transfers import in_place, is_tied_elsewhere, suits_numpy, to_numpy
+from cops_jax._base.compiling.forks import check_not_forked
+from cops_jax._base.compiling.meshes import replicated
+from cops_jax._base.compiling.padding import padded_queries, padded_size, resized
+from cops_jax._base.compiling.programs import branch, compiling_for_one_use, each, heavy_program, program, staged
+from cops_jax._base.compiling.transfers import fetch, in_place, is_tied_elsewhere, suits_numpy, to_numpy
+from cops_jax._base.plan import current_plan, running_on, tracing_with

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from cops_jax._version import __version__
+from cops_jax._host.version import __version__
 
 _SCORES = ("local", "joint", "conditional", "residual")
 _OUT = "where the sets go: csv, tsv, xlsx or parquet (default: CSV on standard output)"

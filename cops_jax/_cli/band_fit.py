@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 import cops_jax as cops
-from cops_jax import _inputs as inputs
+from cops_jax._base import inputs
 from cops_jax._cli.remembered import Remembered
 from cops_jax._cli.showing import Line, aligned, some_rows, title
-from cops_jax._host import host_float64
-from cops_jax._level_sets import Sets, describe
-from cops_jax._stored.bands import write_band
-from cops_jax._tuning.candidates import default_bins
+from cops_jax._core.level_sets import Sets, describe
+from cops_jax._core.tuning.candidates import default_bins
+from cops_jax._host.devices import host_float64
+from cops_jax._host.stored.bands import write_band
 
 _MOST_TUNING_ROWS = 2**17  # More would cost seconds, and hardly change the choice.
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cops_jax import _inputs as inputs
+from cops_jax._base import inputs
 from cops_jax._cli.showing import Line, aligned, some_rows, title
-from cops_jax._level_sets import Sets
+from cops_jax._core.level_sets import Sets
 
 
 class EstimatorFit:

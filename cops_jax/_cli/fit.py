@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import polars as pl
 
-from cops_jax import _inputs as inputs
+from cops_jax._base import inputs
 from cops_jax._cli.band_fit import BandFit
 from cops_jax._cli.estimator_fit import EstimatorFit
 from cops_jax._cli.outputs import check_outputs
 from cops_jax._cli.remembered import Remembered
 from cops_jax._cli.rows import Rows, given_hints, set_columns, time_kind
 from cops_jax._cli.showing import percent, picture_format, print_summary, save_picture
-from cops_jax._stored.files import replacing
-from cops_jax._tables import Kind, Wanted, name_key, note, table_format, write_table
-from cops_jax._tuning.candidates import FEWEST_ROWS
+from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
+from cops_jax._core.tuning.candidates import FEWEST_ROWS
+from cops_jax._host.stored.files import replacing
 
 
 class _Sample(NamedTuple):

@@ -5,15 +5,15 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 import cops_jax as cops
-from cops_jax import _inputs as inputs
+from cops_jax._base import inputs
 from cops_jax._cli.outputs import check_outputs
 from cops_jax._cli.remembered import Remembered
 from cops_jax._cli.rows import Rows, given_hints, set_columns
 from cops_jax._cli.showing import percent
-from cops_jax._host import host_float64
-from cops_jax._stored.bands import read_band
-from cops_jax._stored.files import replacing
-from cops_jax._tables import Kind, Wanted, name_key, note, table_format, write_table
+from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
+from cops_jax._host.devices import host_float64
+from cops_jax._host.stored.bands import read_band
+from cops_jax._host.stored.files import replacing
 
 _KINDS = {inputs.Clock: Kind.TIMES, inputs.Names: Kind.LABELS, type(None): Kind.NUMBERS}
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from cops_jax._tables import USUAL_LAST_YEAR, DateStyle, Hints, Table, last_year_around, note
+from cops_jax._cli.tables import USUAL_LAST_YEAR, DateStyle, Hints, Table, last_year_around, note
 
 
 class FittedDates(NamedTuple):
@@ -27,7 +27,7 @@ _UNRECORDED = FittedDates(DateStyle(None, USUAL_LAST_YEAR))
 
 
 class Remembered(NamedTuple):
-    """A band file holds this in its notes. docs/file-format.md describes them."""
+    """A band file holds this in its notes. docs/formats/file-format.md describes them."""
 
     dates: list[FittedDates]  # for each column of x, though it matters only for those of dates or times
     na: list[str]

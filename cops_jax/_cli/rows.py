@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from cops_jax import _inputs as inputs
-from cops_jax._level_sets import Sets
-from cops_jax._tables import Hints, Table, Wanted, note, read_table, read_values
+from cops_jax._base import inputs
+from cops_jax._cli.tables import Hints, Table, Wanted, note, read_table, read_values
+from cops_jax._core.level_sets import Sets
 
 _ROWS_AT_ONCE = 2**18
 

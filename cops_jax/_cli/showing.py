@@ -6,7 +6,7 @@ from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
-from cops_jax._host import require
+from cops_jax._host.extras import require
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 _SHOWN_ROWS = 2000  # of which a picture or a summary needs the sets

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cops_jax import _inputs as inputs
-from cops_jax._api.covariates import check_band, without_codes
-from cops_jax._api.predict import p_value_grid, predict
-from cops_jax._bands import Band
-from cops_jax._host import require
-from cops_jax._inputs import ArrayLike, Names
-from cops_jax._level_sets import Sets
+from cops_jax._base import inputs
+from cops_jax._base.inputs import ArrayLike, Names
+from cops_jax._core.bands import Band
+from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.covariates import check_band, without_codes
+from cops_jax._host.api.predict import p_value_grid, predict
+from cops_jax._host.extras import require
 from cops_jax.plot._covariate import STEPS, Covariate
 from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, bars, name_axes, name_of, span
 
@@ -40,7 +40,8 @@ def band(
         alpha = fitted.alpha if alpha is _USUAL_ALPHA else alpha
     else:
         check_band(fitted)
-    level, label = inputs.as_alpha(alpha, scalar=True), f"{100 * (1 - alpha):g}% band"
+    level = inputs.as_alpha(alpha, scalar=True)
+    label = f"{100 * (1 - alpha):g}% band"
     covariate = Covariate.read(x, None if is_estimator else fitted)
     values = None if y is None else np.asarray(inputs.as_pairs(covariate.values, y)[1])
     if is_estimator:
@@ -68,7 +69,8 @@ def _queries_for(model: Any, x: Any, covariate: Covariate) -> tuple[np.ndarray, 
         raise ValueError(f"The estimator has {model.n_features_in_} columns, but this plot needs one. Use plot.rows.")
     (column,) = inputs.split_columns(x)
     if covariate.code is None and np.asarray(column).dtype.kind == "f":
-        at = column = np.linspace(*span(covariate.values, margin=0.02), STEPS)
+        column = np.linspace(*span(covariate.values, margin=0.02), STEPS)
+        at = column
     else:
         known = np.flatnonzero(np.isfinite(covariate.values))
         at, first = np.unique(covariate.values[known], return_index=True)
@@ -119,8 +121,10 @@ def p_value_map(fitted: Band, x: ArrayLike, y: ArrayLike, *, alpha: float = 0.1,
     """The p-value over the range of one covariate `x` and of `y`. The red contour, at `alpha`, is the band's edge."""
     check_band(fitted)
     inputs.as_alpha(alpha, scalar=True)
-    covariate, cuts = Covariate.read(x, fitted), np.linspace(*span(inputs.as_vector("y", y), margin=0.1), 201)
-    (left, middle, right), heights = covariate.strips(fitted), (cuts[:-1] + cuts[1:]) / 2
+    covariate = Covariate.read(x, fitted)
+    cuts = np.linspace(*span(inputs.as_vector("y", y), margin=0.1), 201)
+    (left, middle, right) = covariate.strips(fitted)
+    heights = (cuts[:-1] + cuts[1:]) / 2
     p = np.asarray(p_value_grid(without_codes(fitted), middle, heights))
     sides = covariate.place(np.concatenate([left[:1], (right[:-1] + left[1:]) / 2, right[-1:]]))
     covariate.mark_ticks(ax := axis(ax))
@@ -142,13 +146,15 @@ def rows(found: Sets, y: ArrayLike | None = None, *, most: int = 100, ax: "Axes 
     """
     if found.merged.ndim != 1 or not len(found):
         raise ValueError(f"The sets have shape {found.merged.shape}. Give at least one, and one alpha: sets[i].")
-    ax, hull = axis(ax), np.asarray(found.hull, np.float64)
+    ax = axis(ax)
+    hull = np.asarray(found.hull, np.float64)
     order = np.argsort(np.where(np.isfinite(hull), hull, 0).sum(axis=1), kind="stable")
     order = order[np.linspace(0, len(order) - 1, min(inputs.as_count("most", most), len(order))).round().astype(int)]
     place = np.arange(len(order), dtype=np.float64)
     if y is not None:
         values = _one_each(found, "y", y)
-        covered, values = np.asarray(found.contains(values))[order], values[order]
+        covered = np.asarray(found.contains(values))[order]
+        values = values[order]
         ax.scatter(place[covered], values[covered], s=10, color=INK, linewidths=0, zorder=3, label="covered")
         ax.scatter(place[~covered], values[~covered], s=24, color=RED, marker="x", zorder=3, label="missed")
     bars(ax, place - 0.35, place + 0.35, found[order], None, BLUE, "prediction set")

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cops_jax import _inputs as inputs
-from cops_jax._tuning.tuned import Tuned
+from cops_jax._base import inputs
+from cops_jax._core.tuning.tuned import Tuned
 from cops_jax.diagnostics import Coverage
 from cops_jax.plot._drawing import BLUE, RED, axis, name_axes, name_ticks, pyplot
 
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 def coverage(table: Coverage, alpha: float = 0.1, *, ax: "Axes | None" = None) -> "Axes":
     """Coverage by bin or group, from `diagnostics.coverage_by`, beside the level 1 - alpha."""
     inputs.as_alpha(alpha, scalar=True)
-    ax, place = axis(ax), np.arange(len(table.groups))
+    ax = axis(ax)
+    place = np.arange(len(table.groups))
     errors = np.stack([table.coverage - table.lower, table.upper - table.coverage])
     ax.errorbar(place, table.coverage, errors, fmt="o", color=BLUE, capsize=3)
     ax.axhline(1 - alpha, color=RED, linestyle="--", linewidth=1)
@@ -31,14 +32,20 @@ def tuning_surface(tuned: Tuned, *, ax: "Axes | None" = None) -> "Axes":
     For the local score the axes are bins and bandwidth. For the others they are the bandwidths in
     x and y, at the chosen bins. Where each bin picks its own bandwidth, all those are marked.
     """
-    ax, lengths, table = axis(ax), np.asarray(tuned.lengths), np.asarray(tuned.candidates)
+    ax = axis(ax)
+    lengths = np.asarray(tuned.lengths)
+    table = np.asarray(tuned.candidates)
     chosen = int((table == np.asarray(tuned.bins)).reshape(len(table), -1).all(axis=1).argmax())
     if tuned.band.score == "local":
         shares = np.asarray(tuned._shares)[:, None]
-        surface, labels, name = (np.where(shares > 0, lengths, 0) * shares).sum(axis=-1), table.tolist(), "bins"
+        surface = (np.where(shares > 0, lengths, 0) * shares).sum(axis=-1)
+        labels = table.tolist()
+        name = "bins"
         marks = [(place, chosen) for place in _chosen_bandwidths(tuned, lengths[chosen], shares[chosen, 0])]
     else:
-        surface, labels, name = lengths[chosen].T, range(1, lengths.shape[2] + 1), "candidate bandwidth in x"
+        surface = lengths[chosen].T
+        labels = range(1, lengths.shape[2] + 1)
+        name = "candidate bandwidth in x"
         # The choice is not the shortest if that one risks unbounded sets.
         marks = np.argwhere(lengths[chosen] == np.asarray(tuned.objective)[chosen])[:1].tolist()
     colors = pyplot.get_cmap("viridis_r").with_extremes(bad="0.85")

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cops_jax import _inputs as inputs
-from cops_jax._bands import Band, Boxes, Labels
-from cops_jax._host import require
-from cops_jax._inputs import Clock, Code, Names
-from cops_jax._inputs.times import DURATIONS, TIMES_OF_DAY, ZONED_DATES
+from cops_jax._base import inputs
+from cops_jax._base.inputs import Clock, Code, Names
+from cops_jax._base.inputs.times import DURATIONS, TIMES_OF_DAY, ZONED_DATES
+from cops_jax._core.bands import Band, Boxes, Labels
+from cops_jax._host.extras import require
 from cops_jax.plot._drawing import name_of, name_ticks, span
 
 if TYPE_CHECKING:

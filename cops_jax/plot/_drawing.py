@@ -4,15 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cops_jax._host import require
-from cops_jax._level_sets import Sets
+from cops_jax._core.level_sets import Sets
+from cops_jax._host.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 pyplot = require("matplotlib.pyplot", "plot")
 
-BLUE, RED, INK = "#3b7dbf", "#c8452f", "#222222"
+BLUE = "#3b7dbf"
+RED = "#c8452f"
+INK = "#222222"
 
 _OVERRUN = 100  # how many times the range of y an unbounded set is drawn past it
 _OUR_LEGEND = "cops_jax"
@@ -58,15 +60,18 @@ def add_legend(ax: "Axes", corner: Any = "upper right") -> None:
 
 def bars(ax: "Axes", left: np.ndarray, right: np.ndarray, found: Sets, y: Any, color: str, label: str | None) -> None:
     """One rectangle per interval. An unbounded one is hatched, and runs off the axis."""
-    lower, upper = np.asarray(found.lower, np.float64), np.asarray(found.upper, np.float64)
+    lower = np.asarray(found.lower, np.float64)
+    upper = np.asarray(found.upper, np.float64)
     row, piece = np.nonzero(lower <= upper)
     low, high = span(lower, upper, y, ax.dataLim.intervaly, margin=0)
     ax.update_datalim([(left.min(), low), (right.max(), high)])
     ax.autoscale_view()
     ends = np.stack([lower[row, piece], upper[row, piece]])
-    endless, (bottom, top) = np.isinf(ends).any(axis=0), ends.clip(*span(low, high, ax.get_ylim(), margin=_OVERRUN))
+    endless = np.isinf(ends).any(axis=0)
+    (bottom, top) = ends.clip(*span(low, high, ax.get_ylim(), margin=_OVERRUN))
     corners = np.array([[left[row], bottom], [right[row], bottom], [right[row], top], [left[row], top]])
-    corners, polygons = corners.transpose(2, 0, 1), require("matplotlib.collections", "plot").PolyCollection
+    corners = corners.transpose(2, 0, 1)
+    polygons = require("matplotlib.collections", "plot").PolyCollection
     style = {"facecolor": (color, 0.35), "linewidth": 0, "antialiased": False}  # Outlines would fill narrow strips.
     ax.add_collection(polygons(corners[~endless], label=label, **style), autolim=False)
     if endless.any():

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cops_jax import _inputs as inputs
-from cops_jax._inputs import ArrayLike
-from cops_jax._level_sets import Sets
+from cops_jax._base import inputs
+from cops_jax._base.inputs import ArrayLike
+from cops_jax._core.level_sets import Sets
 
 
 def linear_band(x: ArrayLike, y: ArrayLike, x_new: ArrayLike, alpha: float = 0.1, *, reciprocal: bool = False) -> Sets:
@@ -18,7 +18,8 @@ def linear_band(x: ArrayLike, y: ArrayLike, x_new: ArrayLike, alpha: float = 0.1
     from scipy.stats import t  # SciPy comes with JAX, but this part of it is slow to load.
 
     x, y, _ = inputs.as_sample(x, y)
-    new, level = inputs.as_matrix("x_new", x_new), float(inputs.as_alpha(alpha, scalar=True))
+    new = inputs.as_matrix("x_new", x_new)
+    level = float(inputs.as_alpha(alpha, scalar=True))
     inputs.check_finite("x_new", new)
     if reciprocal:
         inputs.reject_rows(y <= 0, None, y, "y is {value} at row {row}, but reciprocal=True needs a positive y.")

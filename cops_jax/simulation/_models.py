@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import cauchy, norm
 
-from cops_jax import _inputs as inputs
-from cops_jax._base import program, pytree, static
-from cops_jax._inputs import ArrayLike
+from cops_jax._base import inputs, program, pytree, static
+from cops_jax._base.inputs import ArrayLike
 
 
 class _Noise(NamedTuple):
@@ -97,7 +96,8 @@ class Model:
         """
 
         def at(point: Array) -> Mixture:
-            centres, scale = jnp.atleast_1d(jnp.asarray(self.centres(point))), jnp.asarray(self.scale(point))
+            centres = jnp.atleast_1d(jnp.asarray(self.centres(point)))
+            scale = jnp.asarray(self.scale(point))
             dtype = inputs.float_dtype(point, *(part for part in (centres, scale) if not part.weak_type))
             return Mixture(centres.astype(dtype), scale.astype(dtype), self.noise)
 

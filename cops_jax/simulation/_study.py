@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax import _inputs as inputs
-from cops_jax._api.bins import uniform_bins
-from cops_jax._api.fit import fit
-from cops_jax._api.predict import predict
-from cops_jax._bands import Band, Partition
-from cops_jax._inputs import ArrayLike
-from cops_jax._sweep.run import sweep
+from cops_jax._base import inputs
+from cops_jax._base.inputs import ArrayLike
+from cops_jax._core.bands import Band, Partition
+from cops_jax._host.api.bins import uniform_bins
+from cops_jax._host.api.fit import fit
+from cops_jax._host.api.predict import predict
+from cops_jax._host.sweep.run import sweep
 from cops_jax.pickles import register_record
 from cops_jax.simulation._models import MODELS, Model
 from cops_jax.simulation._truth import conditional_coverage, oracle, symmetric_difference
@@ -100,7 +100,8 @@ def coverage_study(
         x, y = truth.sample(sample_key, n)
         new = truth.covariates(query_key, inputs.as_count("queries", queries))
         sets = predict(fitter(fit_key, x, y) if fitter else fit(x, y, bins, bandwidth), new, alpha)
-        best, covered = oracle(truth, new, alpha), conditional_coverage(truth, sets, new)
+        best = oracle(truth, new, alpha)
+        covered = conditional_coverage(truth, sets, new)
         return {
             "by_bin": jax.ops.segment_sum(
                 jnp.stack([covered, jnp.ones_like(covered)], 1), bins.assign(new), bins.n_bins
@@ -113,5 +114,6 @@ def coverage_study(
     with np.errstate(invalid="ignore", divide="ignore"):
         coverage = covered.sum(axis=0) / asked.sum(axis=0)
         error = (covered - coverage * asked).std(axis=0, ddof=1) / asked.mean(axis=0) / np.sqrt(replications)
-        means, errors = results["means"].mean(axis=0), results["means"].std(axis=0, ddof=1) / np.sqrt(replications)
+        means = results["means"].mean(axis=0)
+        errors = results["means"].std(axis=0, ddof=1) / np.sqrt(replications)
     return CoverageStudy(bins, coverage, error, means[0], errors[0], means[1], errors[1], means[2])

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax import _inputs as inputs
-from cops_jax._base import map_tiles
-from cops_jax._inputs import ArrayLike
-from cops_jax._level_sets import Sets
+from cops_jax._base import inputs, map_tiles
+from cops_jax._base.inputs import ArrayLike
+from cops_jax._core.level_sets import Sets
 from cops_jax.simulation._models import NOISES, Mixture, Model
 
 _GRID = 512
@@ -33,7 +32,8 @@ def _oracle(mixtures: Mixture, alpha: Array) -> Sets:
     noise = NOISES[mixtures.noise].from_normal(jnp.linspace(-5.2, 5.2, _GRID, dtype=dtype))
 
     def at(given: Mixture) -> Sets:
-        centres, scale = given.centres, given.scale
+        centres = given.centres
+        scale = given.scale
         grid = jnp.sort((centres[:, None] + (scale * noise)[None, :]).ravel())
         density = given.density(grid).at[jnp.array([0, -1])].set(0)
 
@@ -79,7 +79,8 @@ def symmetric_difference(first: Sets, second: Sets) -> Array:
         for ends in (sets.lower, sets.upper)
     ]
     cuts = jnp.sort(jnp.concatenate(parts, axis=-1), axis=-1)
-    left, right = cuts[..., :-1], cuts[..., 1:]
+    left = cuts[..., :-1]
+    right = cuts[..., 1:]
 
     def covers(lower: Array, upper: Array) -> Array:
         return ((lower[..., None, :] <= left[..., None]) & (right[..., None] <= upper[..., None, :])).any(-1)

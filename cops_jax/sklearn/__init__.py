@@ -1,6 +1,6 @@
 """COPS as a scikit-learn regressor, around any model. Needs the 'sklearn' extra."""
 
-from cops_jax._host import require as _require
+from cops_jax._host.extras import require as _require
 
 _require("sklearn", "sklearn")
 

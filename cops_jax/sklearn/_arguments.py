@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cops_jax import _inputs as inputs
-from cops_jax._bands import SCORES
+from cops_jax._base import inputs
+from cops_jax._core.bands import SCORES
 from cops_jax.sklearn._learning.built_in_model import built_in_model
 from cops_jax.sklearn._learning.model_traits import is_sample_weight, sample_weight_option
 from cops_jax.sklearn._ranking.paper_route import MOST_COVARIATES

@@ -8,12 +8,12 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from cops_jax import _inputs as inputs
-from cops_jax._api.notices import note_dependence, waiting_for
-from cops_jax._host import check_not_forked, fetch, host_float64
-from cops_jax._inputs import ArrayLike
-from cops_jax._level_sets import Sets
-from cops_jax._progress import progress_bar
+from cops_jax._base import check_not_forked, fetch, inputs
+from cops_jax._base.inputs import ArrayLike
+from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.notices import note_dependence, waiting_for
+from cops_jax._host.devices import host_float64
+from cops_jax._host.progress import progress_bar
 from cops_jax.sklearn import _arguments as arguments
 from cops_jax.sklearn._answering.answers import Answers
 from cops_jax.sklearn._learning.model_traits import takes_missing_values, takes_sparse

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 import cops_jax as cops
-from cops_jax._host import host_float64
+from cops_jax._host.devices import host_float64
 from cops_jax.sklearn._answering.atoms import Observed
 from cops_jax.sklearn._answering.distribution import Distribution
 from cops_jax.sklearn._answering.fitted_split import FittedSplit

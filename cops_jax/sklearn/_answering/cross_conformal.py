@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cops_jax._level_sets import Sets
+from cops_jax._core.level_sets import Sets
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
 from cops_jax.sklearn._ranking.splits import misses_among

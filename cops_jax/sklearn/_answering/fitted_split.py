@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import cops_jax as cops
-from cops_jax._api.predict import predict_quietly
-from cops_jax._host import host_device, host_float64
-from cops_jax._level_sets import Sets
+from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.predict import predict_quietly
+from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._answering.distribution import Distribution, PlacedDistribution
 from cops_jax.sklearn._learning.predictor import Predictor
 from cops_jax.sklearn._ranking.model_route import ModelRoute

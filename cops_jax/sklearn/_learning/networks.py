@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._host import float64, on_host
-from cops_jax._inputs import AnyArray
+from cops_jax._base.inputs import AnyArray
+from cops_jax._host.devices import float64, on_host
 from cops_jax.sklearn._learning.forests_and_lines import Examples
 from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
 
-from cops_jax._host import fetch
+from cops_jax._base import fetch
 from cops_jax.sklearn._learning.model_traits import first_readers
 from cops_jax.sklearn._reading.column_as_numbers import as_series
 from cops_jax.sklearn._reading.rows import Rows, is_frame

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cops_jax._stored import compat
+from cops_jax._host.stored import compat
 from cops_jax.pickles import State
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.standard_scores import standardised

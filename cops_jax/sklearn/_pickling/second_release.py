@@ -3,7 +3,7 @@
 Its estimators hold plain state. But the built-in model's `estimators_`, if pickled by themselves, name these classes.
 """
 
-from cops_jax._stored import compat
+from cops_jax._host.stored import compat
 from cops_jax.sklearn._learning.centre import Centre, Member
 from cops_jax.sklearn._learning.forecaster import Forecaster
 from cops_jax.sklearn._learning.networks import Networks

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cops_jax as cops
-from cops_jax._api.predict import predict_quietly
+from cops_jax._host.api.predict import predict_quietly
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
 from cops_jax.sklearn._ranking.placement import Placement

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import cops_jax as cops
-from cops_jax._tuning.candidates import default_bins
+from cops_jax._core.tuning.candidates import default_bins
 from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 from cops_jax.sklearn._ranking.placement import Placement
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus

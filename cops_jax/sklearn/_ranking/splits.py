@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cops_jax._host import fetch
-from cops_jax._inputs import as_labels
+from cops_jax._base import fetch
+from cops_jax._base.inputs import as_labels
 from cops_jax.sklearn._threads import in_turn
 
 _MISSES_WANTED = 5  # A bin's threshold is steady once this many of its ranked rows lie beyond it.

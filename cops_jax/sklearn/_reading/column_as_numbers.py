@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cops_jax import _inputs as inputs
+from cops_jax._base import inputs
 from cops_jax.sklearn._reading.date_formats import names_a_zone, parse_in_utc
 
 PLAIN_NUMBERS = "numbers"

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cops_jax import _inputs as inputs
-from cops_jax._inputs import as_labels
+from cops_jax._base import inputs
+from cops_jax._base.inputs import as_labels
 from cops_jax.sklearn._reading.column_as_numbers import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
 from cops_jax.sklearn._reading.date_formats import date_format
 from cops_jax.sklearn._reading.rows import Rows, as_given, count_rows, is_frame

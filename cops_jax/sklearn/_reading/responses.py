@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import column_or_1d
 
-from cops_jax import _inputs as inputs
+from cops_jax._base import inputs
 from cops_jax.sklearn._threads import in_turn
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cops_jax._host import fetch
+from cops_jax._base import fetch
 from cops_jax.sklearn._threads import in_turn
 
 

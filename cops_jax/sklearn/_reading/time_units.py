@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cops_jax import _inputs as inputs
+from cops_jax._base import inputs
 from cops_jax.sklearn._reading.column_as_numbers import as_series, times_of
 from cops_jax.sklearn._reading.rows import is_frame, is_named_inputs
 

@@ -1,0 +1,158 @@
+"""Stable sorts on several keys, built from sorts of one column of integers.
+
+XLA sorts such a column four times faster than any other on a CPU, and by radix on a GPU.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cops_jax._base.arrays.segments import offsets, scatter, sizes
+from cops_jax._base.arrays.shapes import Bool, Float, Int, UInt
+from cops_jax._base.arrays.tiles import count, fold, search_sorted, take
+from cops_jax._base.plan import current_plan
+
+_BLOCK = 32  # rows that `rows_by_segment` counts together
+
+
+class SortKey(NamedTuple):
+    """Integers from 0 to 2^bits - 1."""
+
+    values: Array
+    bits: int
+
+    @classmethod
+    def of_floats(cls, values: Float[Array, " n"]) -> "SortKey":
+        return cls(to_ordered(values), 8 * values.dtype.itemsize)
+
+    @classmethod
+    def up_to(cls, largest: int, values: Array) -> "SortKey":
+        return cls(values, largest.bit_length())
+
+
+def to_ordered(values: Float[Array, "*shape"]) -> UInt[Array, "*shape"]:
+    """Unsigned integers that sort as these floats do."""
+    raw = lax.bitcast_convert_type(values, f"uint{8 * values.dtype.itemsize}")
+    return jnp.where(raw >= _sign_bit(raw), ~raw, raw | _sign_bit(raw))
+
+
+def from_ordered(keys: UInt[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The inverse of `to_ordered`."""
+    raw = jnp.where(keys >= _sign_bit(keys), keys ^ _sign_bit(keys), ~keys)
+    return lax.bitcast_convert_type(raw, f"float{8 * keys.dtype.itemsize}")
+
+
+def _sign_bit(unsigned: Array) -> np.unsignedinteger:
+    return unsigned.dtype.type(1 << (8 * unsigned.dtype.itemsize - 1))
+
+
+def order_by(*keys: SortKey) -> Int[Array, " n"]:
+    """The rows in order of the first key, then of the second, and so on.
+
+    Each pass sorts words that hold some more bits of the keys, from the last on, above a row's place.
+    """
+    word = jax.dtypes.canonicalize_dtype(np.uint64)
+    place = jnp.arange(len(keys[0].values), dtype=word)
+    place_bits = (len(place) - 1).bit_length()
+    digit_bits = 8 * word.itemsize - place_bits
+    order = None
+    for first_bit in range(0, sum(key.bits for key in keys), digit_bits):
+        digit = _digit(keys, first_bit, digit_bits, word)
+        digit = digit if order is None else take(digit, order)
+        words = lax.sort((digit << place_bits) | place, is_stable=False)
+        moves = (words & ((1 << place_bits) - 1)).astype(jnp.int32)
+        order = moves if order is None else take(order, moves)
+    assert order is not None
+    return order
+
+
+def _digit(keys: tuple[SortKey, ...], first_bit: int, bits: int, word: np.dtype) -> Array:
+    """The keys written one after another as a long number, from `first_bit` up. Only so many `bits` are right."""
+    digit = jnp.zeros(len(keys[0].values), word)
+    offset = -first_bit  # of a key's lowest bit in the digit
+    for key in reversed(keys):
+        if -key.bits < offset < bits:
+            values = key.values.astype(word)
+            digit |= values << offset if offset >= 0 else values >> -offset
+        offset += key.bits
+    return digit
+
+
+def sort_within(
+    values: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int, *others: Array
+) -> tuple[Array, ...]:
+    """The offset of each segment; and the values, and any other columns, in order of segment and then of value."""
+    order = order_by(SortKey.up_to(n_segments, segment), SortKey.of_floats(values))
+    return offsets(sizes(segment, n_segments)), *(take(column, order) for column in (values, *others))
+
+
+class _Dealt(NamedTuple):
+    rows: Array  # [n]
+    free: Array  # [segments]: each one's next place in `rows`
+
+
+def rows_by_segment(segment: Int[Array, " n"], kept: Bool[Array, " n"], start: Int[Array, " s"]) -> Int[Array, " n"]:
+    """The numbers of the `kept` rows in order of segment, given each segment's offset among them.
+
+    Only those rows are sorted, a tile at a time, so a few rows out of many cost little.
+    """
+    n = len(segment)
+    n_segments = len(start) - 1
+    tile = current_plan().sorted_rows
+    if n <= tile:
+        return order_by(SortKey.up_to(n_segments, jnp.where(kept, segment, n_segments)))
+
+    blocks = jnp.pad(kept, (0, -n % _BLOCK)).reshape(-1, _BLOCK)
+    kept_before = offsets(count(blocks, axis=1))
+    index = np.arange(tile, dtype=np.int32)
+
+    def kept_rows(numbers: Array) -> Array:
+        """The row that is kept as each of these numbers: first its block, and then its place there."""
+        block = search_sorted(kept_before, 0, len(kept_before), numbers, right=True) - 1
+        number_in_block = numbers - take(kept_before, block)
+        kept_so_far = jnp.cumsum(take(blocks, block), axis=1, dtype=jnp.int32)
+        return _BLOCK * block + count(kept_so_far <= number_in_block[:, None], axis=1)
+
+    def deal(offset: Array, dealt: _Dealt) -> _Dealt:
+        rows = kept_rows(offset + index)
+        owner = jnp.where(offset + index < start[-1], take(segment, rows), n_segments)
+        order = order_by(SortKey.up_to(n_segments, owner))
+        owner = take(owner, order)
+        added = sizes(owner, n_segments)
+        shift = dealt.free - offsets(added)[:-1]
+        place = jnp.where(owner < n_segments, index + take(shift, owner), n)
+        return _Dealt(scatter("set", dealt.rows, place, take(rows, order)), dealt.free + added)
+
+    return fold(deal, _Dealt(jnp.zeros(n, jnp.int32), start[:-1]), start[-1], tile, n).rows
+
+
+class Distinct(NamedTuple):
+    """Rows in order, with equal ones merged. The arrays keep their length, and their tails are unused."""
+
+    keys: list[Array]
+    before: Array  # [n + 1]: the weight of all earlier rows
+    start: Array  # [segments + 1]
+
+
+def distinct(
+    segment: Int[Array, " n"], n_segments: int, weight: Int[Array, " n"] | None, *keys: Float[Array, " n"]
+) -> Distinct:
+    """Sort rows by segment and then by `keys`, and merge equal rows into one that has their weight."""
+    n = len(segment)
+    index = jnp.arange(n, dtype=jnp.int32)
+    carried = [] if weight is None else [weight]
+    segment, *columns = lax.sort((segment, *keys, *carried), num_keys=1 + len(keys), is_stable=False)
+    sorted_keys = columns[: len(keys)]
+    is_new = index == 0
+    for column in (segment, *sorted_keys):
+        is_new |= column != jnp.roll(column, 1)
+    place = jnp.where(is_new, jnp.cumsum(is_new, dtype=jnp.int32) - 1, n + 1)
+    first = scatter("set", jnp.full(n + 1, n, jnp.int32), place, index)
+    return Distinct(
+        keys=[take(column, first[:-1]) for column in sorted_keys],
+        before=first if weight is None else take(offsets(columns[-1]), first),
+        start=offsets(sizes(segment, n_segments, is_new.astype(jnp.int32))),
+    )

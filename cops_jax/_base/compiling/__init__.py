@@ -1,0 +1,1 @@
+"""How a plain call reaches a device, with as little compiling as it can."""

@@ -1,0 +1,41 @@
+"""Checks on what users pass in. Shapes are always checked; values whenever they are concrete."""
+
+from cops_jax._base import is_traced
+from cops_jax._base.inputs.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_array,
+    as_floats,
+    as_mask,
+    as_matrix,
+    as_pairs,
+    as_vector,
+    column_names,
+    float_dtype,
+    match_columns,
+)
+from cops_jax._base.inputs.codes import (
+    Code,
+    Codes,
+    encode,
+    learn_clocks,
+    learn_codes,
+    parse_times,
+    read_codes,
+    split_columns,
+    write_codes,
+)
+from cops_jax._base.inputs.ends import as_ends, in_order
+from cops_jax._base.inputs.labels import MISSING_LABEL, Names, as_labels
+from cops_jax._base.inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
+from cops_jax._base.inputs.times import DATES, DURATIONS, EPOCH, ZONED_DATES, Clock, Times, as_times, in_days
+from cops_jax._base.inputs.values import (
+    X64_CURE,
+    as_bounds,
+    as_sample,
+    check_finite,
+    check_labels,
+    check_precision,
+    reject_rows,
+)
+from cops_jax._base.inputs.weights import as_weights, check_some_weight

@@ -1,0 +1,202 @@
+"""A column of dates, times of day or durations."""
+
+import datetime
+import re
+import shlex
+from typing import NamedTuple
+
+import polars as pl
+
+from cops_jax._cli.tables.cells.date_forms import (
+    CLOCK,
+    DAYS,
+    DOTTED_MONTH,
+    TIMES,
+    ZONE,
+    ZONED_TIMES,
+    looks_like_time,
+    respelled,
+)
+from cops_jax._cli.tables.cells.years import ending_in, likely_last_year
+from cops_jax._cli.tables.table import Column, Hints, Table, note
+
+_SAMPLE_ROWS = 50  # that a form must read some of, to be tried on all
+_JUDGED_ROWS = 10_000  # spread over a column, that tell whether it holds times
+_MONTH_AND_YEAR = ("%B-%y", "%B/%y")
+
+
+class DateStyle(NamedTuple):
+    """How an earlier table wrote a column's dates. It settles what a later table leaves open."""
+
+    form: str | None = None
+    last_year: int | None = None  # of the hundred that two-digit years lie in
+
+
+class Times(NamedTuple):
+    """A column as it was read. Null is a missing value."""
+
+    values: pl.Series  # dates with times, in UTC if they have a zone; or times of day; or durations
+    form: str | None = None
+
+
+def holds_times(column: Column, hints: Hints) -> bool:
+    """Whether most values look like dates or times, or have the form that the user gave."""
+    text = column.clean.drop_nulls()
+    if hints.date_format is not None and 2 * _as_told(text, hints.date_format).count() > len(text):
+        return True
+    if _stored_durations(column) is not None:
+        return True
+    if not len(text) or (column.typed is not None and 2 * column.typed.count() > len(text)):
+        return False
+    if text.str.contains(DOTTED_MONTH).all():  # Among other numbers, or by the user's word, 10.2024 is a number.
+        return hints.decimal != "."
+    sample = text.gather_every(len(text) // _JUDGED_ROWS + 1)
+    return 2 * looks_like_time(sample).sum() > len(sample)
+
+
+def read_times(table: Table, place: int, hints: Hints, earlier: DateStyle) -> Times:
+    """By the user's form, or else by the earlier table's if it fits every cell, or else by one that we know."""
+    column = table.columns[place]
+    if (durations := _stored_durations(column)) is not None:
+        return Times(durations)
+    text = column.clean
+    if hints.date_format is not None:
+        times = _read_as_told(table, place, hints.date_format)
+    elif earlier.form is not None and (values := _as_told(text, earlier.form)).count() == text.count():
+        times = Times(values, earlier.form)
+    else:
+        times = _read_unaided(table, place, earlier.form)
+    if hints.date_format is None and earlier.form is None and text.count() and text.str.contains(DOTTED_MONTH).all():
+        note(f"Column {table.names[place]!r} is read as months. If it holds numbers, give --decimal .")
+    if times.form is not None and "%y" in _spelled_out(times.form) and times.values.count():
+        last_year = hints.last_year or earlier.last_year
+        return Times(_with_centuries(table, place, times.values, last_year), times.form)
+    return times
+
+
+def _stored_durations(column: Column) -> pl.Series | None:
+    """The values of a column that a workbook or a Parquet file stores as durations."""
+    values = column.original
+    if isinstance(values, list):
+        are_durations = set(map(type, values)) - {type(None)} == {datetime.timedelta}
+    else:
+        are_durations = str(getattr(values, "type", "")).startswith("duration")
+    return pl.Series(values) if are_durations else None
+
+
+def _with_centuries(table: Table, place: int, values: pl.Series, last_year: int | None) -> pl.Series:
+    """A workbook's true dates may stand among the text, and have their centuries already."""
+    is_whole = table.columns[place].clean.str.contains(r"^\d{4}-\d\d-\d\d").fill_null(False)
+    short = pl.select(pl.when(~is_whole).then(values)).to_series()
+    if not short.count():
+        return values
+    short = ending_in(short, last_year or likely_last_year(short))
+    years = short.dt.year()
+    note(
+        f"The two-digit years of column {table.names[place]!r} are read as {years.min()!s} to {years.max()!s}. "
+        "If that is wrong, give the latest that they can mean, as in --last-year 1999."
+    )
+    return values.zip_with(is_whole, short)
+
+
+def _read_as_told(table: Table, place: int, form: str) -> Times:
+    text = table.columns[place].clean
+    values = _as_told(text, form)
+    if not values.count() and text.str.contains(r"^\d{4}-\d\d-\d\d").all():  # The form is for another column.
+        return _read_unaided(table, place, None)
+    if values.dtype == pl.Datetime("us"):  # A workbook may mix text with true dates, which have the standard form.
+        values = values.zip_with(values.is_not_null(), _parse(text, "%Y-%m-%d", TIMES))
+    table.refuse(place, text.is_not_null() & values.is_null(), f"which does not fit --date-format {form}. Correct one.")
+    return Times(values, form)
+
+
+def _read_unaided(table: Table, place: int, earlier_form: str | None) -> Times:
+    """By the known form that fits most cells, if no other fits as many and reads them differently."""
+    text = respelled(table.columns[place].clean)
+    zoned = text.str.contains(ZONE)
+    table.refuse(place, ~zoned & zoned.any(), "but other cells have a time zone. Give all of them one, or none.")
+    is_undated = text.str.contains(f"^{CLOCK}").all()
+    if is_undated:
+        text = "1970-01-01 " + text
+    readings = _best_readings(text, ZONED_TIMES if zoned.any() else TIMES)
+    in_earlier_order = [times for times in readings if _day_order(times.form) == _day_order(earlier_form) != ""]
+    best, *others = in_earlier_order or readings
+    table.refuse(
+        place,
+        text.is_not_null() & best.values.is_null(),
+        "which cannot be read as a date. Correct it, name it with --na if it marks a missing value, "
+        "or give the form of the dates, as in --date-format %d/%m/%Y.",
+    )
+    for other in others:
+        choices = " or ".join(f"--date-format {shlex.quote(times.form or '')}" for times in readings)
+        fault = f"in which day, month or year could be swapped. Give {choices}"
+        table.refuse(place, other.values != best.values, fault)
+    if best.form in _MONTH_AND_YEAR and _counts_days(best.values):
+        fault = f"which may be a day with no year. Add the years, or give --date-format {shlex.quote(best.form)}"
+        table.refuse(place, text.is_not_null(), fault)
+    if is_undated:
+        return Times(best.values.dt.time() if best.values.count() else best.values)
+    return best
+
+
+def _best_readings(text: pl.Series, times: list[str]) -> list[Times]:
+    """By each known form of the day that fits as many cells as any does."""
+    days = text.drop_nulls().head(_SAMPLE_ROWS).str.replace(rf" +{CLOCK}.*", "")
+    forms = [form for form in DAYS if _parse_as(days, form).count()] or DAYS[:1]
+    readings = [Times(_parse(text, form, times), form) for form in forms]
+    most = max(reading.values.count() for reading in readings)
+    return [reading for reading in readings if reading.values.count() == most]
+
+
+def _day_order(form: str | None) -> str:
+    """As "dmy", for a form whose fields could be taken for each other. Any other tells nothing, and gives ""."""
+    fields = "".join(re.findall(r"%-?([dmyY])", _spelled_out(form or "")))
+    return fields.lower() if len(fields) == 3 and not fields.startswith("Y") else ""
+
+
+def _counts_days(values: pl.Series) -> bool:
+    """Whether what was read as years runs like days do, as in Nov-21, Nov-22, Nov-23, or fills 1 to 31."""
+    known = values.drop_nulls().unique(maintain_order=True)
+    years = known.dt.year() % 100
+    keeps_month = known.dt.month().diff() == 0
+    fills_month = years.is_between(1, 3).any() and years.is_between(30, 31).any()
+    return bool(years.is_between(1, 31).all()) and (2 * keeps_month.sum() > len(known) or fills_month)
+
+
+def _spelled_out(form: str) -> str:
+    return form.replace("%D", "%m/%d/%y").replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
+
+
+def _as_told(text: pl.Series, form: str) -> pl.Series:
+    """By the user's form. One with no time of day takes any, and one with no year is a time of day."""
+    whole = _spelled_out(form)
+    try:
+        if not re.search("%[yYG]", whole):
+            return text.str.to_time(whole, strict=False)
+        if "%H" in whole or "%I" in whole:
+            return _parse(text, whole, [""])
+        values = _parse(text, whole, TIMES)
+        if values.count() == text.count():
+            return values
+        plain = respelled(text)
+        again = _parse(plain, whole, ZONED_TIMES if plain.str.contains(ZONE).all() else TIMES)
+        return again if again.count() > values.count() else values
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"--date-format {form!r} is not usable: {error}. Give one such as %d/%m/%Y.") from None
+
+
+def _parse(text: pl.Series, day: str, times: list[str]) -> pl.Series:
+    """Each cell by this form of the day, and the first form of the time that fits."""
+    found = _parse_as(text, day + times[0])
+    for time in times[1:]:
+        if found.null_count() > text.null_count():
+            found = found.zip_with(found.is_not_null(), _parse_as(text, day + time))
+    return found
+
+
+def _parse_as(text: pl.Series, form: str) -> pl.Series:
+    if not re.search("%-?[dejuw]", form):  # A month counts from its first day.
+        text = "1 " + text
+        form = "%d " + form
+    found = text.str.to_datetime(form, time_unit="us", strict=False)
+    return pl.select(pl.when(found.dt.year() >= 1000).then(found)).to_series()  # %Y would read 24 as the year 24.

@@ -1,7 +1,0 @@
-"""The conformity scores: local, joint and conditional. Each is a pytree with the methods of `Score`."""
-
-from cops_jax._conformity.interface import Queries, Request, Sample, Score, Solved
-from cops_jax._conformity.local.score import LocalScore
-from cops_jax._conformity.local.sets import LocalProblem, local_sets
-from cops_jax._conformity.smooth.conditional import ConditionalScore
-from cops_jax._conformity.smooth.joint import JointScore

@@ -1,0 +1,1 @@
+"""The mathematics: pure functions over pytrees, which turn any fault into the whole line. Start at literal.py."""

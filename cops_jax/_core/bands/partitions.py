@@ -1,0 +1,169 @@
+"""Partitions of x into the bins within which coverage is guaranteed."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cops_jax._base import Float, Int, inputs, padded_queries, program, pytree, resized, static
+from cops_jax._base.inputs import AnyArray, ArrayLike, Clock, Code, Codes, Names
+from cops_jax._core.bands.edges import descend
+from cops_jax._core.level_sets import digits_for
+
+
+class Partition:
+    """A division of x into `n_bins` bins. Make one with a `*_bins` function."""
+
+    _codes: Codes = None  # for an x of dates or labels
+
+    @property
+    def n_bins(self) -> int:
+        """The number of bins, known before tracing."""
+        raise NotImplementedError
+
+    def assign(self, x: ArrayLike) -> Array:
+        """[n] The bin of each row of x, or `n_bins` for a row that has none."""
+        x = self._prepare(x)
+        return resized(self._coded(None)._bins(padded_queries(inputs.as_floats(x), self)), len(x))
+
+    def _prepare(self, x: Any) -> AnyArray:
+        """x as a matrix that this partition can take."""
+        return inputs.as_matrix("x", inputs.encode(x, self._codes), in_place=True)
+
+    def _coded(self, codes: Codes) -> "Partition":
+        """The same bins with other codes. Programs get none, so that all dates and labels share their compiles."""
+        return self if codes == self._codes else dataclasses.replace(self, _codes=codes)  # type: ignore[type-var]
+
+    @program
+    def _bins(self, x: Float[Array, "n d"]) -> Int[Array, " n"]:
+        return jnp.where(jnp.isfinite(x).all(axis=1), self._locate(x), self.n_bins)
+
+    def _locate(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _broken(self) -> Array | bool:
+        """Whether the partition was built from traced values that would otherwise have raised."""
+        return False
+
+    def _names(self) -> dict[int, str]:
+        """A description of each bin that some x can fall into."""
+        raise NotImplementedError
+
+
+@pytree
+class Whole(Partition):
+    """One bin for all x, in any dimension."""
+
+    _codes: Codes = static(default=None)
+
+    @property
+    def n_bins(self) -> int:
+        return 1
+
+    def _locate(self, x: Array) -> Array:
+        return jnp.zeros(len(x), jnp.int32)
+
+    def _names(self) -> dict[int, str]:
+        return {0: "all x"}
+
+
+@pytree
+class Labels(Partition):
+    """Each label is a bin."""
+
+    n_labels: int = static()
+    _codes: Codes = static(default=None)
+
+    @property
+    def n_bins(self) -> int:
+        return self.n_labels
+
+    def _prepare(self, x: Any) -> AnyArray:
+        x = super()._prepare(x)
+        if x.shape[1] != 1:
+            raise ValueError(f"label_bins needs one label per row, but x has shape {x.shape}. Combine its columns.")
+        return x
+
+    def _locate(self, x: Array) -> Array:
+        label = x[:, 0]
+        known = (label >= 0) & (label < self.n_labels) & (label == jnp.floor(label))
+        return jnp.where(known, label.astype(jnp.int32), self.n_labels)
+
+    def _names(self) -> dict[int, str]:
+        return {place: f"label {label}" for place, label in enumerate(self._labels or range(self.n_labels))}
+
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        """The names of the bins, unless they are known by their numbers."""
+        return self._codes[0].labels if self._codes and isinstance(self._codes[0], Names) else None
+
+
+@pytree
+class Boxes(Partition):
+    """Boxes [left, right), numbered with the last dimension running fastest.
+
+    Attributes:
+        edges: the interior edges of each dimension: a vector, or else one row for each box of the
+            earlier dimensions. An edge that repeats or is +inf makes a bin that no x falls into.
+        columns: the names of the dimensions, if the partition was made from a frame.
+        even: whether the edges are evenly spaced, so that a bin can be found without a search.
+    """
+
+    edges: tuple[Array, ...]
+    columns: tuple[str, ...] | None = static(default=None)
+    even: bool = static(default=False)
+    _codes: Codes = static(default=None)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(edges.shape[-1] + 1 for edges in self.edges)
+
+    @property
+    def n_bins(self) -> int:
+        return math.prod(self._shape)
+
+    def _prepare(self, x: Any) -> AnyArray:
+        x = super()._prepare(inputs.match_columns(x, self.columns))
+        if x.shape[1] != len(self.edges):
+            raise ValueError(
+                f"x has shape {x.shape}, but the partition has {len(self.edges)} dimension(s). "
+                "Give x one row per point, and the partition one entry per column of x."
+            )
+        return x
+
+    def _locate(self, x: Array) -> Array:
+        box = jnp.zeros(len(x), jnp.int32)
+        for column, edges in zip(x.T, self.edges, strict=True):
+            box = descend(box, column, edges, self.even)
+        return box
+
+    def _broken(self) -> Array:
+        faults = [jnp.isnan(edges).any() | (edges[..., 1:] < edges[..., :-1]).any() for edges in self.edges]
+        return jnp.stack(faults).any()
+
+    def _names(self) -> dict[int, str]:
+        tables = [np.atleast_2d(edges) for edges in jax.device_get(self.edges)]
+        boxes: dict[int, list[str]] = {0: []}
+        for table, code in zip(tables, self._codes or [None] * len(tables), strict=True):
+            shown = _edges_as_text(table, code)
+            finer = {}
+            for box, sides in boxes.items():
+                ends = [-np.inf, *table[box % len(table)], np.inf]
+                for j, (low, high) in enumerate(itertools.pairwise(ends)):
+                    if low < high:
+                        side = f"{'[' if j else '('}{shown[low]}, {shown[high]})"
+                        finer[box * (len(ends) - 1) + j] = [*sides, side]
+            boxes = finer
+        return {box: " x ".join(sides) for box, sides in boxes.items()}
+
+
+def _edges_as_text(table: np.ndarray, code: Code) -> dict[Any, str]:
+    edges = table[np.isfinite(table)]
+    digits = digits_for(table)
+    texts = code.show(edges) if isinstance(code, Clock) else [f"{edge:.{digits}g}" for edge in edges]
+    return {-np.inf: "-inf", np.inf: "inf"} | dict(zip(edges, texts, strict=True))

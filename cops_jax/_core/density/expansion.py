@@ -1,0 +1,133 @@
+"""Polynomials that stand for all the rows of a cell, which make Gaussian sums linear in n.
+
+In bandwidths from a cell's centre, let a row lie at d and a point at u. Then
+
+    K(u - d) = exp(-u^2 / 2) * sum over j of u^j c_j(d),      c_j(d) = exp(-d^2 / 2) d^j / j!
+
+Each c_j is smooth for |d| <= 1/4, so a few moments of d give the whole cell's term. In the other direction, S is
+smooth across a cell, so a few samples of it give its value at each row.
+
+The errors of all three cuts are covered by `precision.slack`. docs/method/derivation.md bounds them.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from numpy.polynomial import Polynomial, chebyshev
+
+from cops_jax._base import Float, add_rows, count, dot, offsets, search_sorted, take
+from cops_jax._core.density.cells import CELL_WIDTH, Cells
+from cops_jax._core.density.sources import CellSources
+
+_RADIUS = CELL_WIDTH / 2
+
+
+class _Orders(NamedTuple):
+    moments: int  # of a cell
+    terms: int  # of its series in u
+    samples: int  # of S across it; odd, so that one is at the centre
+
+
+_ORDERS = {4: _Orders(8, 11, 9), 8: _Orders(14, 18, 15)}  # by bytes per float
+
+
+def _positions(y: Array, of_row: Array, centre: Array, radius: Array) -> Array:
+    """Each row's place in its cell, in [-1, 1]. The clip is for rows that have no cell."""
+    return jnp.clip((y - take(centre, of_row)) * take(1 / radius, of_row), -1.01, 1.01)
+
+
+def cell_sources(
+    y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"], polynomial: tuple[float, ...]
+) -> CellSources:
+    """Summarise each cell for the kernel `polynomial`(u) exp(-u^2 / 2)."""
+    table = jnp.asarray(_series_table(polynomial, y.dtype.itemsize), y.dtype)
+    series = dot(table.T, _moments(y, cells, h, len(table)).T)
+    start = search_sorted(cells.bin, 0, count(cells.n_rows > 0), jnp.arange(len(h) + 1, dtype=jnp.int32))
+    return CellSources(start, cells.low, cells.high, cells.centre, series, offsets(cells.n_rows))
+
+
+def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
+    """The mean of each power of the rows' positions, by cell: [c, order].
+
+    Adding a million tied floats drifts by one part in a hundred, and in an order that varies on a
+    GPU. So the sums are in fixed point, as fine as each cell's count allows, with dithered rounding.
+    """
+    bits = 8 * y.dtype.itemsize
+    centre = cells.centre
+    radius = _RADIUS * take(h, cells.bin)
+    n_rows = jnp.maximum(cells.n_rows, 1).astype(y.dtype)
+    scale = 0.8 * 2.0 ** (bits - 1) / n_rows
+
+    def scaled_powers(y: Array, of_row: Array, row: Array) -> tuple[Array, Array]:
+        # position^j is the product of position^(2^b) over the bits b of j.
+        exponent = np.arange(order)[None]
+        square = _positions(y, of_row, centre, radius)[:, None]
+        powers = take(scale, of_row)[:, None]
+        for bit in range((order - 1).bit_length()):
+            powers = powers * jnp.where((exponent >> bit) & 1 > 0, square, 1)
+            square = square * square
+        return of_row, jnp.floor(powers + _dither(row, y.dtype)[:, None]).astype(f"int{bits}")
+
+    empty = jnp.zeros((len(n_rows), order), f"int{bits}")
+    sums = add_rows(empty, scaled_powers, y, cells.of_row, jnp.arange(len(y), dtype=jnp.uint32))
+    return sums.astype(y.dtype) / (scale * n_rows)[:, None]
+
+
+def _dither(row: Array, dtype: DTypeLike) -> Array:
+    """A number in [0, 1) for each row, to add before rounding down.
+
+    Multiples of the golden ratio fill the range evenly, so the errors of tied rows cancel. But a quasi-random design
+    can follow those same multiples, and its errors would then add up. So each 256 rows get an offset from a hash.
+    """
+    golden = jnp.uint32(2654435769)  # 2^32 over the golden ratio
+    offset = (row >> 8) * golden
+    for _ in range(2):
+        offset = (offset ^ (offset >> 15)) * golden
+    return ((row * golden + offset) >> 8).astype(dtype) * 2.0**-24
+
+
+@functools.cache
+def _series_table(polynomial: tuple[float, ...], itemsize: int) -> np.ndarray:
+    """The matrix from a cell's moments to the coefficients of its series in u.
+
+    Each coefficient, as a function of d, is replaced by the polynomial that matches it at Chebyshev's nodes.
+    """
+    orders = _ORDERS[itemsize]
+    nodes = chebyshev.chebpts1(orders.moments)
+    series = np.zeros((orders.moments, orders.terms + len(polynomial) - 1))
+    for row, d in zip(series, nodes * _RADIUS, strict=True):
+        exponential = [math.exp(-d * d / 2) * d**j / math.factorial(j) for j in range(orders.terms)]
+        shifted = Polynomial(polynomial)(Polynomial([-d, 1]))  # P(u - d)
+        row[:] = np.convolve(shifted.coef.astype(float), exponential)
+    return np.linalg.solve(np.vander(nodes, increasing=True), series)
+
+
+def sample_shifts(dtype: DTypeLike) -> np.ndarray:
+    """Where to sample S, in bandwidths from a cell's centre. The middle one is the centre."""
+    samples = _ORDERS[jnp.dtype(dtype).itemsize].samples
+    return (_RADIUS * chebyshev.chebpts1(samples)).astype(dtype)
+
+
+def fit_samples(samples: Float[Array, " order"]) -> Float[Array, " order"]:
+    """Chebyshev coefficients through values at `sample_shifts`."""
+    nodes = chebyshev.chebpts1(len(samples))
+    inverse = np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
+    return dot(samples, inverse.T)
+
+
+def interpolate(
+    coefficients: Float[Array, "c order"], y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"]
+) -> Float[Array, " n"]:
+    """Evaluate each cell's Chebyshev series at its rows."""
+    t = _positions(y, cells.of_row, cells.centre, _RADIUS * take(h, cells.bin))
+    series = [take(column, cells.of_row) for column in coefficients.T]
+    # Clenshaw: b_j = a_j + 2 t b_(j+1) - b_(j+2), and the value is a_0 + t b_1 - b_2.
+    b = [jnp.zeros_like(y), jnp.zeros_like(y)]
+    for a in reversed(series[1:]):
+        b.append(a + 2 * t * b[-1] - b[-2])
+    return series[0] + t * b[-1] - b[-2]

@@ -1,0 +1,142 @@
+"""Interval arithmetic on the ends of sets. Every rounding is outward. `xp` is NumPy or `jax.numpy`."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cops_jax._base import in_place, is_traced
+from cops_jax._base.inputs import AnyArray, as_array, float_dtype, in_order
+
+_OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "+": lambda ends, value: ends + value,
+    "-": lambda ends, value: ends - value,
+    "*": lambda ends, value: ends * value,
+    "/": lambda ends, value: ends / value,
+    "from": lambda ends, value: value - ends,
+    "into": lambda ends, value: value / ends,
+}
+_MAP_ERROR = 8  # in units of the last place, that a function such as exp may be off by
+
+
+def combine(lower: AnyArray, upper: AnyArray, operation: str, other: Any) -> tuple[AnyArray, AnyArray]:
+    """The ends of the sets after an operation with one number, or one for each set."""
+    value = _as_operand(other, lower.shape[:-1], operation)
+    arrays = [lower] if type(other) in (int, float) else [lower, value]
+    on_device = any(isinstance(array, jax.Array) for array in arrays)
+    dtype = float_dtype(*arrays) if on_device else np.result_type(*arrays, np.float32)
+    least = _cast(value, dtype, -1)
+    most = _cast(value, dtype, 1)
+    return in_place(_combine, _cast(lower, dtype, -1), _cast(upper, dtype, 1), least, most, operation=operation)
+
+
+def _as_operand(other: Any, shape: tuple[int, ...], operation: str) -> AnyArray:
+    value = as_array("The other operand", other, in_place=True)
+    value = value.reshape(-1) if value.shape == (*shape[-1:], 1) and value.shape != shape else value
+    if value.shape not in ((), (1,), shape[-1:], shape):
+        raise ValueError(
+            f"The sets have shape {shape} and the operand {value.shape}. Give one number, or one for each."
+        )
+    if not is_traced(value):
+        found = jax.device_get(value)
+        if not np.isfinite(found).all() or (operation == "/" and not found.all()):
+            raise ValueError("Sets combine only with finite numbers, and cannot be divided by 0. Correct the operand.")
+    value = value.reshape((1,) * (len(shape) - value.ndim) + value.shape + (1,) if shape else (1,))
+    return jax.device_put(value) if isinstance(other, jax.Array) and not isinstance(value, jax.Array) else value
+
+
+def _cast(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
+    """The values in this dtype, rounded toward one side."""
+    if values.dtype == dtype:
+        return values
+    with np.errstate(over="ignore"):
+        cast = values.astype(dtype)
+    xp = jnp if isinstance(cast, jax.Array) else np
+    inward = cast.astype(values.dtype) < values if side > 0 else cast.astype(values.dtype) > values
+    return xp.where(inward, xp.nextafter(cast, dtype.type(side * np.inf)), cast)
+
+
+def _combine(xp: Any, lower: Any, upper: Any, least: Any, most: Any, operation: str) -> tuple[Any, Any]:
+    """The image of each piece, for an operand anywhere in [least, most]."""
+    real = lower <= upper
+    slots = lower.shape[-1]
+    if operation == "into":  # A piece that holds 0 falls in two, so each is cut there first.
+        real = xp.concatenate([real & (lower < 0), real & (upper >= 0)], axis=-1)
+        lower = xp.concatenate([lower, xp.where(lower > 0, lower, 0.0)], axis=-1)
+        upper = xp.concatenate([xp.where(upper < 0, upper, -0.0), upper], axis=-1)
+        slots += 1
+    # Each operation is monotone in both arguments, so its extremes are at the four corners.
+    pairs = itertools.product((lower, upper), (least, most))
+    corners = xp.stack([bound for end, value in pairs for bound in _corner(xp, end, value, operation)])
+    sound = xp.isfinite(least) & xp.isfinite(most)
+    if operation == "/":  # XLA may multiply by a reciprocal, and that of a huge number is flushed to 0.
+        sound &= ((least > 0) | (most < 0)) & (xp.abs(most) < 1 / xp.finfo(most.dtype).tiny)
+    low = xp.where(sound, corners.min(axis=0), -xp.inf)
+    high = xp.where(sound, corners.max(axis=0), xp.inf)
+    error = 3 if operation in ("/", "into") else 1  # A GPU divides less exactly.
+    low, high = _outward(xp, low, high, real, error)
+    return low[..., :slots], high[..., :slots]
+
+
+def _corner(xp: Any, end: Any, value: Any, operation: str) -> list[Any]:
+    """The result for one end, and a second one where that may have underflowed."""
+    apply = _OPERATIONS[operation]
+    endless = xp.isinf(end)
+    # An infinite end would turn the gradient of the operand into NaN.
+    far = apply(end, jax.lax.stop_gradient(value) if xp is jnp else value)
+    found = xp.where(endless, far, apply(xp.where(endless, 1, end), value))
+    found = xp.where(xp.isnan(found), 0, found)  # 0 times an infinite end
+    if operation in ("+", "-", "from"):
+        return [found]
+    smallest = xp.sign(end) * xp.sign(value) * xp.finfo(end.dtype).tiny
+    return [found, xp.where((found == 0) & ~endless, smallest, found)]
+
+
+def _outward(xp: Any, low: Any, high: Any, real: Any, error: int) -> tuple[Any, Any]:
+    """Intervals widened by so many units of the last place, joined where they then meet, and put in order."""
+    limits = xp.finfo(low.dtype)
+    low = xp.minimum(low, limits.max)
+    high = xp.maximum(high, -limits.max)
+    low = low - xp.abs(low) * (error * limits.eps)
+    high = high + xp.abs(high) * (error * limits.eps)
+    return in_order(xp, xp.where(real, low, xp.inf), xp.where(real, high, -xp.inf))
+
+
+def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[Any], Any]) -> tuple[AnyArray, AnyArray]:
+    """The ends of the sets' images under an increasing function."""
+    xp = jnp if isinstance(lower, jax.Array) else np
+    real = lower <= upper
+
+    def at(ends: AnyArray) -> AnyArray:
+        # The sets' own axes come last, so that the function may hold an array with an entry for each.
+        with np.errstate(all="ignore"):
+            found = function(xp.moveaxis(xp.where(real, ends, 0), -1, 0))
+        if np.shape(found) != (ends.shape[-1], *ends.shape[:-1]):
+            raise ValueError("map needs a function that acts on each entry of an array and keeps its shape.")
+        found = found if jnp.issubdtype(found.dtype, jnp.floating) else found.astype(ends.dtype)
+        return (jnp if isinstance(found, jax.Array) else np).moveaxis(found, 0, -1)
+
+    low = at(lower)
+    if low.dtype.itemsize < lower.dtype.itemsize:  # The function rounds its argument, so we do that first.
+        upper = _cast(upper, low.dtype, 1)
+        low = at(_cast(lower, low.dtype, -1))
+    low, high, decreasing = in_place(_image, low, at(upper), real)
+    if not is_traced(decreasing) and jax.device_get(decreasing):
+        raise ValueError("map needs an increasing function. For a decreasing f, use -sets.map(lambda y: -f(y)).")
+    return low, high
+
+
+def _image(xp: Any, low: Any, high: Any, real: Any) -> tuple[Any, Any, Any]:
+    """An end outside the function's domain, as for the logarithm of a set that reaches below 0, is unbounded."""
+    at_lower = xp.where(xp.isnan(low), -xp.inf, low)
+    at_upper = xp.where(xp.isnan(high), xp.inf, high)
+    rounding = _MAP_ERROR * xp.finfo(low.dtype).eps * xp.minimum(xp.abs(at_lower), xp.abs(at_upper))
+    decreases = real & (at_lower - at_upper > rounding)
+    low = xp.minimum(at_lower, at_upper)
+    high = xp.maximum(at_lower, at_upper)
+    high = xp.where(high == 0, xp.finfo(high.dtype).tiny, high)  # It may have underflowed.
+    low, high = _outward(xp, xp.where(decreases, -xp.inf, low), xp.where(decreases, xp.inf, high), real, _MAP_ERROR)
+    return low, high, decreases.any()

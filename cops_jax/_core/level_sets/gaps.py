@@ -1,0 +1,63 @@
+"""A union of any number of intervals in fixed memory. Only its widest gaps are kept: closing one adds to a set."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cops_jax._base import Bool, Float, count, take
+from cops_jax._core.level_sets.sets import Sets, trusted_sets
+
+
+class Gaps(NamedTuple):
+    """The gap on the left of each interval. The first one's is infinitely wide."""
+
+    width: Array  # -1 if there is none
+    left: Array  # +inf if there is none
+    right: Array
+
+
+def gaps_before(previous_end: Array, low: Array, wanted: Array) -> Gaps:
+    """The gaps of the wanted intervals that begin at `low`, given where those before each one end."""
+    is_first = previous_end == -jnp.inf
+    apart = wanted & (is_first | (low > previous_end))
+    width = jnp.where(is_first, jnp.inf, low - previous_end)
+    return Gaps(jnp.where(apart, width, -1), jnp.where(apart, previous_end, jnp.inf), jnp.where(apart, low, jnp.inf))
+
+
+class Union(NamedTuple):
+    """A set under construction, from left to right."""
+
+    gaps: Gaps  # [max_intervals]
+    end: Array  # of the last interval; -inf if there is none
+    n_intervals: Array  # how many there have been
+
+    @classmethod
+    def of_interval(cls, low: Array, high: Array, wanted: Bool[Array, ""], max_intervals: int) -> "Union":
+        """One interval, or none."""
+        used = wanted & (np.arange(max_intervals) == 0)
+        far = jnp.full((), jnp.inf, low.dtype)
+        gaps = Gaps(jnp.where(used, far, -1), jnp.where(used, -far, far), jnp.where(used, low, far))
+        return cls(gaps, jnp.where(wanted, high, -far), wanted.astype(jnp.int32))
+
+    def add(self, low: Float[Array, " m"], high: Float[Array, " m"], wanted: Bool[Array, " m"]) -> "Union":
+        """Add ascending intervals on the right. Where there is no room, the narrowest gaps are closed."""
+        high = jnp.where(wanted, high, -jnp.inf)
+        is_earlier = np.tri(len(low), len(low) - 1, -1, dtype=bool)
+        previous_end = jnp.maximum(self.end, jnp.where(is_earlier, high[None, :-1], -jnp.inf).max(axis=1))
+        new = gaps_before(previous_end, low, wanted)
+        both = jax.tree.map(jnp.append, self.gaps, new)
+        width, widest = lax.top_k(both.width, len(self.gaps.width))
+        return Union(
+            gaps=Gaps(width, take(both.left, widest), take(both.right, widest)),
+            end=jnp.maximum(previous_end[-1], high[-1]),
+            n_intervals=self.n_intervals + count(new.width >= 0),
+        )
+
+    def as_sets(self) -> Sets:
+        """An interval runs from the right of its gap to the left of the next."""
+        left, lower = lax.sort((self.gaps.left, self.gaps.right), num_keys=1)
+        upper = jnp.minimum(jnp.append(left[1:], self.end), self.end)
+        return trusted_sets(lower, jnp.where(lower < jnp.inf, upper, -jnp.inf), self.n_intervals > len(lower))

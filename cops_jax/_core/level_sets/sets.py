@@ -1,0 +1,160 @@
+"""Prediction sets: unions of closed intervals in arrays of fixed shape."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cops_jax._base import in_place, to_numpy
+from cops_jax._base.inputs import ArrayLike, as_array, as_ends, is_traced
+from cops_jax._core.level_sets.arithmetic import combine, mapped
+from cops_jax._core.level_sets.text import listing
+
+_FIELDS = "lower", "upper", "merged"
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sets:
+    """One prediction set for each query. A vector of alphas adds a leading axis to everything.
+
+    The arrays are JAX's, or NumPy's when the sets come from the estimator. To build sets by hand,
+    give `merged` one entry for each set. Ends of that same shape mean one interval each, and
+    intervals that overlap or are out of order are joined and sorted.
+
+    Sets combine with a number, or one for each set, by +, -, * and /, as in `sets * scale + centre`.
+    Ends are rounded outward. A number divided by sets has one more slot, since a piece that holds 0 falls in two.
+
+    Attributes:
+        lower: [q, max_intervals] left ends, ascending. Unused slots hold +inf.
+        upper: [q, max_intervals] right ends. Unused slots hold -inf.
+        merged: [q] whether the narrowest gaps were closed to fit into `max_intervals`.
+    """
+
+    lower: Array
+    upper: Array
+    merged: Array
+
+    def __post_init__(self) -> None:
+        if all(hasattr(ends, "__array__") or type(ends) in (list, tuple) for ends in (self.lower, self.upper)):
+            vars(self).update(zip(_FIELDS, as_ends(self.lower, self.upper, self.merged), strict=True))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "Sets":
+        """JAX may put anything in place of the arrays, so nothing is checked."""
+        sets = object.__new__(cls)
+        vars(sets).update(zip(_FIELDS, leaves, strict=True))
+        return sets
+
+    @property
+    def count(self) -> Array:
+        """[q] The number of intervals."""
+        return in_place(_count, self.lower, self.upper)
+
+    @property
+    def length(self) -> Array:
+        """[q] The total length, which is infinite for an unbounded set."""
+        return in_place(_length, self.lower, self.upper)
+
+    @property
+    def hull(self) -> Array:
+        """[q, 2] The smallest interval around each set; (+inf, -inf) around an empty one."""
+        return in_place(_hull, self.lower, self.upper)
+
+    def contains(self, y: ArrayLike) -> Array:
+        """[q] Whether each set holds its own entry of `y`, or one scalar `y`."""
+        values = as_array("y", y, in_place=isinstance(self.lower, Array))
+        queries = self.lower.shape[-2:-1]
+        if values.shape == (*queries, 1):
+            values = values.reshape(queries)
+        if values.shape[-1:] not in ((), (1,), queries) and queries not in ((), (1,)):
+            raise ValueError(f"y has shape {values.shape} but there are {queries[0]} sets. Give one y for each.")
+        if isinstance(self.lower, Array) or is_traced(values) or values.dtype.kind != "f":
+            with np.errstate(over="ignore"):
+                values = values.astype(self.lower.dtype)
+        return in_place(_contains, self.lower, self.upper, values)
+
+    def map(self, function: Callable[[Any], Any]) -> "Sets":
+        """The images of the sets under an increasing function of arrays, such as `jnp.exp`.
+
+        An end outside the function's domain becomes unbounded. Ends are rounded outward by 8 units in
+        the last place, so the function must be that accurate: use `expm1`, not `exp(y) - 1`. One that is
+        seen to decrease is an error, or under tracing gives the whole line.
+        """
+        return trusted_sets(*mapped(self.lower, self.upper, function), self.merged)
+
+    def _with(self, operation: str, other: Any) -> "Sets":
+        if isinstance(other, Sets):
+            return NotImplemented
+        return trusted_sets(*combine(self.lower, self.upper, operation, other), self.merged)
+
+    # NumPy and pandas then leave `array + sets` to us.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    def __add__(self, other: ArrayLike) -> "Sets":
+        return self._with("+", other)
+
+    def __sub__(self, other: ArrayLike) -> "Sets":
+        return self._with("-", other)
+
+    def __rsub__(self, other: ArrayLike) -> "Sets":
+        return self._with("from", other)
+
+    def __mul__(self, other: ArrayLike) -> "Sets":
+        return self._with("*", other)
+
+    def __truediv__(self, other: ArrayLike) -> "Sets":
+        return self._with("/", other)
+
+    def __rtruediv__(self, other: ArrayLike) -> "Sets":
+        return self._with("into", other)
+
+    def __neg__(self) -> "Sets":
+        return self * -1
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __getitem__(self, index: Any) -> "Sets":
+        """Select along the leading axes: `sets[0]` is the first alpha, or else the first query."""
+        merged = self.merged[index]
+        if isinstance(index, int):
+            range(len(self))[index]  # JAX clamps an index that is out of range; this raises.
+        return trusted_sets(self.lower[index], self.upper[index], merged)
+
+    def __len__(self) -> int:
+        return len(self.merged)
+
+    def __repr__(self) -> str:
+        if is_traced(self.lower) or not isinstance(self.lower, Array | np.ndarray):
+            return f"Sets(lower={self.lower!r}, upper={self.upper!r}, merged={self.merged!r})"
+        return listing(to_numpy(self.lower), to_numpy(self.upper), to_numpy(self.merged))
+
+
+def _count(xp: Any, lower: Any, upper: Any) -> Any:
+    return xp.sum(lower <= upper, axis=-1)
+
+
+def _length(xp: Any, lower: Any, upper: Any) -> Any:
+    return xp.maximum(upper - lower, 0).sum(axis=-1)
+
+
+def _hull(xp: Any, lower: Any, upper: Any) -> Any:
+    return xp.stack([lower[..., 0], upper.max(axis=-1)], axis=-1)
+
+
+def _contains(xp: Any, lower: Any, upper: Any, y: Any) -> Any:
+    lower, y, upper = xp.broadcast_arrays(lower, y[..., None], upper)
+    return ((lower <= y) & (y <= upper)).any(axis=-1)
+
+
+def trusted_sets(lower: Any, upper: Any, merged: Any) -> Sets:
+    """Sets from arrays that are already laid out as the class describes."""
+    return Sets.tree_unflatten(None, (lower, upper, merged))

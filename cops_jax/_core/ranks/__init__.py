@@ -1,0 +1,13 @@
+"""A candidate's rank among the rows of its bin, with or without weights.
+
+Each score comes down to one comparison per row i. A candidate y *beats* that row, ties included, if
+
+    baseline_i + coupling_i K((y - Y_i) / h) <= S(y),
+
+and it is a member of the set if the rows that it beats weigh enough.
+"""
+
+from cops_jax._core.ranks.magnitudes import Magnitudes, is_positive, is_weight
+from cops_jax._core.ranks.ranking import AugmentedScores, RankedRows, Ranking, Shortlist
+from cops_jax._core.ranks.rule import Beaten, p_value, required_rank
+from cops_jax._core.ranks.weights import Weights, effective_rows, relative_weights

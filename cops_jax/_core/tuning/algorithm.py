@@ -1,0 +1,80 @@
+"""Algorithm 3 on checked input: split, try every candidate, choose, and rank the other half."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from cops_jax._base import count, program, staged, take, take_rows
+from cops_jax._core.bands import Partition, Rows, fit_rows
+from cops_jax._core.tuning.candidates import Candidates, choose
+from cops_jax._core.tuning.local_trials import LocalSets, local_outcomes, local_trial_sets
+from cops_jax._core.tuning.smooth_trials import smooth_outcomes
+from cops_jax._core.tuning.split import Split, split_rows
+from cops_jax._core.tuning.trials import Outcomes, Trials
+from cops_jax._core.tuning.tuned import Tuned
+
+
+class _Choice(NamedTuple):
+    bins: Array  # the chosen entry of the candidates' table
+    partition: Partition
+    h: Array
+    x_h: Array | None
+    objective: Array  # [W]
+    lengths: Array
+
+
+@staged
+def tune_rows(key: Array, rows: Rows, candidates: Candidates) -> Tuned:
+    """`tune`, after the checks that can raise. What is still wrong sets the band's flag."""
+    split, trials = split_rows(key, rows, candidates)
+    if candidates.score == "local":
+        tried: LocalSets | Outcomes = local_trial_sets(trials, most_bins=candidates.most_bins, kernel=candidates.kernel)
+    else:
+        tried = smooth_outcomes(trials, split.n_tuning, kernel=candidates.kernel, score=candidates.score)
+    choice = _choose(rows, candidates, split, trials, tried)
+
+    # The ranked half took no part in the choice, which is all that the guarantee needs. The other half may add to the
+    # density, since that treats the ranked rows and the candidate alike.
+    rows = rows._replace(ranked=split.ranked) if candidates.pool else rows._replace(mask=split.ranked, ranked=None)
+    band = fit_rows(
+        rows,
+        choice.partition,
+        choice.h,
+        choice.x_h,
+        candidates.bounds,
+        kernel=candidates.kernel,
+        score=candidates.score,
+    )
+    return Tuned(
+        band=band,
+        bins=choice.bins,
+        candidates=candidates.table,
+        objective=choice.objective,
+        lengths=choice.lengths,
+        grid=candidates.grid,
+        ranked=split.ranked,
+        _shares=split.shares,
+        _relative=candidates.relative,
+    )
+
+
+@program
+def _choose(rows: Rows, candidates: Candidates, split: Split, trials: Trials, tried: LocalSets | Outcomes) -> _Choice:
+    """The best partition and its bandwidths."""
+    outcomes = (
+        tried if isinstance(tried, Outcomes) else local_outcomes(trials, tried, split.shares, candidates.relative)
+    )
+    best = choose(candidates, outcomes.objective, split.effective_rows)
+    h = take(outcomes.h, best)
+    x_h = take_rows(outcomes.x_h, best)
+    if x_h is not None:
+        # The final density has more rows than the trials had, and h falls like n^(-1 / (5 + d)).
+        n_tried = jnp.maximum(count(trials.bins[0] < len(h)), 1).astype(h.dtype)
+        n_final = jnp.maximum(count(rows.present if candidates.pool else split.ranked), 1).astype(h.dtype)
+        shrink = (n_tried / n_final) ** (1 / (5 + len(x_h)))
+        h = jnp.maximum(h * shrink, split.resolution) if candidates.relative else h
+        x_h = x_h * shrink if candidates.x_grid is None else x_h
+    h = jnp.where(split.invalid, 0, h)  # `fit` flags a bandwidth of zero.
+    partition = take_rows(split.partitions, best)
+    return _Choice(take(candidates.table, best), partition, h, x_h, outcomes.objective, outcomes.lengths)

@@ -1,0 +1,62 @@
+"""Work on the CPU and in float64, whatever JAX's settings are. For host-side code only."""
+
+import contextlib
+import importlib
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+
+from cops_jax._base import check_not_forked
+
+
+def float64(enabled: bool = True) -> AbstractContextManager[Any]:
+    """Set JAX's precision for a block. Never enter this inside a function that a user may trace."""
+    home = "jax" if hasattr(jax, "enable_x64") else "jax.experimental"  # It moved in JAX 0.8.
+    return importlib.import_module(home).enable_x64(enabled)
+
+
+def host_device() -> Any:
+    """This process's CPU, or its first device if JAX was started without a CPU backend."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = jax.local_devices()[0]
+    if device.platform == "tpu":
+        warnings.warn(
+            "JAX has no CPU backend here, so this runs on a TPU, where float64 may fail. Set JAX_PLATFORMS=tpu,cpu.",
+            stacklevel=2,
+        )
+    return device
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Compute on the CPU, apart from the caller's default device, mesh, transfer guard and promotion rules."""
+    check_not_forked()
+    with (
+        without_mesh(),
+        jax.default_device(host_device()),
+        jax.transfer_guard("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def host_float64() -> Iterator[None]:
+    """Compute in float64 on the CPU: it is slow on most GPUs, and a TPU lacks some of it."""
+    with on_host(), float64():
+        yield
+
+
+def without_mesh() -> AbstractContextManager[Any]:
+    """Entered even if no mesh is set, so that calls inside and outside a mesh share compiled code."""
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # Older JAX takes only a mesh.
+        return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))

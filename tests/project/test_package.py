@@ -1,0 +1,84 @@
+"""How the package is put together."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import cops_jax
+from tests.support import ROOT
+
+PACKAGE = Path(cops_jax.__file__).parent
+
+# A module may import only from its own entry and from the lines below it. docs/contributing.md has the same map.
+LAYERS = [
+    "__main__",
+    "_cli",
+    "_cli.tables plot sklearn simulation",
+    "__init__",
+    "diagnostics frames datasets _host.sweep",
+    "_host.stored",
+    "_host.api",
+    "_host pickles",
+    "_core _core.tuning",
+    "_core.bands",
+    "_core.conformity",
+    "_core.level_sets",
+    "_core.ranks",
+    "_core.density _core.literal",
+    "_base.inputs",
+    "_base",
+]
+DEPTH = {name: place for place, line in enumerate(LAYERS) for name in line.split()}
+
+
+def layer(parts):
+    folder = ".".join(parts[:2])
+    return folder if folder in DEPTH else parts[0]
+
+
+def nodes(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+def test_imports_run_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        own = layer(path.relative_to(PACKAGE).with_suffix("").parts)
+        for node in nodes(path):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("cops_jax"):
+                for alias in node.names:
+                    other = layer(f"{node.module}.{alias.name}".split(".")[1:])
+                    assert other == own or DEPTH[other] > DEPTH[own], f"{path} imports {other}"
+
+
+def test_no_folder_has_more_than_18_entries():
+    for top in (PACKAGE, ROOT / "tests", ROOT / "docs", ROOT / "benchmarks"):
+        for folder in {path.parent for path in top.rglob("*") if path.suffix in (".py", ".md")}:
+            assert len(list(folder.glob("[!.]*"))) - (folder / "__pycache__").exists() <= 18, folder
+
+
+def test_an_assignment_has_a_line_to_itself():
+    for path in PACKAGE.rglob("*.py"):
+        for node in nodes(path):
+            if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple):
+                assert not isinstance(node.value, ast.Tuple), f"{path}:{node.lineno}"
+
+
+WITHOUT_EXTRAS = """
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "sklearn", "pandas", "polars", "openpyxl", "pyarrow"]))
+import jax, cops_jax, cops_jax.diagnostics, cops_jax.frames, cops_jax.simulation, cops_jax._cli.main
+assert not jax.config.jax_enable_x64
+jax.config.update("jax_num_cpu_devices", 2)  # This raises if an import has started a backend.
+for module in ("plot", "sklearn"):
+    try:
+        __import__(f"cops_jax.{module}")
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_the_core_needs_no_extra_and_a_missing_one_is_named():
+    printed = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True, check=True).stdout
+    assert 'pip install ".[plot]"' in printed
+    assert 'pip install ".[sklearn]"' in printed

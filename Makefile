@@ -2,16 +2,19 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
 TABLES ?= tables
-TESTS = -m pytest -q -n 2 --dist loadfile -m "not examples"
+TESTS = -m pytest -q -n 2 --dist loadfile
 EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py ranks conformity bands)
 
-.PHONY: demo test test-accelerator examples lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
+.PHONY: demo test test-slow test-accelerator examples lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
 
 demo: .venv/plot.installed
 	.venv/bin/cops-jax demo
 
 test: .venv/test.installed
-	.venv/bin/python $(TESTS)
+	.venv/bin/python $(TESTS) -m "not examples and not slow"
+
+test-slow: .venv/test.installed
+	.venv/bin/python $(TESTS) -m slow
 
 # The tests of exactness again, on the very programs that a GPU would get.
 test-accelerator: .venv/test.installed
@@ -51,16 +54,16 @@ test-versions: test-oldest test-newest
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install -q -e ".[test]" "jax==0.7.2" "numpy==2.1.*"
-	.venv-oldest/bin/python $(TESTS)
+	.venv-oldest/bin/python $(TESTS) -m "not examples"
 
 # The newest JAX needs Python 3.12 or later.
 test-newest:
 	$(NEWEST_PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install -q --upgrade -e ".[test]" jax
-	.venv-newest/bin/python $(TESTS)
+	.venv-newest/bin/python $(TESTS) -m "not examples"
 
 clean:
-	rm -rf .venv .venv-cuda .venv-oldest .venv-newest build dist cars.png
+	rm -rf .pytest_cache .venv .venv-cuda .venv-oldest .venv-newest build dist cars.png
 
 .venv/bin/python:
 	$(PYTHON) -m venv .venv

@@ -29,7 +29,7 @@ def wide(*arrays):
 
 
 def large_fits(n, rounds):
-    (x, y) = sample(n)
+    x, y = sample(n)
     rng = np.random.default_rng(0)
     x64, y64 = wide(x, y)
     hard = {
@@ -80,7 +80,7 @@ def many_queries(n, rounds):
 
 
 def weighted_queries(n, queries, rounds):
-    (x, y) = sample(n)
+    x, y = sample(n)
     new = np.random.default_rng(0).uniform(-1.5, 1.5, queries).astype(np.float32)
 
     def ours():
@@ -98,7 +98,7 @@ def weighted_queries(n, queries, rounds):
 
 
 def tuning(n, rounds, side):
-    (x, y) = sample(n)
+    x, y = sample(n)
     bins = [4, 8, 12, 16, 24, 32, 48, 64][:side]
     widths = np.geomspace(0.05, 0.8, side)
 

@@ -86,7 +86,7 @@ def crepes_intervals(train, calibration, x_test):
     base = learner(len(train[1]))
     held_out = cross_val_predict(base, *train, cv=KFold(5, shuffle=True, random_state=0))
     base.fit(*train)
-    (x, y) = calibration
+    x, y = calibration
     centre = base.predict(x_test)
     residuals = y - base.predict(x)
     k = min(25, len(held_out) // 4)

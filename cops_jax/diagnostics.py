@@ -150,7 +150,7 @@ def worst_slab_coverage(
     measured on the other half. Measured on the same rows it would look bad by chance alone.
     """
     covered = _covered(sets, y)
-    (x, _, _) = inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), y)
+    x, _, _ = inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), y)
     if not 0 < share <= 1 or share * len(x) < 10:
         raise ValueError(f"share must be in (0, 1] and cover at least 10 of the {len(x)} rows; got {share}.")
     rng = np.random.default_rng(seed)

@@ -13,11 +13,23 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * (tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11)),
 )
 
+import jax
 import numpy as np
 import pytest
 
 from cops_jax._base.compiling import programs
+from cops_jax._cli.cache import remove_damaged
 from tests.support.checks import precision
+
+
+def pytest_configure(config):
+    """Workers, test targets and later runs share their compiled programs. `--cache-clear` starts afresh."""
+    if hasattr(config, "cache"):
+        folder = config.cache.mkdir("jax")
+        if not hasattr(config, "workerinput"):
+            remove_damaged(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True, scope="session")

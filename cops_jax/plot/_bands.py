@@ -123,7 +123,7 @@ def p_value_map(fitted: Band, x: ArrayLike, y: ArrayLike, *, alpha: float = 0.1,
     inputs.as_alpha(alpha, scalar=True)
     covariate = Covariate.read(x, fitted)
     cuts = np.linspace(*span(inputs.as_vector("y", y), margin=0.1), 201)
-    (left, middle, right) = covariate.strips(fitted)
+    left, middle, right = covariate.strips(fitted)
     heights = (cuts[:-1] + cuts[1:]) / 2
     p = np.asarray(p_value_grid(without_codes(fitted), middle, heights))
     sides = covariate.place(np.concatenate([left[:1], (right[:-1] + left[1:]) / 2, right[-1:]]))

@@ -68,7 +68,7 @@ def bars(ax: "Axes", left: np.ndarray, right: np.ndarray, found: Sets, y: Any, c
     ax.autoscale_view()
     ends = np.stack([lower[row, piece], upper[row, piece]])
     endless = np.isinf(ends).any(axis=0)
-    (bottom, top) = ends.clip(*span(low, high, ax.get_ylim(), margin=_OVERRUN))
+    bottom, top = ends.clip(*span(low, high, ax.get_ylim(), margin=_OVERRUN))
     corners = np.array([[left[row], bottom], [right[row], bottom], [right[row], top], [left[row], top]])
     corners = corners.transpose(2, 0, 1)
     polygons = require("matplotlib.collections", "plot").PolyCollection

@@ -54,6 +54,7 @@ def test_a_plain_band_and_a_traced_one_are_the_same_kind_of_tree():
     assert jax.tree.all(jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), *both))
 
 
+@pytest.mark.slow
 def test_device_arrays_of_nearby_sizes_share_compiled_code(plan, rng, one_level):
     def answer(rows, queries):
         x, y = jax.device_put(list(rng.random((2, rows), "float32")))
@@ -70,6 +71,7 @@ def test_device_arrays_of_nearby_sizes_share_compiled_code(plan, rng, one_level)
     assert not later
 
 
+@pytest.mark.slow
 def test_large_arrays_on_a_device_stay_there_and_are_still_checked(rng, monkeypatch):
     monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
     monkeypatch.setitem(plans.PLANS, "accelerator", dataclasses.replace(plans.PLANS["accelerator"], copied=2))

@@ -91,6 +91,7 @@ def printed_sets(capsys):
     return pd.read_csv(io.StringIO(capsys.readouterr().out))
 
 
+@pytest.mark.slow
 def test_a_score_and_bounds_reach_the_saved_band_and_a_second_table(folder, capsys):
     options = ["--score", "conditional", "--bounds", "999999990", "inf", "--save", "band"]
     assert main([*FIT, *options, "--predict", "new.csv"]) == 0
@@ -102,6 +103,7 @@ def test_a_score_and_bounds_reach_the_saved_band_and_a_second_table(folder, caps
         assert (cops.load("band").score, cops.load("band").bounds.tolist()) == ("conditional", [999999990, np.inf])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_learners")
 @pytest.mark.parametrize("options", [["--x", "town"], ["--group", "town"], ["--x", "town", "--group", "TOWN"]])
 def test_categories_and_groups_go_through_the_estimator(options, folder, capsys, rng):
@@ -197,6 +199,7 @@ def test_copied_cells_keep_their_values(band, folder, monkeypatch):
     assert "Łukasz" in redirected.getvalue().decode()
 
 
+@pytest.mark.slow
 def test_the_demo_overwrites_no_picture(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "cars.png").write_text("the user's own")
@@ -227,6 +230,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set by XDG_CACHE_HOME")
 def test_a_second_run_reuses_compiled_code(tmp_path):
     def run():

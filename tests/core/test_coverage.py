@@ -8,7 +8,7 @@ import pytest
 import cops_jax as cops
 from cops_jax import diagnostics
 from tests.support import reference
-from tests.support.checks import SHAPES
+from tests.support.checks import SHAPES, slow_but
 
 SIZES = np.array([9, 10, 14, 19, 60])
 ALPHA = 0.1
@@ -27,7 +27,7 @@ def replicate(y, new, keys):
     return jax.lax.map(lambda row: once(*row), (y, new, keys), batch_size=10)
 
 
-@pytest.mark.parametrize("shape", ["normal", "bimodal", "cauchy", "ratings", "zero_inflated"])
+@pytest.mark.parametrize("shape", slow_but("normal", ["normal", "bimodal", "cauchy", "ratings", "zero_inflated"]))
 def test_every_bin_covers(shape, rng):
     y, new = (SHAPES[shape](rng, REPLICATIONS * n).reshape(-1, n) for n in (len(LABELS), len(SIZES)))
     covered, smoothed = map(np.asarray, replicate(y, new, jax.random.split(jax.random.key(0), REPLICATIONS)))

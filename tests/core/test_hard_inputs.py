@@ -231,6 +231,7 @@ def test_no_queries_give_no_sets(rng):
     assert cops.p_values(band, [], []).shape == (0,)
 
 
+@pytest.mark.slow
 def test_rows_left_out_of_the_cells_keep_to_the_accelerators_budget(monkeypatch):
     monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
     rows = jax.ShapeDtypeStruct((300_000,), "float32")
@@ -238,6 +239,7 @@ def test_rows_left_out_of_the_cells_keep_to_the_accelerators_budget(monkeypatch)
     assert compiled.memory_analysis().temp_size_in_bytes < 2e9
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_rows_and_queries(monkeypatch):
     monkeypatch.setenv("COPS_JAX_PLAN", "cpu")  # `make gpu-build` bounds an accelerator's larger tiles.
     for score, kernel, rows, queries in [

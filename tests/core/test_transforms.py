@@ -77,6 +77,7 @@ def assert_it_lowers_for_accelerators(score, rows):
         assert all("HIGHEST, HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_sharded_arrays_give_the_same_sets():
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-m", "tests.support.sharded_worker"], env=settings, check=True, timeout=300)
@@ -102,6 +103,7 @@ except jaxtyping.TypeCheckError:
 """
 
 
+@pytest.mark.slow
 def test_it_lowers_for_accelerators_and_the_shapes_in_signatures_hold():
     """Both take the same long trace. The checks of shapes must be set up before the first import."""
     command = [sys.executable, "-B", "-c", WITH_SHAPE_CHECKS]

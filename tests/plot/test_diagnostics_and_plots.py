@@ -81,6 +81,7 @@ def test_gaps_are_drawn_as_gaps_and_unbounded_bins_are_hatched(ax, rng):
     assert all(endless.get_paths()[0].contains_point((1.5, at)) for at in ax.get_ylim())
 
 
+@pytest.mark.slow
 def test_the_map_and_the_surface_show_the_bands_numbers(ax, rng):
     x, y = rng.normal(size=(2, 200))
     tuned = cops.tune(jax.random.key(0), x, y, bins=[1, 2], multiples=[1, 2, 3])

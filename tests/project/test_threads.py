@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import cops_jax
 
 SWITCHES = re.compile(
     r"catch_warnings|simplefilter|filterwarnings|showwarning|gc\.(disable|freeze|set_)|np\.seterr|random\.seed"
-    r"|set_config|rcParams|setrecursionlimit|field_size_limit"
+    r"|set_config|rcParams|setrecursionlimit|field_size_limit\(\w"
 )
 
 
@@ -32,6 +34,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one(tmp_path):
     command = [sys.executable, "-c", AFTER_THE_MAIN_THREAD, tmp_path / "band"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -12,6 +12,7 @@ from cops_jax.simulation import MODELS
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_sampler_density_and_oracle_agree(name):
     model = MODELS[name]
@@ -54,6 +55,7 @@ def test_the_linear_band_matches_statsmodels():
     np.testing.assert_allclose(found.hull, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_coverage_study_finds_the_rank_rule():
     study = simulation.coverage_study("two_covariates", KEY, 1000, 200, bandwidth=0.4)
     # With m near 100, coverage averages 0.9 + 0.5 / m.
@@ -73,6 +75,7 @@ def test_a_model_follows_a_variable_that_its_functions_read():
         np.testing.assert_allclose(new, np.asarray(old) + 100, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_models_work_under_strict_promotion(dtype):
     model = MODELS["paper"]
     x = np.float32([-1, 1])

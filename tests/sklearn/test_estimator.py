@@ -22,6 +22,7 @@ from tests.support.awkward_jax import awkward_jax
 pytestmark = pytest.mark.usefixtures("small_learners")
 
 
+@pytest.mark.slow
 @parametrize_with_checks([COPSRegressor(), COPSRegressor(Ridge())])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -33,11 +34,12 @@ def table(rng, n=250):
     return frame, (4 * frame["dose"] + noise).to_numpy()
 
 
+@pytest.mark.slow
 def test_each_named_group_is_covered_even_around_a_model_that_overfits(rng):
     shares = []
     for seed in range(30):
-        (x, y) = table(rng)
-        (new, truth) = table(rng, 128)
+        x, y = table(rng)
+        new, truth = table(rng, 128)
         model = COPSRegressor(DecisionTreeRegressor(), random_state=seed, group_by="site", adjust_centre=False).fit(
             x, y
         )
@@ -111,6 +113,7 @@ def test_an_unseen_group_gets_the_line(rng):
         model.predict_set(x)
 
 
+@pytest.mark.slow
 def test_with_no_estimator_the_papers_score_finds_both_branches():
     truth = MODELS["paper"]
     x, y = map(np.asarray, truth.sample(jax.random.key(0), 1000))
@@ -152,8 +155,9 @@ def test_bad_arguments(options, arguments, message, rng):
         COPSRegressor(**options).fit(*table(rng), **arguments)
 
 
+@pytest.mark.slow
 def test_estimated_shift_weights_reach_the_ranks(rng):
-    (x, y) = table(rng)
+    x, y = table(rng)
     new = table(rng, 500)[0]
     new["site"] = rng.choice(["north", "south"], 500, p=[0.1, 0.9])
     shift = pickle.loads(pickle.dumps(ShiftEstimator().fit(x, new)))
@@ -183,6 +187,7 @@ def test_the_estimators_rule_of_thumb_is_the_cores(rng):
     np.testing.assert_allclose(rules_of_thumb(z, labels, 3)[0], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_networks_find_what_trees_cannot(monkeypatch, rng):
     x = rng.normal(size=(1250, 5))
     y = np.sin(x.sum(axis=1)) + 0.1 * rng.normal(size=1250)

@@ -140,6 +140,7 @@ def test_every_interval_lies_inside_the_bounds(sign, rng):
     assert (sign * intervals >= 0).all()
 
 
+@pytest.mark.slow
 def test_a_set_that_is_empty_without_bounds_gives_the_prediction(rng):
     x = rng.random((250, 1))
     y = rng.normal(size=250) * np.where(x[:, 0] > 0.7, 1000, 1)  # The joint density is low for all y at a large x.

@@ -38,6 +38,7 @@ def use_everything(x, y):
     ShiftEstimator().fit(x, x[:50]).predict(x)
 
 
+@pytest.mark.slow
 def test_filters_are_swapped_only_by_other_libraries_and_in_turn(sample, monkeypatch):
     """A swap out of turn could race with another thread's. Large forests and the binning use all cores here."""
     monkeypatch.setattr("cops_jax.sklearn._learning.forests_and_lines._LARGE", 100)
@@ -76,6 +77,7 @@ def two(threads=None):
     return 2
 
 
+@pytest.mark.slow
 def test_four_threads_leave_the_filters_intact(sample):
     x, y = sample
     expected = COPSRegressor(LinearRegression(), group_by="site").fit(x, y).predict_interval(x)
@@ -140,6 +142,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.slow
 def test_a_bar_leaves_no_trace_and_a_thread_that_outlives_the_main_one_can_fit():
     done = subprocess.run([sys.executable, "-c", OUTLIVING], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["None", "1", "True"], done.stderr

@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import cops_jax as cops
 from cops_jax._host.devices import float64
@@ -24,6 +25,11 @@ SHAPES = {
     "rounded": lambda rng, n: rng.normal(size=n).round(1),
     "far_clusters": lambda rng, n: rng.normal(size=n) + rng.choice([0, 3000], n),
 }
+
+
+def slow_but(quick, cases):
+    """Parameters of which `make test` takes one, and `make test-slow` the others."""
+    return [case if case == quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def precision(dtype):

@@ -130,7 +130,7 @@ def as_bounds(bounds: Any, y: AnyArray, mask: AnyArray) -> AnyArray:
     if not is_traced(y, mask) and not lies_within(y, cast[0], cast[1], mask):
         y = jax.device_get(y)
         rounded = y.astype(dtype)
-        (low, high) = array
+        low, high = array
         message = f"y is {{value}} at row {{row}}, outside bounds=({low:g}, {high:g}). Widen them or correct the row."
         reject_rows((rounded < cast[0]) | (rounded > cast[1]), mask, y, message)
     return cast

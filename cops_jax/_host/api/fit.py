@@ -66,7 +66,7 @@ def fit(
         raise ValueError("The local score has no x_bandwidth. Leave it out, or use score='conditional' or 'joint'.")
     given = Covariates.read(x, partition, mask)
     partition = given.partition or Whole()
-    (x, y, mask) = inputs.as_sample(given.x, y, mask, in_place=True)
+    x, y, mask = inputs.as_sample(given.x, y, mask, in_place=True)
     x = partition._prepare(x)
     ranked = inputs.as_mask("ranked", ranked, len(y), in_place=True)
     bounds = inputs.as_bounds(bounds, y, mask)

@@ -1,4 +1,4 @@
-"""NewRowss to a fitted band: prediction sets and p-values."""
+"""Questions to a fitted band: prediction sets and p-values."""
 
 import functools
 import math

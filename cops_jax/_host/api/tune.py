@@ -73,7 +73,7 @@ def tune(
         raise ValueError("refine=True finds the bandwidths in x itself. Leave out x_bandwidths.")
     given = Covariates.read(x, partition if isinstance(partition, Partition) else None, mask)
     fixed = given.partition
-    (x, y, mask) = inputs.as_sample(given.x, y, mask, in_place=True)
+    x, y, mask = inputs.as_sample(given.x, y, mask, in_place=True)
     if len(y) < 2:
         raise ValueError("tune splits the sample, so it needs at least 2 rows. Use fit for one.")
     ranked = inputs.as_mask("ranked", ranked, len(y), in_place=True)

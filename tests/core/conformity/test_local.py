@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import cops_jax as cops
 from tests.support import reference
-from tests.support.checks import SHAPES, assert_exact_local, fit_one_bin, inside, pieces, precision, probes
+from tests.support.checks import SHAPES, assert_exact_local, fit_one_bin, inside, pieces, precision, probes, slow_but
 
 # Direct sums; cells; and cells in several blocks of rows, with a table that can overflow.
 SMALL = 200
@@ -23,7 +23,7 @@ def test_the_quick_reference_is_the_literal_one(kernel, rng):
     np.testing.assert_allclose(quick, reference.p_values(y, candidates, 0.7, 1e-12, kernel=kernel))
 
 
-@pytest.mark.parametrize("kernel", reference.KERNELS)
+@pytest.mark.parametrize("kernel", slow_but("gaussian", reference.KERNELS))
 def test_direct_sums_are_exact(kernel, dtype, rng):
     for draw in SHAPES.values():
         for rows, h, alpha in [(25, 0.83, 0.2), (200, 0.31, 0.1), (200, 2.03, 0.5)]:
@@ -31,7 +31,7 @@ def test_direct_sums_are_exact(kernel, dtype, rng):
             assert_exact_local(fit_one_bin(y, h, SMALL, kernel), y, h, alpha, kernel)
 
 
-@pytest.mark.parametrize("kernel", ["gaussian", "gaussian4"])
+@pytest.mark.parametrize("kernel", slow_but("gaussian", ["gaussian", "gaussian4"]))
 def test_cells_are_exact(kernel, dtype, rng):
     for draw in SHAPES.values():
         for rows, h, alpha in [(60, 0.31, 0.1), (2500, 0.2, 0.1), (2500, 0.05, 0.02)]:
@@ -39,6 +39,7 @@ def test_cells_are_exact(kernel, dtype, rng):
             assert_exact_local(fit_one_bin(y, h, LARGE, kernel), y, h, alpha, kernel)
 
 
+@pytest.mark.slow
 def test_heavy_ties_at_the_edges_of_a_cell_stay_exact(dtype, rng):
     """The worst case for the moments, and for adding up floats."""
     y = np.concatenate([np.full(HUGE - 1600, 0.1), np.full(1000, 0.58), rng.uniform(-7, 7, 600)]).astype(dtype)
@@ -51,6 +52,7 @@ def test_cells_stay_exact_where_floats_are_sparse(offset, h, rng):
     assert_exact_local(fit_one_bin(y, h), y, h, 0.6)
 
 
+@pytest.mark.slow
 def test_distances_that_round_onto_a_kernels_jump_lose_no_member(rng):
     y = rng.normal(size=300).round(1)
     sets = cops.predict(band := fit_one_bin(y.astype("float32"), 0.5, kernel="box"), [0.0], 0.6, max_intervals=256)
@@ -66,6 +68,7 @@ def test_distances_that_round_onto_a_kernels_jump_lose_no_member(rng):
     assert_exact_local(fit_one_bin(whole, 5.0, kernel="box"), whole, 5.0, 0.6, "box", candidates=np.unique(whole))
 
 
+@pytest.mark.slow
 def test_a_bandwidth_at_which_most_rows_stand_nearly_alone(rng):
     y = rng.uniform(0, 1, LARGE).astype("float32")
     h = 1e-4
@@ -89,6 +92,7 @@ def test_a_heap_of_ties_ends_at_a_compact_kernels_edge():
     assert_exact_local(fit_one_bin(y, 1.0, SMALL, "epanechnikov"), y, 1.0, 0.1, "epanechnikov")
 
 
+@pytest.mark.slow
 def test_more_cells_than_the_table_holds(rng):
     """100,000 lone rows overflow the table. They are unranked and far off, so they must change nothing."""
     dense = np.append(rng.normal(size=2400), rng.standard_cauchy(100) * 5).astype("float32")
@@ -119,6 +123,7 @@ def test_any_sample_with_ties_and_outliers(dtype, values, h, alpha, kernel):
         assert_exact_local(fit_one_bin(y, h, SMALL, kernel), y, h, alpha, kernel)
 
 
+@pytest.mark.slow
 def test_bins_are_independent_and_have_their_own_bandwidths(dtype, rng):
     x = rng.integers(0, 3, 150)
     y = rng.normal(size=150).astype(dtype)
@@ -143,6 +148,7 @@ def test_unranked_rows_add_to_the_density(rng):
     assert inside(pieces(cops.predict(band, [0], 0.2)), grid)[expected >= 0.2].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["gaussian", "gaussian4", "epanechnikov"])
 def test_the_sandwich_holds_the_exact_set(kernel, rng):
     cases = [(13, 0.15, "normal")] * 20 + [(150, 0.1, shape) for shape in SHAPES]
@@ -201,6 +207,7 @@ def test_isolated_rows_give_the_whole_line_with_a_compact_kernel(rng):
     assert pieces(sets).tolist() == [[-np.inf, np.inf]]
 
 
+@pytest.mark.slow
 def test_the_narrowest_gaps_are_closed_first(rng):
     y = np.repeat([0.0, 1, 3, 10, 14, 20], 30).astype("float32")
     band = fit_one_bin(y, 0.1, SMALL)

@@ -24,8 +24,8 @@ def sample(rng, shape, dtype):
     ("score", "kernel", "dtype"),
     [
         *((score, "gaussian", dtype) for score in ("joint", "conditional") for dtype in ("float32", "float64")),
-        ("joint", "epanechnikov", "float32"),
-        ("conditional", "gaussian4", "float32"),
+        pytest.param("joint", "epanechnikov", "float32", marks=pytest.mark.slow),
+        pytest.param("conditional", "gaussian4", "float32", marks=pytest.mark.slow),
     ],
 )
 def test_sets_and_p_values_are_exact(score, kernel, dtype, rng):
@@ -52,6 +52,7 @@ def test_sets_and_p_values_are_exact(score, kernel, dtype, rng):
             assert_exact_set(pieces(sets, row), lambda *a: literal(*a) >= alpha, y, h[side], grid=80)
 
 
+@pytest.mark.slow
 def test_algorithm_1_is_the_joint_sandwich(rng):
     x, y = rng.normal(size=(2, 300)).astype("float32")
     band = cops.fit(x, y, bandwidth=0.5, score="joint", x_bandwidth=0.4)
@@ -73,6 +74,7 @@ def test_algorithm_1_is_the_joint_sandwich(rng):
         assert (inside(pieces(exact, row), grid) <= inside(pieces(outer, row), grid)).all()
 
 
+@pytest.mark.slow
 def test_a_joint_set_stays_bounded_when_scores_underflow(rng):
     x = rng.normal(size=12)
     y = np.append(rng.normal(size=11), 100)
@@ -83,6 +85,7 @@ def test_a_joint_set_stays_bounded_when_scores_underflow(rng):
     np.testing.assert_allclose(cops.p_values(band, [0.0, 500.0], [1e4, 0.0]), 1 / 13)
 
 
+@pytest.mark.slow
 def test_many_rows_and_queries_go_through_tiles(rng):
     x = rng.uniform(-1, 1, 700)
     y = rng.normal(size=700)

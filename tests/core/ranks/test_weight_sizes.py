@@ -9,7 +9,7 @@ import pytest
 import cops_jax as cops
 from cops_jax._core.ranks import Magnitudes, Weights
 from tests.support import reference
-from tests.support.checks import inside, pieces, precision
+from tests.support.checks import inside, pieces, precision, slow_but
 from tests.support.literal_cases import ALPHA, GRID, QUERIES, ROWS, SCORES, X_H, H, fitted, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::cops_jax.SmallBinWarning")
@@ -56,7 +56,7 @@ def assert_holds_members(sets, p, grid):
         assert inside(pieces(sets, row), grid)[p[row] >= ALPHA].all()
 
 
-@pytest.mark.parametrize("score", SCORES)
+@pytest.mark.parametrize("score", slow_but("local", SCORES))
 def test_weights_of_any_size_keep_every_member(score, dtype, rng):
     x, y = rows(rng, dtype)
     queries = QUERIES.astype(dtype)
@@ -79,6 +79,7 @@ def test_weights_of_any_size_keep_every_member(score, dtype, rng):
             assert (found <= exact_p_values(near_wins, in_bin, weights, own) + allowance)[weighed].all()
 
 
+@pytest.mark.slow
 def test_float64_weights_below_the_range_of_float32_keep_every_member(rng):
     x, y = rows(rng, "float32")
     queries = QUERIES.astype("float32")
@@ -98,6 +99,7 @@ def test_float64_weights_below_the_range_of_float32_keep_every_member(rng):
             assert_holds_members(traced(given[:ROWS], given[ROWS:]), least, grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.02, 0.7])
 def test_neighbourhoods_of_weights_of_any_size_keep_every_member(width, rng):
     x, y = rows(rng, "float32")
@@ -121,6 +123,7 @@ def test_neighbourhoods_of_weights_of_any_size_keep_every_member(width, rng):
         assert_holds_members(cops.predict(band, queries, ALPHA, **options), least, grid)
 
 
+@pytest.mark.slow
 def test_weights_that_fade_through_the_subnormals_give_the_answers_of_their_ratios(dtype, rng):
     x = rng.random(2048).astype(dtype)
     y = rng.normal(size=2048).astype(dtype)
@@ -132,8 +135,8 @@ def test_weights_that_fade_through_the_subnormals_give_the_answers_of_their_rati
         p = cops.p_value_grid(band, [0.51], np.linspace(-3, 3, 13), weights=weights[-1:])
         return np.asarray(p), np.asarray(cops.predict(band, [0.51], weights=weights[-1:]).hull)
 
-    (p, hull) = answers(ratios * scale)
-    (usual_p, usual_hull) = answers(ratios)
+    p, hull = answers(ratios * scale)
+    usual_p, usual_hull = answers(ratios)
     np.testing.assert_allclose(p, usual_p, atol=1e-5)
     np.testing.assert_allclose(hull, usual_hull, atol=0.004)
 

@@ -9,7 +9,7 @@ import pytest
 
 import cops_jax as cops
 from tests.support import STORED, reference
-from tests.support.checks import inside, pieces
+from tests.support.checks import inside, pieces, slow_but
 from tests.support.literal_cases import (
     ALPHA,
     GRID,
@@ -31,7 +31,7 @@ def uneven(rng, size, dtype):
     return (rng.choice([0, 1e-12, 1, 2, 5], size) * rng.lognormal(size=size)).astype(dtype)
 
 
-@pytest.mark.parametrize("score", SCORES)
+@pytest.mark.parametrize("score", slow_but("local", SCORES))
 def test_weighted_ranks_and_sets_are_the_literal_ones(score, dtype, rng):
     x, y = rows(rng, dtype)
     y, grid = y.round(), np.append(GRID[:97], np.arange(-6, 7)).astype(dtype)  # Many ties, with the candidates too.
@@ -61,9 +61,10 @@ def test_weighted_ranks_and_sets_are_the_literal_ones(score, dtype, rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["joint", "conditional"])
 def test_a_neighbourhood_weights_the_rows_around_a_random_centre(score, rng):
-    (x, y) = rows(rng, "float32")
+    x, y = rows(rng, "float32")
     width = np.array([0.7, 2.0])
     queries = QUERIES.astype("float32")
     shift = rng.lognormal(size=ROWS)
@@ -87,6 +88,7 @@ def weighted_counts(y, h, weight, candidates, slack):
     return (sums + terms <= (terms.sum(axis=1, keepdims=True) + 1) * (1 + slack)) @ weight
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("h", "alpha"), [(0.2, 0.1), (3e-4, 0.5)], ids=["usual", "sparse"])
 def test_thousands_of_queries_with_different_weights_each_get_their_own_set(h, alpha, rng):
     n = 4200
@@ -105,6 +107,7 @@ def test_thousands_of_queries_with_different_weights_each_get_their_own_set(h, a
             assert not inside(pieces(sets, row) + np.array([0.01, -0.01]) * h, points)[most < needed - 0.01].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "sandwich"])
 def test_a_heavy_query_reaches_down_to_isolated_rows(method, rng):
     y = np.append(rng.normal(size=30), [100, -300])
@@ -118,6 +121,7 @@ def test_a_heavy_query_reaches_down_to_isolated_rows(method, rng):
     assert pieces(sets, 3).tolist() == LINE
 
 
+@pytest.mark.slow
 def test_coverage_holds_under_a_shift_only_with_weights():
     def experiment(key):
         x, noise = jax.random.normal(key, (2, 101))
@@ -137,6 +141,7 @@ def test_coverage_holds_under_a_shift_only_with_weights():
     assert (unweighted >= 0.1).mean() < 0.9 - 2 * error
 
 
+@pytest.mark.slow
 def test_tuning_with_weights_serves_the_new_x(rng):
     x = rng.uniform(0, 2, 1000)
     y = np.where(x < 1, 20 * x, 20) + rng.normal(size=1000)
@@ -219,8 +224,8 @@ def test_weights_at_the_limits_of_float32_lose_no_member(unit, rng):
         p = np.asarray(cops.p_value_grid(band, [0], grid, weights=[2 * unit])[0])
         return p, inside(pieces(cops.predict(band, [0], weights=[2 * unit])), grid)
 
-    (p, kept) = answers(unit)
-    (usual_p, usual_kept) = answers(1)
+    p, kept = answers(unit)
+    usual_p, usual_kept = answers(1)
     assert (p >= usual_p * (1 - 1e-5)).all()
     assert (kept >= usual_kept).all()
     assert unit == 1e-38 or (p <= usual_p * (1 + 1e-5)).all()  # Half of the smallest weights are subnormal.

@@ -43,6 +43,7 @@ def test_the_table_and_the_choice_are_algorithm_3s(rng):
     np.testing.assert_array_equal(again.band.partition.edges[0], tuned.band.partition.edges[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("score", "n", "replications", "longest"), [("local", 1000, 96, 5.7), ("conditional", 400, 32, 6.5)]
 )
@@ -55,6 +56,7 @@ def test_tuned_bands_cover_and_are_short(score, n, replications, longest):
     assert study.length <= longest
 
 
+@pytest.mark.slow
 def test_the_defaults_cope_with_units_skew_and_rounding():
     x, y = map(np.asarray, PAPER.sample(KEY, 1000))
 
@@ -70,6 +72,7 @@ def test_the_defaults_cope_with_units_skew_and_rounding():
     assert 0 < length(np.zeros_like(x), np.zeros_like(y)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_bin_too_thin_for_the_other_half_is_passed_over(rng):
     x = rng.random(240)
     tuned = cops.tune(KEY, x, 100 * x + rng.normal(size=240), bins=[3, 10, 40])
@@ -77,10 +80,11 @@ def test_a_bin_too_thin_for_the_other_half_is_passed_over(rng):
     assert tuned.bins == 3
 
 
+@pytest.mark.slow
 def test_refinement_finds_the_one_relevant_covariate():
     model = MODELS["irrelevant"]
-    (x, y) = model.sample(KEY, 600)
-    (new, _) = model.sample(jax.random.key(1), 200)
+    x, y = model.sample(KEY, 600)
+    new, _ = model.sample(jax.random.key(1), 200)
     grid, refined = (cops.tune(KEY, x, y, score="joint", refine=refine) for refine in (False, True))
     assert refined.x_bandwidth[1:].min() > 5 * refined.x_bandwidth[0]
     coarse = cops.predict(grid.band, new)

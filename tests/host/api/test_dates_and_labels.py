@@ -73,6 +73,7 @@ def test_a_frame_of_a_date_and_a_number_with_widths_as_durations():
     assert_same(cops.rule_of_thumb(x), cops.rule_of_thumb(plain))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [DAYS, TOWNS], ids=["dates", "labels"])
 def test_tuned_bands_are_saved_and_pickled_with_their_codes(x, tmp_path):
     band = cops.tune(jax.random.key(0), x, Y, bins=2 if x is DAYS else None).band

@@ -156,6 +156,7 @@ sys.stdout.buffer.write(pickle.dumps(values))
 """
 
 
+@pytest.mark.slow
 def test_released_pickles_open_in_a_fresh_process_after_every_private_module_has_moved(tmp_path):
     copy_with_private_modules_renamed(tmp_path)
     done = subprocess.run([sys.executable, "-c", FRESH_PROCESS, STORED], cwd=tmp_path, capture_output=True)

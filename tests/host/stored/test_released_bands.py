@@ -11,10 +11,10 @@ import pytest
 import cops_jax as cops
 from tests.pickled_kernel import triangle
 from tests.support import ROOT
-from tests.support.checks import precision
+from tests.support.checks import precision, slow_but
 from tests.support.release_cases import BANDS, NUMBERS, WEIGHTS, answers, experiment
 
-STORED = ROOT / "tests/stored/release2" / "core"
+STORED = ROOT / "tests/stored/release2/core"
 ANSWERS = dict(np.load(STORED / "answers.npz"))
 
 
@@ -37,7 +37,7 @@ def assert_released_answers(found, name):
 
 
 @pytest.mark.parametrize("read", [loaded, unpickled])
-@pytest.mark.parametrize("name", BANDS)
+@pytest.mark.parametrize("name", slow_but("local", BANDS))
 def test_bands(name, read):
     dtype, x, weights = BANDS[name]
     with precision(dtype):
@@ -57,6 +57,7 @@ def test_other_results():
         assert_released_answers(answers(band, NUMBERS.to_numpy(), WEIGHTS), f"batch{i}")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:sweep cannot check")
 def test_a_sweep_that_fitted_bands_resumes(tmp_path):
     folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")

@@ -71,6 +71,7 @@ def test_progress_is_shown_on_request(capsys):
     assert "23/23" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_several_devices_and_the_users_own_mesh(tmp_path):
     subprocess.run([*WORKER, "devices", tmp_path], env=with_devices(3), check=True, timeout=300)
     with np.load(tmp_path / "out.npz") as found:
@@ -79,6 +80,7 @@ def test_several_devices_and_the_users_own_mesh(tmp_path):
         np.testing.assert_array_equal(found["meshed"], np.broadcast_to(found["key"], (6, 23, 2)))
 
 
+@pytest.mark.slow
 def test_two_hosts_must_agree_and_resume_from_the_leaders_folder(tmp_path):
     isolated = ["unshare", "--map-root-user", "--net", "sh", "-c"]
     up = "ip link set lo up"
@@ -96,6 +98,7 @@ def test_two_hosts_must_agree_and_resume_from_the_leaders_folder(tmp_path):
     assert not (tmp_path / "1").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result(tmp_path, computed):
     assert subprocess.run([*WORKER, "killed", tmp_path], check=False, timeout=300).returncode == -signal.SIGKILL
     assert_right(cops.sweep(experiment, KEY, 23, batch_size=4, folder=tmp_path))

@@ -22,7 +22,7 @@ from sklearn.exceptions import InconsistentVersionWarning
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
 from tests.support import ROOT
 
-STORED = ROOT / "tests/stored/release2" / "estimators"
+STORED = ROOT / "tests/stored/release2/estimators"
 ROUTES = {  # the form of X that each was fitted on, and the arguments that its queries need
     "paper_1": ("one column", None),
     "paper_2_joint": ("two columns", None),
@@ -114,6 +114,7 @@ def released(name, stored):
         return read(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", [*ROUTES, "own_model.joblib"])
 def test_every_route_answers_as_it_did(file, stored):
     route = file.removesuffix(".joblib")

@@ -49,11 +49,12 @@ def test_surplus_rows_go_without_changing_how_many_may_be_missed():
     assert np.bincount(bins[without_surplus(np.arange(len(bins)), bins, 0.1)]).tolist() == [40, 40, 9, 10]
 
 
+@pytest.mark.slow
 def test_each_chosen_bin_is_covered_at_its_nominal_level(rng):
     shares = []
     for seed in range(30):
         model = plain(random_state=seed, bins=2).fit(*draw(rng, 250))
-        (new, truth) = draw(rng, 250)
+        new, truth = draw(rng, 250)
         covered = model.predict_set(new).contains(truth)
         bins = model.assign_bins(new)
         shares.append(np.bincount(bins, covered) / np.bincount(bins) - 1 + 0.1 * (m := model.band_.counts) / (m + 1))
@@ -76,11 +77,12 @@ def subjects_sample(rng, subjects, rows=8):
     return x[ids], (x[:, 0] + level)[ids] + 0.1 * rng.normal(size=len(ids)), ids
 
 
+@pytest.mark.slow
 def test_new_subjects_are_covered(rng):
     shares = []
     for seed in range(25):
-        (x, y, ids) = subjects_sample(rng, 60, 4)
-        (new, truth, _) = subjects_sample(rng, 250, 1)
+        x, y, ids = subjects_sample(rng, 60, 4)
+        new, truth, _ = subjects_sample(rng, 250, 1)
         model = COPSRegressor(DecisionTreeRegressor(), random_state=seed).fit(x, y, subjects=ids)
         shares.append(model.predict_set(new).contains(truth).mean())
     assert model.band_.counts.tolist() == [30]
@@ -160,17 +162,19 @@ def test_votes_that_touch_at_a_point_count_together():
     assert (lower.tolist(), upper.tolist()) == ([[1, 5.5, np.inf]], [[1, 6, -np.inf]])
 
 
+@pytest.mark.slow
 def test_cross_conformal_sets_cover_where_a_split_has_too_few_rows(rng):
     shares = []
     for seed in range(25):
         model = plain(cv=3, random_state=seed).fit(*draw(rng, 14))
-        (new, truth) = draw(rng, 100)
+        new, truth = draw(rng, 100)
         sets = model.predict_set(new)
         assert np.isfinite(sets.length).all()
         shares.append(sets.contains(truth).mean())
     assert np.mean(shares) > 0.8
 
 
+@pytest.mark.slow
 def test_cross_conformal_groups_are_pooled_one_by_one(rng):
     x, y = draw(rng, 60)
     model = plain(cv=KFold(3)).fit(x, y, groups=np.where(np.arange(60) % 12, "many", "few"))
@@ -202,13 +206,14 @@ def test_bad_splits(options, arguments, message, rng):
         plain(**options).fit(*draw(rng, 40), **arguments)
 
 
+@pytest.mark.slow
 def test_quantiles_are_one_sided_bounds_and_the_cdf_is_uniform_in_each_bin(rng):
     levels = np.array([0.1, 0.3, 0.5, 0.9])
     errors = []
     uniform = []
     for seed in range(30):
         model = plain(random_state=seed, bins=2).fit(*draw(rng, 250))
-        (new, truth) = draw(rng, 250)
+        new, truth = draw(rng, 250)
         below = truth[:, None] <= model.predict_quantiles(new, levels)
         bins = model.assign_bins(new)
         sizes = np.diff(model._splits[0].distribution.starts)[:, None] + 1
@@ -222,7 +227,7 @@ def test_quantiles_are_one_sided_bounds_and_the_cdf_is_uniform_in_each_bin(rng):
 
 @pytest.mark.parametrize("kind", ["split", "cv", "weights", "covariates"])
 def test_quantiles_invert_the_cdf(kind, rng):
-    (x, y) = draw(rng, 120)
+    x, y = draw(rng, 120)
     levels = np.array([0.8, 0.2, 0.6])
     weights = {"shift_weights": 0.5 + x[:, 0]} if kind == "weights" else {}
     model = COPSRegressor(bins=1) if kind == "covariates" else plain(cv=3 if kind == "cv" else None, bins=1)
@@ -248,6 +253,6 @@ def test_a_quantile_beyond_the_ranked_rows_is_the_bound(rng):
 def test_a_residual_maps_back_to_its_own_y_or_beyond(side, rng):
     """Where y has an atom, as counts have at 0, the least error puts all of it on the wrong side of a quantile."""
     y = rng.integers(3, size=1000)
-    (shift, scale) = rng.lognormal(size=(2, 1000))
+    shift, scale = rng.lognormal(size=(2, 1000))
     found = Placement(np.zeros(1000), shift, scale).in_y(((y - shift) / scale)[:, None], side)[:, 0]
     assert ((side * (found - y) >= 0) & (np.abs(found - y) < 1e-12)).all()

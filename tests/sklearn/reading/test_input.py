@@ -44,6 +44,7 @@ def assert_short_sets(model, x, y, length=2.5):
     assert sets.contains(y)[model.ranked_].mean() >= 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["nan", "nullable", "object", "polars"])
 @pytest.mark.parametrize("kind", ["boosted", "imputer", "dropped", "none"])
 def test_missing_values(kind, missing, sample):
@@ -257,6 +258,7 @@ child.join(60)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_a_forked_worker_is_told_to_spawn():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, check=True)

@@ -20,6 +20,7 @@ class Plan:
     most_points: int
     cells: int  # that are added to a sum
     ranked: int  # rows that a candidate is ranked against
+    nodes: int  # of the curves that are scored or solved side by side
     sets: int  # that are searched side by side
     panels: int  # of one set
     fan: int  # the parts into which one step of a search cuts a sorted list
@@ -43,6 +44,7 @@ PLANS = {
         most_points=256,
         cells=48,
         ranked=32,
+        nodes=2**15,
         sets=1024,
         panels=32,
         fan=4,
@@ -60,6 +62,7 @@ PLANS = {
         most_points=4096,
         cells=64,
         ranked=64,
+        nodes=2**25,
         sets=4096,
         panels=64,
         fan=64,

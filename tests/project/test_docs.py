@@ -39,7 +39,9 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
-@pytest.mark.parametrize("module", ["", ".datasets", ".diagnostics", ".frames", ".plot", ".simulation", ".sklearn"])
+@pytest.mark.parametrize(
+    "module", ["", ".datasets", ".diagnostics", ".frames", ".learned", ".plot", ".simulation", ".sklearn"]
+)
 def test_every_public_name_is_in_the_api_page(module):
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert not [name for name in importlib.import_module(f"cops_jax{module}").__all__ if f"`{name}" not in page]

@@ -10,9 +10,10 @@ from jax import Array
 from cops_jax._base import Bool, Float, count, each, heavy_program, program, staged, take, take_rows
 from cops_jax._base.inputs import is_usable_width
 from cops_jax._core.bands.band import Band
+from cops_jax._core.bands.partitions import Partition
 from cops_jax._core.conformity import Queries, Request, Solved
 from cops_jax._core.level_sets import Sets, trusted_sets
-from cops_jax._core.ranks import effective_rows, is_weight, p_value, required_rank
+from cops_jax._core.ranks import Magnitudes, Weights, effective_rows, is_weight, p_value, required_rank
 
 
 class NewRows(NamedTuple):
@@ -24,22 +25,32 @@ class NewRows(NamedTuple):
     key: Array | None = None  # for the centres of neighbourhoods, or for smoothing p-values
 
 
-def _queries(band: Band, new: NewRows) -> Queries:
-    """Queries that are safe to compute with. Those that are not wanted get the whole line."""
-    dtype = band.bounds.dtype
-    bins = band.partition._bins(new.x)
-    sound = (bins < band.partition.n_bins) & ~band.invalid
+def binned_queries(partition: Partition, invalid: Array | bool, new: NewRows) -> Queries:
+    """Queries with a bin and a weight that are safe to compute with. Those that are not wanted get the whole line."""
+    bins = partition._bins(new.x)
+    sound = (bins < partition.n_bins) & jnp.logical_not(invalid)
     weight = None
     if new.weight is not None:
         sound &= is_weight(new.weight)
         weight = jnp.where(sound, new.weight, 1)
-    x = jnp.where(sound[:, None], new.x, 0).astype(dtype)
-    centre = None
-    if new.neighbourhood is not None and new.key is not None:
-        sound &= is_usable_width(new.neighbourhood).all()
-        centre = x + new.neighbourhood[None] * jax.random.normal(new.key, x.shape, dtype)
-        weight = jnp.ones(len(x), dtype) if weight is None else weight
-    return Queries(jnp.where(sound, bins, 0), sound, None if band.score == "local" else x, weight, centre)
+    return Queries(jnp.where(sound, bins, 0), sound, weight=weight)
+
+
+def _queries(band: Band, new: NewRows) -> Queries:
+    """The same, with what the smooth scores need of x."""
+    queries = binned_queries(band.partition, band.invalid, new)
+    if band.score == "local":
+        return queries
+    dtype = band.bounds.dtype
+    x = jnp.where(queries.wanted[:, None], new.x, 0).astype(dtype)
+    if new.neighbourhood is None or new.key is None:
+        return queries._replace(x=x)
+    return queries._replace(
+        x=x,
+        wanted=queries.wanted & is_usable_width(new.neighbourhood).all(),
+        weight=jnp.ones(len(x), dtype) if queries.weight is None else queries.weight,
+        centre=x + new.neighbourhood[None] * jax.random.normal(new.key, x.shape, dtype),
+    )
 
 
 @staged
@@ -62,8 +73,12 @@ def _ask(band: Band, new: NewRows, alpha: Array, *, method: str, max_intervals: 
 
 @program
 def _answer(solved: Solved, sound: Bool[Array, " q"], bounds: Array, invalid: Array) -> Sets:
-    """Each sound query's set, and for any other the whole line: within the bounds, unless they too are in doubt."""
     sets = solved.sets if solved.of_query is None else take_rows(solved.sets, solved.of_query)
+    return or_whole_line(sets, sound, bounds, invalid)
+
+
+def or_whole_line(sets: Sets, sound: Bool[Array, " q"], bounds: Array, invalid: Array) -> Sets:
+    """Each sound query's set, and for any other the whole line: within the bounds, unless they too are in doubt."""
     first_slot = np.arange(sets.lower.shape[1])[None] == 0
     line_lower = jnp.where(first_slot, jnp.where(invalid, -jnp.inf, bounds[0]), jnp.inf)
     line_upper = jnp.where(first_slot, jnp.where(invalid, jnp.inf, bounds[1]), -jnp.inf)
@@ -82,15 +97,13 @@ class HeavyQueries(NamedTuple):
 
 
 @program
-def heavy_queries(band: Band, new: NewRows, alpha: Array) -> HeavyQueries:
-    """At the smallest alpha."""
-    sample = band._sample
-    assert sample.weight is not None
-    queries = _queries(band, new)
-    needed = sample.weights().needed(queries.magnitudes(), queries.bin, alpha.min())
-    heavy = queries.wanted & (needed <= 0)
+def heavy_queries(partition: Partition, weight: Array, ranked_in: Array, new: NewRows, alpha: Array) -> HeavyQueries:
+    """Among rows of this weight, at the smallest alpha."""
+    queries = binned_queries(partition, False, new)
+    weights = Weights.of(Magnitudes.of(weight), ranked_in, partition.n_bins)
+    heavy = queries.wanted & (weights.needed(queries.magnitudes(), queries.bin, alpha.min()) <= 0)
     bin = queries.bin[heavy.argmax()]
-    effective = effective_rows(sample.weight, sample.rank_bins, sample.n_bins)
+    effective = effective_rows(weight, ranked_in, partition.n_bins)
     return HeavyQueries(count(heavy), heavy.argmax(), bin, effective[bin])
 
 

@@ -54,6 +54,14 @@ class Band:
         """[d] The bandwidth in each dimension of x; None for the local score."""
         return self._sample.x_h
 
+    @property
+    def _weight(self) -> Array | None:
+        return self._sample.weight
+
+    @property
+    def _ranked_in(self) -> Array:
+        return self._sample.rank_bins
+
     def __repr__(self) -> str:
         head = f"Band(score={self.score!r}, kernel={self.kernel!r}"
         if inputs.is_traced(self) or np.ndim(self.counts) != 1:

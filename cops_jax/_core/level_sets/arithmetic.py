@@ -105,6 +105,31 @@ def _outward(xp: Any, low: Any, high: Any, real: Any, error: int) -> tuple[Any, 
     return in_order(xp, xp.where(real, low, xp.inf), xp.where(real, high, -xp.inf))
 
 
+def united(*parts: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The union of two batches of sets, each given as its lower ends, upper ends and flags."""
+    lower, upper, merged, other_lower, other_upper, other_merged = parts
+    try:
+        np.broadcast_shapes(merged.shape, other_merged.shape)
+    except ValueError:
+        raise ValueError(
+            f"The sets have the shapes {merged.shape} and {other_merged.shape}. For a union, give as many of each."
+        ) from None
+    on_device = isinstance(lower, jax.Array) or isinstance(other_lower, jax.Array)
+    dtype = float_dtype(lower, other_lower) if on_device else np.result_type(lower, other_lower)
+    lows = (_cast(ends, dtype, -1) for ends in (lower, other_lower))
+    highs = (_cast(ends, dtype, 1) for ends in (upper, other_upper))
+    return in_place(_united, *lows, *highs, merged, other_merged)
+
+
+def _united(xp: Any, lower: Any, other_lower: Any, upper: Any, other_upper: Any, *flags: Any) -> tuple[Any, Any, Any]:
+    merged = xp.logical_or(*xp.broadcast_arrays(*flags))
+
+    def side_by_side(*ends: Any) -> Any:
+        return xp.concatenate([xp.broadcast_to(own, (*merged.shape, own.shape[-1])) for own in ends], axis=-1)
+
+    return *in_order(xp, side_by_side(lower, other_lower), side_by_side(upper, other_upper)), merged
+
+
 def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[Any], Any]) -> tuple[AnyArray, AnyArray]:
     """The ends of the sets' images under an increasing function."""
     xp = jnp if isinstance(lower, jax.Array) else np

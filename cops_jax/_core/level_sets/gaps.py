@@ -18,6 +18,10 @@ class Gaps(NamedTuple):
     left: Array  # +inf if there is none
     right: Array
 
+    def widest(self, kept: int) -> "Gaps":
+        width, places = lax.top_k(self.width, kept)
+        return Gaps(width, take(self.left, places), take(self.right, places))
+
 
 def gaps_before(previous_end: Array, low: Array, wanted: Array) -> Gaps:
     """The gaps of the wanted intervals that begin at `low`, given where those before each one end."""
@@ -42,6 +46,18 @@ class Union(NamedTuple):
         gaps = Gaps(jnp.where(used, far, -1), jnp.where(used, -far, far), jnp.where(used, low, far))
         return cls(gaps, jnp.where(wanted, high, -far), wanted.astype(jnp.int32))
 
+    @classmethod
+    def of_intervals(
+        cls, low: Float[Array, " m"], high: Float[Array, " m"], wanted: Bool[Array, " m"], max_intervals: int
+    ) -> "Union":
+        """Many ascending intervals, in time linear in their number."""
+        low, high, wanted = (
+            jnp.pad(column, (0, max(max_intervals - len(column), 0))) for column in (low, high, wanted)
+        )
+        ends = lax.cummax(jnp.where(wanted, high, -jnp.inf))
+        gaps = gaps_before(jnp.pad(ends[:-1], (1, 0), constant_values=-jnp.inf), low, wanted)
+        return cls(gaps.widest(max_intervals), ends[-1], count(gaps.width >= 0))
+
     def add(self, low: Float[Array, " m"], high: Float[Array, " m"], wanted: Bool[Array, " m"]) -> "Union":
         """Add ascending intervals on the right. Where there is no room, the narrowest gaps are closed."""
         high = jnp.where(wanted, high, -jnp.inf)
@@ -49,9 +65,8 @@ class Union(NamedTuple):
         previous_end = jnp.maximum(self.end, jnp.where(is_earlier, high[None, :-1], -jnp.inf).max(axis=1))
         new = gaps_before(previous_end, low, wanted)
         both = jax.tree.map(jnp.append, self.gaps, new)
-        width, widest = lax.top_k(both.width, len(self.gaps.width))
         return Union(
-            gaps=Gaps(width, take(both.left, widest), take(both.right, widest)),
+            gaps=both.widest(len(self.gaps.width)),
             end=jnp.maximum(previous_end[-1], high[-1]),
             n_intervals=self.n_intervals + count(new.width >= 0),
         )

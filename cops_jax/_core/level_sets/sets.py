@@ -10,7 +10,7 @@ from jax import Array
 
 from cops_jax._base import in_place, to_numpy
 from cops_jax._base.inputs import ArrayLike, as_array, as_ends, is_traced
-from cops_jax._core.level_sets.arithmetic import combine, mapped
+from cops_jax._core.level_sets.arithmetic import combine, mapped, united
 from cops_jax._core.level_sets.text import listing
 
 _FIELDS = "lower", "upper", "merged"
@@ -27,6 +27,7 @@ class Sets:
 
     Sets combine with a number, or one for each set, by +, -, * and /, as in `sets * scale + centre`.
     Ends are rounded outward. A number divided by sets has one more slot, since a piece that holds 0 falls in two.
+    `sets | other` is the union, row by row. It has the slots of both, so no gap is closed.
 
     Attributes:
         lower: [q, max_intervals] left ends, ascending. Unused slots hold +inf.
@@ -118,6 +119,11 @@ class Sets:
 
     def __neg__(self) -> "Sets":
         return self * -1
+
+    def __or__(self, other: "Sets") -> "Sets":
+        if not isinstance(other, Sets):
+            return NotImplemented
+        return trusted_sets(*united(self.lower, self.upper, self.merged, other.lower, other.upper, other.merged))
 
     __radd__ = __add__
     __rmul__ = __mul__

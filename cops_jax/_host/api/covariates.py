@@ -3,15 +3,19 @@
 import dataclasses
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
-from cops_jax._base import inputs
+from cops_jax._base import inputs, padded_queries, resized
 from cops_jax._base.inputs import AnyArray, Clock, Codes, Names
-from cops_jax._core.bands import Band, Boxes, Labels, Partition, Whole
+from cops_jax._core.bands import Band, Boxes, Labels, NewRows, Partition, Whole
+from cops_jax._core.learned import LearnedBand
 from cops_jax._host.api.notices import note_dependence
+
+AnyBand: TypeAlias = Band | LearnedBand
+B = TypeVar("B", Band, LearnedBand)
 
 _LIKE_A_VALUE = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?|\d+([-/.])\d+\2\d+.*|\d{4}-\d\d")
 
@@ -46,7 +50,7 @@ class Covariates(NamedTuple):
             note_dependence()
         return cls(numbers, partition and partition._coded(None), columns, codes)
 
-    def named(self, band: Band) -> Band:
+    def named(self, band: B) -> B:
         """A band over the numbers, as one over x."""
         return dataclasses.replace(band, partition=band.partition._coded(self.codes), columns=self.columns)
 
@@ -89,10 +93,20 @@ def _check_known(x: Any, numbers: np.ndarray, names: Names, mask: Any) -> None:
         raise ValueError(f"x holds the labels {unknown}, which label_bins was not given. Use label_bins(x).")
 
 
-def check_band(band: Any) -> None:
-    """Refuse anything but one band in the precision that it was fitted in."""
-    if not isinstance(band, Band):
-        raise TypeError(f"Expected a Band from fit, or the .band of tune's result; got {type(band).__name__}.")
+def check_partition(partition: Any) -> None:
+    if not isinstance(partition, Partition | None):
+        raise TypeError(f"partition must come from a function such as quantile_bins(x, 10); got {partition!r}.")
+
+
+def check_band(band: Any, kind: type = Band) -> None:
+    """Refuse anything but one band of this kind, in the precision that it was fitted in."""
+    if not isinstance(band, Band | LearnedBand):
+        source = "a Band from fit, or the .band of tune's result" if kind is Band else "a band from learned.fit"
+        raise TypeError(f"Expected {source}; got {type(band).__name__}.")
+    if not isinstance(band, kind):
+        module = "cops_jax.learned" if kind is Band else "cops_jax"
+        raise TypeError(f"This band is from {module}.fit. Ask it with {module}.predict or {module}.p_values.")
+    assert isinstance(band, Band | LearnedBand)
     if band.counts.ndim != 1:
         raise ValueError("This is a batch of bands. Use it inside jax.vmap, or pick one with jax.tree.map.")
     if band._float64 and jax.dtypes.canonicalize_dtype(band.bounds.dtype) != np.float64:
@@ -102,19 +116,38 @@ def check_band(band: Any) -> None:
 def read_queries(band: Band, x: Any) -> tuple[Band, AnyArray]:
     """The band without codes, and x [q, d] in the numbers that it takes."""
     check_band(band)
+    x = read_x(band, x, stacklevel=4)
+    if band.x_bandwidth is not None and x.shape[1] != len(band.x_bandwidth):
+        raise ValueError(f"x has shape {x.shape}, but {len(band.x_bandwidth)} column(s) were fitted. Pass those.")
+    return without_codes(band), x
+
+
+def read_x(band: AnyBand, x: Any, stacklevel: int) -> AnyArray:
+    """New x [q, d], in the numbers that the band takes."""
     partition = band.partition
     x = inputs.match_columns(x, band.columns)
     numbers = partition._prepare(x)
-    if band.x_bandwidth is not None and numbers.shape[1] != len(band.x_bandwidth):
-        raise ValueError(f"x has shape {numbers.shape}, but {len(band.x_bandwidth)} column(s) were fitted. Pass those.")
     inputs.check_finite("x", numbers)
-    if partition._codes is None:
-        return band, inputs.as_floats(numbers)
-    if isinstance(names := partition._codes[0], Names) and (unknown := _unknown(x, numbers, names)):
-        warnings.warn(f"The labels {unknown} were not fitted, so their sets are the whole line.", SmallBinWarning, 3)
-    return without_codes(band), inputs.as_floats(numbers)
+    names = partition._codes and partition._codes[0]
+    if isinstance(names, Names) and (unknown := _unknown(x, numbers, names)):
+        message = f"The labels {unknown} were not fitted, so their sets are the whole line."
+        warnings.warn(message, SmallBinWarning, stacklevel)
+    return inputs.as_floats(numbers)
 
 
-def without_codes(band: Band) -> Band:
+def without_codes(band: B) -> B:
     """The same band over the numbers that stand for its dates or labels."""
-    return dataclasses.replace(band, partition=band.partition._coded(None))
+    return band if band.partition._codes is None else dataclasses.replace(band, partition=band.partition._coded(None))
+
+
+def new_rows(band: AnyBand, x: AnyArray, weights: Any, key: Any, *others: Any, **padding: int) -> NewRows:
+    """Checked queries, padded unless any of these or of the `others` is traced."""
+    if weights is None and band._weight is not None:
+        raise ValueError("This band was fitted with weights, so each query needs its own. Pass them as weights=.")
+    if weights is not None and band._weight is None:
+        raise ValueError("This band was fitted without weights. Pass weights= to fit or tune as well, or to neither.")
+    if key is not None:
+        inputs.check_key(key)
+    weights = inputs.as_weights(weights, len(x), band.bounds.dtype)
+    padded = padded_queries(x, band, weights, key, *others, **padding)
+    return NewRows(padded, resized(weights, len(padded)), key=key)

@@ -15,7 +15,7 @@ from cops_jax._core.bands import (
     fit_rows,
 )
 from cops_jax._core.density import Kernel, profile
-from cops_jax._host.api.covariates import Covariates
+from cops_jax._host.api.covariates import Covariates, check_partition
 from cops_jax._host.api.notices import awaited, warn_if_quadratic
 
 
@@ -60,8 +60,7 @@ def fit(
     """
     profile(kernel)
     inputs.check_choice("score", score, SCORES)
-    if not isinstance(partition, Partition | None):
-        raise TypeError(f"partition must come from a function such as quantile_bins(x, 10); got {partition!r}.")
+    check_partition(partition)
     if score == "local" and x_bandwidth is not None:
         raise ValueError("The local score has no x_bandwidth. Leave it out, or use score='conditional' or 'joint'.")
     given = Covariates.read(x, partition, mask)

@@ -1,23 +1,18 @@
 """Questions to a fitted band: prediction sets and p-values."""
 
 import functools
-import math
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
-from cops_jax._base import inputs, padded_queries, resized
+from cops_jax._base import inputs, resized
 from cops_jax._base.inputs import AnyArray, ArrayLike
-from cops_jax._core.bands import Band, NewRows, grid_p_values, heavy_queries, pair_p_values, prediction_sets
+from cops_jax._core.bands import Band, grid_p_values, pair_p_values, prediction_sets
 from cops_jax._core.level_sets import Sets
-from cops_jax._host.api.covariates import SmallBinWarning, read_queries
+from cops_jax._host.api.covariates import new_rows, read_queries
 from cops_jax._host.api.notices import awaited, warn_if_quadratic
+from cops_jax._host.api.whole_lines import warn_of_whole_lines
 
-_NAMED_BINS = 8
 _PADDED_ENDS = 2**15  # Results up to this size cost next to nothing, so all share one compile.
 _POINTS_PER_SET = 50  # about, at which a search sums over all rows
 
@@ -59,15 +54,7 @@ def predict(
     plain_band, x = read_queries(band, x)
     alpha = inputs.as_alpha(alpha)
     sets = _sets(plain_band, x, alpha, method, max_intervals, weights, neighbourhood, key)
-    if not inputs.is_traced(band, alpha):
-        counts, invalid = jax.device_get((band.counts, band.invalid))
-        if invalid:
-            message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
-            warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=2)
-        elif neighbourhood is None and weights is None:
-            warn_of_small_bins(counts, alpha, band.partition._names)
-        elif neighbourhood is None:
-            warn_of_heavy_queries(plain_band, x, weights, alpha)
+    warn_of_whole_lines(band, x, weights, alpha, by_bin=neighbourhood is None)
     return sets
 
 
@@ -95,7 +82,7 @@ def _sets(
             "densities. Use method='exact'."
         )
     max_intervals = inputs.as_count("max_intervals", max_intervals)
-    new = _new_rows(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
+    new = new_rows(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
     new = new._replace(neighbourhood=_as_neighbourhood(band, width, key))
     _check_cost(band, x, _POINTS_PER_SET * alpha.size, stacklevel=5)
     solve = functools.partial(prediction_sets, band, new, alpha, method=method, max_intervals=max_intervals)
@@ -113,7 +100,7 @@ def p_values(
     """
     band, x = read_queries(band, x)
     x, y = inputs.as_pairs(x, y, in_place=True)
-    new = _new_rows(band, x, weights, key)
+    new = new_rows(band, x, weights, key)
     y = _as_candidates(band, "y", y).reshape(-1, 1)
     _check_cost(band, x, 1)
     found = awaited(f"ranking {len(x):,} pairs", lambda: pair_p_values(band, new, resized(y, len(new.x))))
@@ -128,20 +115,8 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
     band, x = read_queries(band, x)
     y = _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
     _check_cost(band, x, len(y))
-    new = _new_rows(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
+    new = new_rows(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
     return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, new, y)), len(x))
-
-
-def _new_rows(band: Band, x: AnyArray, weights: Any, key: Any, **padding: int) -> NewRows:
-    if weights is None and band._sample.weight is not None:
-        raise ValueError("This band was fitted with weights, so each query needs its own. Pass them as weights=.")
-    if weights is not None and band._sample.weight is None:
-        raise ValueError("This band was fitted without weights. Pass weights= to fit or tune as well, or to neither.")
-    if key is not None:
-        inputs.check_key(key)
-    weights = inputs.as_weights(weights, len(x), band.bounds.dtype)
-    padded = padded_queries(x, band, weights, key, **padding)
-    return NewRows(padded, resized(weights, len(padded)), key=key)
 
 
 def _as_neighbourhood(band: Band, width: Any, key: Any) -> AnyArray:
@@ -165,41 +140,3 @@ def _check_cost(band: Band, x: AnyArray, points: int, stacklevel: int = 4) -> No
         pairs = len(x) * len(band._sample.y) * points
         work = f"Each query sums over all rows, so the {band.score} score"
         warn_if_quadratic(pairs, work, "Use fewer queries.", stacklevel)
-
-
-def warn_of_heavy_queries(band: Band, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:
-    """One warning for all queries that outweigh their bin, so that their set is the whole line."""
-    if inputs.is_traced(x, weights):
-        return
-    heavy = heavy_queries(band, _new_rows(band, x, weights, None), alpha)
-    if inputs.is_traced(heavy):
-        return
-    heavy, counts = jax.device_get((heavy, band.counts))
-    if heavy.number:
-        warnings.warn(
-            f"At alpha={alpha.min():g}, {heavy.number:,} of {len(x):,} queries weigh so much beside the rows of their "
-            f"bin that their set is the whole line. The first is row {heavy.first}, whose bin {heavy.bin} has an "
-            f"effective sample size of {heavy.effective_rows:.1f}, from {counts[heavy.bin]:,} ranked rows. "
-            "Use fewer bins, more rows or a larger alpha.",
-            SmallBinWarning,
-            stacklevel=stacklevel,
-        )
-
-
-def warn_of_small_bins(
-    counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]], stacklevel: int = 3
-) -> None:
-    """One warning for all bins whose set is the whole line. `describe` names the bins that x can reach."""
-    smallest = float(alpha.min())
-    needed = math.floor(1 / smallest * (1 + 4 * float(np.finfo(alpha.dtype).eps)))
-    if int(counts.min()) >= needed:
-        return
-    small = [f"bin {b} ({name}) has {counts[b]}" for b, name in describe().items() if int(counts[b]) < needed]
-    if small:
-        more = f"; and {len(small) - _NAMED_BINS} more" if len(small) > _NAMED_BINS else ""
-        warnings.warn(
-            f"At alpha={smallest:g} a bin needs {needed} rows, or its set is the whole line: "
-            f"{'; '.join(small[:_NAMED_BINS])}{more}. Use fewer bins, more rows or a larger alpha.",
-            SmallBinWarning,
-            stacklevel=stacklevel,
-        )

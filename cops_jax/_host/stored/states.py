@@ -12,6 +12,7 @@ from cops_jax._base.inputs import read_codes, write_codes
 from cops_jax._core.bands import Band, Boxes, Labels, Partition, Whole, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel
+from cops_jax._core.learned import Curves, LearnedBand, trusted_curves
 from cops_jax._core.level_sets import Sets, trusted_sets
 from cops_jax._core.tuning.tuned import Tuned
 from cops_jax._host.devices import float64, host_float64
@@ -27,6 +28,8 @@ def register_core_types() -> None:
     register("cops_jax.Partition", [Whole, Labels, Boxes], _write_partition, _read_partition)
     register("cops_jax.Tuned", [Tuned], _write_tuned, _read_tuned)
     register("cops_jax.Sets", [Sets], _write_sets, _read_sets)
+    register("cops_jax.learned.LearnedBand", [LearnedBand], _write_learned_band, _read_learned_band)
+    register("cops_jax.learned.Curves", [Curves], vars, lambda state: trusted_curves(**state))
     register("cops_jax.Kernel", [Kernel], _write_kernel, lambda state: Kernel(**state))
 
 
@@ -71,6 +74,17 @@ def _refit(state: State) -> Band:
         refit = jax.vmap(refit)
     band = refit(state["partition"], sample, state["bounds"], state["invalid"])
     return dataclasses.replace(band, columns=state["columns"])
+
+
+def _write_learned_band(band: LearnedBand) -> State:
+    rows = {"score": band._scores, "bin": band._ranked_in, "weight": band._weight}
+    return rows | {name: getattr(band, name) for name in ("partition", "counts", "bounds", "invalid", "columns")}
+
+
+def _read_learned_band(state: State) -> LearnedBand:
+    names = "partition", "counts", "bounds", "invalid", "score", "bin", "weight", "columns"
+    fields: list[Any] = [*(state[name] for name in names), state["score"].dtype == np.float64]
+    return LearnedBand(*fields)
 
 
 def _write_partition(partition: Partition) -> State:

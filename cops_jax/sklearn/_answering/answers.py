@@ -10,7 +10,7 @@ import numpy as np
 from cops_jax._base import fetch, inputs
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import SmallBinWarning
-from cops_jax._host.api.predict import warn_of_heavy_queries, warn_of_small_bins
+from cops_jax._host.api.whole_lines import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._answering import cross_conformal, distribution
 from cops_jax.sklearn._answering.fitted_split import FittedSplit

@@ -1,5 +1,7 @@
 """Sets that users build by hand, and arithmetic on them."""
 
+import operator
+
 import jax
 import numpy as np
 import pandas as pd
@@ -142,3 +144,18 @@ def test_underflow_and_a_decreasing_function_under_tracing_lose_no_member():
     assert jax.jit(lambda sets, huge: sets / huge)(sets * 1e38, 1e38).contains(1.5).all()
     assert jax.jit(lambda sets: sets.map(lambda y: -y))(sets).hull.tolist() == [[-INF, INF]]
     assert jax.jit(jax.grad(lambda scale: (sets * scale).length[0]))(2.0) == pytest.approx(1, 1e-5)
+
+
+@pytest.mark.parametrize("join", [operator.or_, jax.jit(operator.or_)], ids=["plain", "jit"])
+def test_a_union_holds_just_what_either_set_does(join, rng):
+    lower = rng.integers(0, 20, (2, 3, 30, 2)).astype("float32")
+    upper = lower + rng.integers(-1, 4, lower.shape).astype("float32")
+    first = cops.Sets(lower[0], upper[0], np.zeros((3, 30), bool))
+    second = cops.Sets(lower[1, 0], upper[1, 0], np.arange(30) == 2)
+    both = jax.device_get(join(first, second))
+    for y in np.arange(-1, 24, 0.5):
+        np.testing.assert_array_equal(both.contains(y), first.contains(y) | second.contains(y))
+    assert ((both.lower[..., 1:] > both.upper[..., :-1]) | (both.lower[..., 1:] == np.inf)).all()
+    assert both.merged.sum(axis=0).tolist() == (3 * second.merged).tolist()
+    with pytest.raises(ValueError, match="as many of each"):
+        join(first, second[:4])

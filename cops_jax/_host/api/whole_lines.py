@@ -1,0 +1,70 @@
+"""Telling the user which sets are the whole line, and why."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from cops_jax._base import inputs
+from cops_jax._base.inputs import AnyArray
+from cops_jax._core.bands import heavy_queries
+from cops_jax._host.api.covariates import AnyBand, SmallBinWarning, new_rows
+
+_NAMED_BINS = 8
+
+
+def warn_of_whole_lines(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArray, *, by_bin: bool = True) -> None:
+    """For a public function to call. Unless ranks are `by_bin` alone, nothing is known about a bin's size."""
+    if inputs.is_traced(band, alpha):
+        return
+    counts, invalid = jax.device_get((band.counts, band.invalid))
+    if invalid:
+        message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
+        warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=3)
+    elif by_bin and weights is None:
+        warn_of_small_bins(counts, alpha, band.partition._names, stacklevel=4)
+    elif by_bin:
+        warn_of_heavy_queries(band, x, weights, alpha, stacklevel=4)
+
+
+def warn_of_heavy_queries(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:
+    """One warning for all queries that outweigh their bin, so that their set is the whole line."""
+    if inputs.is_traced(x, weights):
+        return
+    heavy = heavy_queries(
+        band.partition._coded(None), band._weight, band._ranked_in, new_rows(band, x, weights, None), alpha
+    )
+    if inputs.is_traced(heavy):
+        return
+    heavy, counts = jax.device_get((heavy, band.counts))
+    if heavy.number:
+        warnings.warn(
+            f"At alpha={alpha.min():g}, {heavy.number:,} of {len(x):,} queries weigh so much beside the rows of their "
+            f"bin that their set is the whole line. The first is row {heavy.first}, whose bin {heavy.bin} has an "
+            f"effective sample size of {heavy.effective_rows:.1f}, from {counts[heavy.bin]:,} ranked rows. "
+            "Use fewer bins, more rows or a larger alpha.",
+            SmallBinWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def warn_of_small_bins(
+    counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]], stacklevel: int = 3
+) -> None:
+    """One warning for all bins whose set is the whole line. `describe` names the bins that x can reach."""
+    smallest = float(alpha.min())
+    needed = math.floor(1 / smallest * (1 + 4 * float(np.finfo(alpha.dtype).eps)))
+    if int(counts.min()) >= needed:
+        return
+    small = [f"bin {b} ({name}) has {counts[b]}" for b, name in describe().items() if int(counts[b]) < needed]
+    if small:
+        more = f"; and {len(small) - _NAMED_BINS} more" if len(small) > _NAMED_BINS else ""
+        warnings.warn(
+            f"At alpha={smallest:g} a bin needs {needed} rows, or its set is the whole line: "
+            f"{'; '.join(small[:_NAMED_BINS])}{more}. Use fewer bins, more rows or a larger alpha.",
+            SmallBinWarning,
+            stacklevel=stacklevel,
+        )

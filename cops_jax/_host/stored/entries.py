@@ -1,0 +1,114 @@
+"""What the files of all kinds of band hold alike: a versioned manifest, bins and bounds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from cops_jax._base import inputs
+from cops_jax._core.bands import Boxes, Labels, Partition, Whole
+from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike
+
+
+def require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise DamagedArchiveError(fault)
+
+
+def check_version(path: PathLike, manifest: Mapping[str, Any], form: str, newest: int) -> None:
+    version: Any = manifest.get("version")
+    require(manifest.get("format") == form and type(version) is int and version >= 1, "it has another format")
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this cops_jax reads "
+            f"({newest}). Upgrade cops_jax."
+        )
+
+
+def check_entries(manifest: Mapping[str, Any], kinds: Mapping[str, Any]) -> None:
+    for name, kind in kinds.items():
+        require(name in manifest and isinstance(manifest[name], kind), f"{name} is missing or has the wrong type")
+
+
+def describe_partition(partition: Partition) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its entry in the manifest, and its arrays."""
+    if not isinstance(partition, Boxes):
+        return {"kind": "labels" if isinstance(partition, Labels) else "whole"}, {}
+    described = {"kind": "boxes", "dimensions": len(partition.edges), "columns": partition.columns}
+    return described, {f"edges{j}": edges for j, edges in enumerate(partition.edges)}
+
+
+def read_partition(archive: Archive, n_bins: int) -> Partition:
+    described = archive.manifest["partition"]
+    kind = described.get("kind")
+    dimensions = described.get("dimensions")
+    if kind in ("labels", "whole"):
+        return Labels(n_bins) if kind == "labels" else Whole()
+    require(kind == "boxes" and type(dimensions) is int and dimensions >= 1, "its partition is of no known kind")
+    tables: list[Any] = []
+    boxes = 1
+    for j in range(dimensions):
+        tables.append(edges := read_floats(archive, f"edges{j}"))
+        require(edges.ndim and edges.shape[:-1] in ((), (boxes,)), f"edges{j} has the shape {edges.shape}")
+        boxes *= edges.shape[-1] + 1
+    return Boxes(tuple(tables), read_names(described.get("columns")))
+
+
+def read_names(columns: Any) -> tuple[str, ...] | None:
+    if columns is None:
+        return None
+    require(isinstance(columns, list) and all(isinstance(name, str) for name in columns), "columns are not names")
+    return tuple(columns)
+
+
+def read_codes(entries: Any, partition: Partition) -> inputs.Codes:
+    try:
+        codes = inputs.read_codes(entries)
+    except ValueError as error:
+        raise DamagedArchiveError(str(error)) from None
+    counts = [len(set(code.labels)) for code in codes or () if isinstance(code, inputs.Names)]
+    require(
+        counts == ([partition.n_bins] if codes and isinstance(partition, Labels) else []), "its labels suit no bins"
+    )
+    return codes
+
+
+def read_floats(archive: Archive, name: str) -> np.ndarray:
+    array = archive[name]
+    require(array.dtype in (np.float32, np.float64), f"{name} is {array.dtype}, not float32 or float64")
+    return array
+
+
+def check_columns(partition: Partition, *others: Any) -> None:
+    """The partition, and these other lists with an entry for each column of x, must agree on how many there are."""
+    per_column = [*others, partition._codes]
+    if isinstance(partition, Boxes):
+        per_column += [partition.edges, partition.columns]
+    widths = {len(entries) for entries in per_column if entries is not None}
+    require(len(widths | ({1} if isinstance(partition, Labels) else set())) <= 1, "its numbers of columns disagree")
+
+
+def check_order(partition: Partition, bounds: np.ndarray) -> None:
+    require(bounds[0] < bounds[1], f"the bounds {bounds.tolist()} are not in ascending order")
+    for edges in partition.edges if isinstance(partition, Boxes) else ():
+        ascending = not np.isnan(edges).any() and (edges[..., :-1] <= edges[..., 1:]).all()
+        require(ascending, "the edges of the bins are not in ascending order")
+
+
+def check_bins(bins: np.ndarray, n_bins: int) -> None:
+    require(bins.dtype == np.int32, f"its bins are {bins.dtype}, not int32")
+    require(((bins >= 0) & (bins <= n_bins)).all(), "a row lies in a bin that does not exist")
+
+
+def check_weights(weight: np.ndarray | None, shape: tuple[int, ...]) -> None:
+    if weight is not None:
+        require(weight.shape == shape, "there is not one weight for each y")
+        require((np.isfinite(weight) & (weight >= 0)).all(), "a weight is negative or not finite")
+
+
+def on_device(path: PathLike, parts: Any) -> Any:
+    """A pytree of the file's arrays, unless JAX would round them."""
+    if any(jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype for array in jax.tree.leaves(parts)):
+        raise ValueError(f"{path} holds a float64 band, and float64 is off here. First {inputs.X64_CURE}.")
+    return jax.device_put(parts)

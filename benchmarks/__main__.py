@@ -2,10 +2,10 @@
 
 import argparse
 
-from benchmarks import command_line, estimator, first_answer, lengths, speed, tables
+from benchmarks import command_line, estimator, first_answer, learned, lengths, speed, tables
 from benchmarks.harness import machine, parse, publish
 
-PARTS = ("speed", "first-answer", "command-line", "lengths", "tables", "estimator")
+PARTS = ("speed", "first-answer", "command-line", "lengths", "learned", "tables", "estimator")
 
 
 def main(argv=None):
@@ -19,6 +19,7 @@ def main(argv=None):
         "first-answer": first_answer.run(options.tiny),
         "command-line": command_line.run(options.tiny),
         "lengths": lengths.run(options.tiny),
+        "learned": learned.run(options.tiny),
         "tables": tables.run(options.tiny),
         "estimator": estimator.run(options.tiny),
     }

@@ -74,11 +74,16 @@ def without_edges(x, y):
     return cops.predict(fitted(x, y, 1, **SMOOTH), x[:1000], neighbourhood=0.1, key=jax.random.key(0))
 
 
+def from_curves(x, y):
+    return workloads.learned_sets(x, y, workloads.true_curves(x, 256))
+
+
 COUNTED = {
     "Local score, 1,000 rows": (1000, sets(10, 100)),
     "Local score, 10^6 rows": (10**6, sets(100, 100)),
     "Conditional score, 20,000 rows, 1,000 sets": (20_000, sets(10, 1000, **SMOOTH)),
     "Tuning, 8 by 8, 10,000 rows": (10_000, tuned),
+    "Learned curves, 10^5 rows and sets, 256 nodes": (10**5, from_curves),
 }
 BUILT = COUNTED | {
     "Local p-values, 10^6 rows and pairs": (10**6, lambda x, y: cops.p_values(fitted(x, y, 100), x, y)),

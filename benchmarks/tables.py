@@ -11,7 +11,7 @@ from crepes import ConformalRegressor
 from crepes.extras import DifficultyEstimator, binning
 from joblib import Parallel, delayed
 from mapie.regression import ConformalizedQuantileRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.model_selection import KFold, cross_val_predict
 
 from benchmarks.harness import table
@@ -105,6 +105,41 @@ def crepes_intervals(train, calibration, x_test):
                 yield f"crepes Mondrian/{by} {count}", found
 
 
+def thresholded_intervals(train, calibration, x_test):
+    """Conformal thresholded intervals, after Luo and Zhou (arXiv 2407.14495): a peer that also ranks a density.
+
+    A quantile forest cuts y into cells of equal chance, so a short cell is a dense one. A row's score is the length of
+    its y's cell, and a set is all the cells that are no longer than a quantile of the scores.
+    """
+    x, y = train
+    forest = RandomForestRegressor(100, min_samples_leaf=10, max_features=0.5, max_samples=min(len(y), 5000))
+    leaves = forest.set_params(random_state=0).fit(x, y).apply(x)
+    rng = np.random.default_rng(0)
+
+    def neighbours(new):
+        """For each new row, the y of 10 random rows from its leaf in each tree."""
+        drawn = []
+        for own, asked in zip(leaves.T, forest.apply(new).T, strict=True):
+            order = np.argsort(own)
+            first, stop = (np.searchsorted(own[order], asked, side) for side in ("left", "right"))
+            drawn.append(y[order[rng.integers(first, stop, (10, len(new)))]])
+        return np.vstack(drawn)
+
+    ranked = neighbours(calibration[0])
+    tested = neighbours(x_test)
+    for cells in (5, 10, 20, 40):
+        edges, new_edges = (np.quantile(own, np.linspace(0, 1, cells + 1), axis=0) for own in (ranked, tested))
+        holds = (edges[:-1] <= calibration[1]) & (calibration[1] <= edges[1:])
+        scores = np.sort(np.append(np.where(holds, np.diff(edges, axis=0), np.inf).min(axis=0), np.inf))
+        longest = scores[int(np.ceil((1 - ALPHA) * len(scores) - 1e-9)) - 1]
+        lower = np.where(np.diff(new_edges, axis=0) <= longest, new_edges[:-1], np.inf).T
+        upper = new_edges[1:].T
+        if np.isinf(longest):
+            lower[:, 0] = -np.inf
+            upper[:, 0] = np.inf
+        yield f"CTI/{cells}", Sets(lower, upper, np.zeros(len(x_test), bool))
+
+
 def held_out(rows, seed):
     """A fifth of the rows for testing, and the rest."""
     return np.split(np.random.default_rng(seed).permutation(rows), [rows // 5])
@@ -150,7 +185,9 @@ def one_split(x, y, seed):
         train, calibration = ((features[rows], residuals[rows]) for rows in halves)
         for name, ends in mapie_intervals(train, calibration, np.column_stack([x[test], centre])):
             intervals[f"rival {name}"] = centre[:, None] + ends
-    found = {"cops": ours.predict_set(x[test])} | {name: as_sets(ends) for name, ends in intervals.items()}
+        moved = thresholded_intervals(train, calibration, np.column_stack([x[test], centre]))
+        dense = {name: sets + centre for name, sets in moved}
+    found = {"cops": ours.predict_set(x[test])} | dense | {name: as_sets(ends) for name, ends in intervals.items()}
     return pd.concat(outcomes(sets, y[test], centre, spread).assign(method=name) for name, sets in found.items())
 
 
@@ -174,22 +211,24 @@ def compare(names, splits):
     ratios = []
     for name in names:
         x, y = load(name)
-        runs = over_splits(one_split, x, y, splits if len(y) < 3000 else min(splits, 4 if len(y) < 10_000 else 2))
+        runs = over_splits(one_split, x, y, splits if len(y) < 3000 else min(splits, 2))
         means = runs.groupby("method").apply(summary)
         means["worst"] = means[["worst_centre", "worst_spread"]].min(axis=1)
         ours = means.loc["cops"]
         rivals = means[means.index.str.startswith("rival")]
-        best = means.loc[means.drop(["cops", *rivals.index])["length"].idxmin()]
-        ratios.append([ours.length / best.length, ours.hull / best.length, ours.length / rivals["length"].min()])
+        dense = means[means.index.str.startswith("CTI")]
+        best = means.loc[means.drop(["cops", *rivals.index, *dense.index])["length"].idxmin()]
+        on_our_centre = [ours.length / peers["length"].min() for peers in (rivals, dense)]
+        ratios.append([ours.length / best.length, ours.hull / best.length, *on_our_centre])
         pairs = [f"{ours.covered:.3f} / {best.covered:.3f}", f"{ours.worst:.2f} / {best.worst:.2f}"]
         peer = best.name.split("/")[0]
         lines.append([name, f"{len(y):,}", peer, *(f"{r:.3f}" for r in ratios[-1]), f"{ours.pieces:.2f}", *pairs])
     lines.append(["**geometric mean**", "", "", *(f"**{r:.3f}**" for r in np.exp(np.log(ratios).mean(0))), "", "", ""])
-    header = ["Table", "Rows", "Best peer", "Length", "Hull", "Against CQR on our centre", "Pieces", "Coverage"]
-    return table([*header, "Worst fifth"], lines)
+    header = ["Table", "Rows", "Best peer", "Length", "Hull", "Against CQR on our centre", "Against CTI", "Pieces"]
+    return table([*header, "Coverage", "Worst fifth"], lines)
 
 
 def run(tiny):
-    yield "tables", compare(["mcycle"], 1) if tiny else compare(TABLES, 12)
+    yield "tables", compare(["mcycle"], 1) if tiny else compare(TABLES, 6)
     if not tiny:
-        yield "unseen-tables", compare(UNSEEN_TABLES, 12)
+        yield "unseen-tables", compare(UNSEEN_TABLES, 6)

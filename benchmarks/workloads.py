@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import cops_jax as cops
+from cops_jax import learned
 from cops_jax.simulation import MODELS
 
 H = 0.2
@@ -31,3 +32,18 @@ def replication(key):
     x, y = MODELS["paper"].sample(key, 1100)
     band = cops.fit(x[:1000], y[:1000], cops.uniform_bins(-1.5, 1.5, 10), 0.3)
     return cops.predict(band, x[1000:]).contains(y[1000:]).mean()
+
+
+def curves(rows, nodes):
+    """Rows of the paper's model, with their true densities."""
+    x, y = sample(rows)
+    return x, y, jax.block_until_ready(true_curves(x, nodes))
+
+
+def true_curves(x, nodes):
+    grid = np.linspace(-10, 10, nodes, dtype=np.float32)
+    return learned.Curves(grid, MODELS["paper"].density(x, jax.numpy.broadcast_to(grid, (len(x), nodes))))
+
+
+def learned_sets(x, y, density):
+    return learned.predict(learned.fit(density, y, x, cops.uniform_bins(-1.5, 1.5, 10)), density, x)

@@ -61,6 +61,8 @@ def small_learners(monkeypatch):
     """The guarantee does not depend on how good the estimator's learners are, and small ones are quick."""
     monkeypatch.setattr("cops_jax.sklearn._learning.forests_and_lines._TREES", 15)
     monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", float("inf"))
+    monkeypatch.setattr("cops_jax.sklearn._density.stack._FEWEST_ROWS_FOR_NETWORKS", float("inf"))
+    monkeypatch.setattr("cops_jax.sklearn._density.stack._FEWEST_ROWS", float("inf"))
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import cauchy, norm
 
-from cops_jax._base import inputs, program, pytree, static
+from cops_jax._base import count, dot, inputs, program, pytree, static
 from cops_jax._base.inputs import ArrayLike
 
 
@@ -39,13 +39,18 @@ class Mixture:
     centres: Array  # [branches]
     scale: Array
     noise: str = static()
+    chances: Array | None = None  # [branches]; None if all are equal
 
     def density(self, y: Array) -> Array:
         z = self._standardized(y)
-        return NOISES[self.noise].density(z).mean(axis=-1) / self.scale.astype(z.dtype)
+        return self._mean(NOISES[self.noise].density(z)) / jnp.abs(self.scale).astype(z.dtype)
 
     def cdf(self, y: Array) -> Array:
-        return NOISES[self.noise].cdf(self._standardized(y)).mean(axis=-1)
+        below = self._mean(NOISES[self.noise].cdf(self._standardized(y)))
+        return jnp.where(self.scale < 0, 1 - below, below)
+
+    def _mean(self, by_branch: Array) -> Array:
+        return by_branch.mean(axis=-1) if self.chances is None else dot(by_branch, self.chances)
 
     def _standardized(self, y: Array) -> Array:
         dtype = inputs.float_dtype(self.centres, y)
@@ -55,14 +60,15 @@ class Mixture:
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """y = centre(x) + scale(x) * noise, for one of several equally likely centres.
+    """y = centre(x) + scale(x) * noise, for one of several centres.
 
     Attributes:
         covariates: (key, n) -> x, of shape [n] or [n, d].
         centres: one x -> a centre, or a list of them.
-        scale: one x -> a positive number.
+        scale: one x -> a number. A negative one mirrors the noise.
         noise: "normal", "cauchy" or "lognormal".
         support: (low, high) of each covariate, or of nearly all of it, for laying out bins.
+        odds: one x -> a positive number for each centre, in proportion to its chance. By default all are equal.
     """
 
     covariates: Callable[[Array, int], Array]
@@ -70,6 +76,7 @@ class Model:
     scale: Callable[[Array], ArrayLike]
     noise: str = "normal"
     support: tuple[float, float] = (-1.5, 1.5)
+    odds: Callable[[Array], ArrayLike] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         inputs.check_choice("noise", self.noise, NOISES)
@@ -99,7 +106,12 @@ class Model:
             centres = jnp.atleast_1d(jnp.asarray(self.centres(point)))
             scale = jnp.asarray(self.scale(point))
             dtype = inputs.float_dtype(point, *(part for part in (centres, scale) if not part.weak_type))
-            return Mixture(centres.astype(dtype), scale.astype(dtype), self.noise)
+            odds = None if self.odds is None else jnp.asarray(self.odds(point), dtype)
+            if odds is not None and odds.shape != centres.shape:
+                raise ValueError(f"odds has shape {odds.shape} and centres {centres.shape}. Give one for each centre.")
+            return Mixture(
+                centres.astype(dtype), scale.astype(dtype), self.noise, None if odds is None else odds / odds.sum()
+            )
 
         with _constants_allowed():
             return jax.vmap(at)(jnp.asarray(x))
@@ -123,7 +135,11 @@ _compiled_sample = program(_sample)
 @jax.jit
 def _draw(given: Mixture, branch_key: Array, noise_key: Array) -> Array:
     n, branches = given.centres.shape
-    branch = (jax.random.uniform(branch_key, (n, 1)) * branches).astype(jnp.int32)
+    draw = jax.random.uniform(branch_key, (n, 1))
+    if given.chances is None:
+        branch = (draw * branches).astype(jnp.int32)
+    else:
+        branch = count(jnp.cumsum(given.chances, axis=1).astype(draw.dtype) <= draw, axis=1)[:, None]
     noise = NOISES[given.noise].from_normal(jax.random.normal(noise_key, (n,)))
     centre = jnp.take_along_axis(given.centres, branch, axis=1, mode="clip")[:, 0]
     dtype = inputs.float_dtype(centre, noise)
@@ -152,6 +168,20 @@ MODELS: Mapping[str, Model] = MappingProxyType(
         "skewed": Model(_uniform(), lambda x: x, lambda x: jnp.exp(x / 2), "lognormal"),
         "two_covariates": Model(_uniform(2), lambda x: x[0] + _either_sign(x[1]), lambda x: 0.4 + 0.1 * x[0]),
         "irrelevant": Model(_uniform(4), lambda x: 2 * jnp.sin(2 * x[0]), lambda x: 0.4),
+        "regimes": Model(
+            _uniform(8),
+            lambda x: x[0] * x[1] + jnp.stack([0 * x[2], 3 + x[2]]),
+            lambda x: 0.35 + 0.1 * x[3],
+            odds=lambda x: jnp.exp(1.5 * _either_sign(x[4])),
+        ),
+        "three_modes": Model(
+            _uniform(6),
+            lambda x: jnp.sin(2 * x[0]) + jnp.stack([x[1] - 4, 0 * x[1], 3 + x[2] ** 2]),
+            lambda x: 0.3,
+            odds=lambda x: jnp.exp(jnp.stack([x[3], 0 * x[3], x[4] - x[3]])),
+        ),
+        "turning_skew": Model(_uniform(6), lambda x: x[0], lambda x: jnp.copysign(0.6 + 0.2 * x[2], x[1]), "lognormal"),
+        "line": Model(_uniform(8), lambda x: x.sum() / 2, lambda x: 1.0),
     }
 )
 """The paper's two models ("independent" and "paper"), and harder ones."""

@@ -58,35 +58,43 @@ def _as_sample_weight(name: str, values: Any, n: int) -> np.ndarray:
     return weights
 
 
-def check_cv(model: Any, weights: np.ndarray | None) -> None:
+def check_cv(model: Any, weights: np.ndarray | None, memberships: Any) -> None:
     """Refuse what cross-conformal sets cannot be combined with."""
     clashes = {
         "prefit=True": model.prefit,
         "bins": model.bins not in (None, 1),
-        "density": model.density != "auto",
+        f"density={model.density!r}": model.density not in ("auto", "kernel"),
+        "memberships": memberships is not None,
         "shift_weights": weights is not None,
     }
     if model.cv is not None and (name := next((name for name, given in clashes.items() if given), None)):
         raise ValueError(f"cv= and {name} do not go together, since each fold trains and ranks by itself. Drop one.")
 
 
+def learns_density(model: Any) -> bool | None:
+    """Whether a learned density gives the sets. None leaves that to the training rows."""
+    if model.density == "auto" and model.cv is None and model.adjust_centre:
+        return None
+    return bool(model.density == "learned")
+
+
 def paper_density(model: Any, layout: Columns, grouped: bool) -> str | None:
-    """The `density` setting if the paper's own scores apply, and otherwise None."""
-    inputs.check_choice("density", model.density, ("auto", *SCORES))
+    """One of the paper's own scores, or "auto", if they apply; and otherwise None."""
+    inputs.check_choice("density", model.density, ("auto", "learned", "kernel", *SCORES))
     inputs.check_choice("route", model.route, ("auto", "model"))
-    if model.route == "model":
-        if model.density != "auto":
-            raise ValueError(
-                f"density={model.density!r} is one of the paper's scores, which route='model' rules out. Drop one."
-            )
+    if model.route == "model" and model.density in SCORES:
+        raise ValueError(
+            f"density={model.density!r} is one of the paper's scores, which route='model' rules out. Drop one."
+        )
+    if model.route == "model" or model.density == "learned":
         return None
     numeric = layout.picked is None and not layout.categories
     if model.estimator is None and model.cv is None and not grouped and numeric and len(layout.keys) <= MOST_COVARIATES:
-        return model.density
-    if model.density != "auto":
+        return model.density if model.density in SCORES else "auto"
+    if model.density in SCORES:
         raise ValueError(
-            f"density={model.density!r} needs no estimator, no groups and at most {MOST_COVARIATES} numeric "
-            "covariates. Leave it at 'auto'."
+            f"density={model.density!r} needs no estimator, no groups or memberships, and at most "
+            f"{MOST_COVARIATES} numeric covariates. Leave it at 'auto'."
         )
     return None
 

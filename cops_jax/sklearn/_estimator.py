@@ -21,6 +21,7 @@ from cops_jax.sklearn._pickling.state import read_state, write_state
 from cops_jax.sklearn._ranking.splits import Subjects, cross_splits, single_split, warn_if_rows_repeat
 from cops_jax.sklearn._reading.groups import Groups
 from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.memberships import Memberships
 from cops_jax.sklearn._reading.responses import as_response
 from cops_jax.sklearn._reading.rows import as_given, count_rows
 from cops_jax.sklearn._recipe import STEPS, Data, Outcome, Recipe
@@ -40,8 +41,11 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         prefit: use a copy of `estimator` as it is. It must not have been trained on the rows given to `fit`.
         bins: how many bins, in each group or for each of the few covariates. By default it grows with n.
         group_by: a column of X, or a list of them, whose values name groups that must each be covered.
-        density: with no estimator and few covariates, "local", "joint" or "conditional" in place of "auto".
-        adjust_centre: let held-out residuals move the centre of the sets off the model's prediction.
+        density: what is ranked. "learned" is a density whose shape follows x, and "kernel" never learns one; with
+            "auto" the training rows decide. With no estimator and few covariates, also "local", "joint" or
+            "conditional".
+        adjust_centre: let held-out residuals move the centre of the sets off the model's prediction. If not,
+            no density is learned unasked.
         bounds: (low, high) that y cannot leave.
         cv: a number of folds or a splitter, for cross-conformal sets, in which every row both trains and is
             ranked. With K folds, a miss in a named group of n rows, or among all n, is then only proved to
@@ -52,6 +56,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         estimators_: the fitted models, one per fold. `predict` is their mean. With `prefit` this holds
             your own model, and predictions come from the copy that `fit` took.
+        density_: "learned" or "kernel", for what gives the sets. Both rank the same rows in the same bins.
+            `response_`, `bandwidth_` and `band_` describe the kernel's, which is fitted in either case.
         response_: what is ranked: "raw" y, the "centred" residual, the residual "scaled" by the
             spread, or "tempered" by its power 0.75.
         bin_by_: "centre", "spread" or "covariates".
@@ -102,6 +108,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         *,
         subjects: Any = None,
         shift_weights: ArrayLike | None = None,
+        memberships: Any = None,
         **options: Any,
     ) -> Self:
         """Split, train, tune and rank.
@@ -114,6 +121,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
                 and a ranked one is ranked by one random row. Sets then cover a random row of a new subject.
             shift_weights: [n] for covariate shift, the density of new X over that of this X, up to a constant.
                 They weight the ranks, not the training. Every later question then needs them too.
+            memberships: [n, g] bool, for groups that may overlap. Each is covered, and so are the rows in none.
+                Sets and p-values then need them too.
             options: go to the estimator's own `fit`. An `eval_set` must hold other rows than X.
                 `sample_weight` [n] goes to the models that are trained: yours or the built-in one, and those that
                 adjust the centre. It never goes to the ranks, so coverage is still that of an unweighted new row.
@@ -132,7 +141,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             self._bounds = np.array(inputs.as_bounds(self.bounds, y, None))
         if n < 2:
             raise ValueError("X has 1 sample, but it takes at least 2 to split. Give more rows.")
-        arguments.check_cv(self, weights)
+        arguments.check_cv(self, weights, memberships)
         rows = layout.read(X)
         if self.estimator is None:
             arguments.check_for_built_in_model(layout, rows)
@@ -142,15 +151,18 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             warn_if_rows_repeat(rows.numbers, stacklevel=3)
 
         self._groups = Groups.learn(self.group_by, layout, X, groups, n)
+        self._memberships = Memberships.learn(memberships, n)
+        flags = None if self._memberships is None else self._memberships.read(memberships, n)
         units = Subjects.draw(subjects, n, random)
         members = self._groups.members(layout, X, groups, n)
         for_training = arguments.training_options(self, options, X, n)
-        data = Data(X, layout, y, members, units.of_row, weights, for_training)
-        density = arguments.paper_density(self, layout, grouped=self._groups.labels is not None)
+        data = Data(X, layout, y, members, units.of_row, weights, for_training, flags)
+        density = arguments.paper_density(self, layout, grouped=self._groups.labels is not None or flags is not None)
         if self.cv is None:
             # Training on more than half pays only where a model is trained, and weights leave the ranks enough rows.
             half = self.prefit or density is not None or weights is not None
-            splits = [single_split(units, members, alpha, bins or 1, half=half, prefit=self.prefit)]
+            parts = (bins or 1) * (1 if flags is None else flags.shape[1])
+            splits = [single_split(units, members, alpha, parts, half=half, prefit=self.prefit)]
         else:
             splits = cross_splits(self.cv, units, members, has_subjects=subjects is not None)
         with progress_bar("COPSRegressor", STEPS * len(splits), unit="step") as bar:
@@ -159,8 +171,9 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
                 prefit=self.prefit,
                 adjust_centre=self.adjust_centre,
                 alpha=alpha,
-                bins=bins,
+                bins=bins if flags is None else bins or 1,
                 density=density,
+                learns=arguments.learns_density(self),
                 cross=self.cv is not None,
                 seed=int(random.randint(2**30)),
                 advance=bar.update,
@@ -188,6 +201,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self.groups_ = None if self._groups.labels is None else self._groups.labels.copy()
         self.ranked_ = units.sharing_with(np.concatenate([outcome.ranked for outcome in outcomes]))
         self.candidates_ = each([outcome.candidates for outcome in outcomes])
+        self.density_ = "kernel" if splits[0].learned_route is None else "learned"
         self.response_ = each([split.route.response for split in splits])
         self.bin_by_ = each([split.route.bin_by for split in splits])
         self.bandwidth_ = each([np.array(split.band.bandwidth) for split in splits])
@@ -206,20 +220,28 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         groups: Any = None,
         max_intervals: int = 8,
         shift_weights: ArrayLike | None = None,
+        memberships: Any = None,
     ) -> Sets:
         """Each row's set, in y's units. A vector of alphas adds a leading axis."""
         answers = self._answers(X, groups)
-        return answers.cut(answers.uncut_sets(self.alpha if alpha is None else alpha, max_intervals, shift_weights))
+        alpha = self.alpha if alpha is None else alpha
+        return answers.cut(answers.uncut_sets(alpha, max_intervals, shift_weights, memberships))
 
     def predict_interval(
-        self, X: Any, alpha: ArrayLike | None = None, *, groups: Any = None, shift_weights: ArrayLike | None = None
+        self,
+        X: Any,
+        alpha: ArrayLike | None = None,
+        *,
+        groups: Any = None,
+        shift_weights: ArrayLike | None = None,
+        memberships: Any = None,
     ) -> np.ndarray:
         """[q, 2] The smallest interval around each set. It covers at least as often as the set.
 
         An empty set gives a single point: the bound that it lay beyond, or else the prediction.
         """
         answers = self._answers(X, groups)
-        uncut = answers.uncut_sets(self.alpha if alpha is None else alpha, 8, shift_weights)
+        uncut = answers.uncut_sets(self.alpha if alpha is None else alpha, 8, shift_weights, memberships)
         hull = np.asarray(answers.cut(uncut).hull)
         point = np.asarray(uncut.lower[..., :1])
         if (point == np.inf).any():
@@ -262,9 +284,10 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         groups: Any = None,
         key: jax.Array | None = None,
         shift_weights: ArrayLike | None = None,
+        memberships: Any = None,
     ) -> np.ndarray:
         """[q] The conformal p-value of each pair. A JAX `key` gives smoothed ones."""
-        return self._answers(X, groups).p_values(y, key, shift_weights)
+        return self._answers(X, groups).p_values(y, key, shift_weights, memberships)
 
     def assign_bins(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """[q] The bin of each row. The guarantee holds within each of these. With `cv` they are the groups."""
@@ -285,7 +308,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         layout = self._check_query(X, stacklevel=3)
         self._splits[0].predictor.models.check_unchanged()
         members = self._groups.members(layout, X, groups, count_rows(X))
-        return Answers(self._splits, self._bounds, self._groups.labels, self._by_subject, X, members)
+        return Answers(self._splits, self._bounds, self._groups.labels, self._by_subject, X, members, self._memberships)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "band_")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -20,14 +20,18 @@ from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
 from cops_jax.sklearn._learning.point_models import Models, take_prefit
 from cops_jax.sklearn._learning.predictor import Predictor
 from cops_jax.sklearn._learning.trainer import Trainer, at_least_two, options_for
+from cops_jax.sklearn._ranking.learned_route import BinnedRows, LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
-from cops_jax.sklearn._ranking.model_trials import Residuals
+from cops_jax.sklearn._ranking.model_trials import Merit, Residuals
 from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_band
-from cops_jax.sklearn._ranking.splits import Split
+from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._reading.layout import Columns
 from cops_jax.sklearn._reading.rows import Rows
 
-STEPS = 7  # of progress in one split: five folds, the forecaster and the band
+STEPS = 9  # of progress in one split: five folds, the forecaster, two for a learned density, and the band
+
+Ranker: TypeAlias = Callable[[np.ndarray], Any]
+"""From some row numbers to a band that ranks only those rows."""
 
 
 class Data(NamedTuple):
@@ -40,6 +44,7 @@ class Data(NamedTuple):
     subjects: np.ndarray
     weights: np.ndarray | None
     options: TrainingOptions
+    memberships: np.ndarray | None  # [n, groups] bool
 
 
 class Outcome(NamedTuple):
@@ -58,6 +63,7 @@ class Recipe:
     alpha: float
     bins: int | None
     density: str | None  # None rules out the paper's route
+    learns: bool | None  # whether a learned density gives the sets; None leaves that to the training rows
     cross: bool
     seed: int
     advance: Callable[[], Any]
@@ -70,16 +76,54 @@ class Recipe:
         complete = not np.isnan(rows.numbers[split.training]).any()
         with host_float64():
             if self.density is not None and (complete or self.density != "auto"):
-                route, band, bins, ranked, tried = self._by_covariates(rows.numbers, data, split, self.density)
+                ranking = self._by_covariates(rows.numbers, data, split, self.density)
             else:
-                route, band, bins, ranked, tried = self._by_residuals(forecast, data, split)
-        band = jax.tree.map(np.array, jax.device_get(band))  # NumPy keeps float64, whatever JAX's setting.
-        residuals = ((data.y - forecast.centre) / forecast.spread)[split.ranked]
-        weights = None if data.weights is None else data.weights[split.ranked]
-        observed = Observed(data.y, *forecast).take(split.ranked)
-        distribution = Distribution.of(residuals, bins[split.ranked], weights, len(band.counts), observed)
+                ranking = self._by_residuals(forecast, data, split)
+            distribution = _distribution(forecast, data, split.ranked, ranking)
+            fitted = FittedSplit(predictor, ranking.route, _on_host(ranking.band), distribution)
+            outcome = Outcome(fitted, ranking.ranked, ranking.candidates)
+            rank = ranking.rank
+            if self.learns is not False:
+                outcome, rank = self._with_learned_density(outcome, ranking, rows.numbers, forecast, data, split)
+            if data.memberships is not None:
+                outcome = self._with_group_bands(outcome, ranking.bins, rank, data, split.ranked)
         self.advance()
-        return Outcome(FittedSplit(predictor, route, band, distribution), ranked, tried)
+        return outcome
+
+    def _with_learned_density(
+        self, outcome: Outcome, ranking: "_Ranking", numbers: np.ndarray, forecast: Forecast, data: Data, split: Split
+    ) -> tuple[Outcome, Ranker | None]:
+        """If a learned density does better on the training rows, or is insisted on, it gives the sets."""
+        forecaster = outcome.fitted.predictor.forecaster
+        assert isinstance(forecaster, Forecaster)
+        y = (data.y - forecaster.middle) / forecaster.unit
+        n_bins = len(ranking.band.counts)
+        rows = BinnedRows(forecaster, numbers, forecast, y, ranking.bins, n_bins)
+        trial = rows.try_density(split.training, data.subjects, self.alpha, self.seed, self.advance, bool(self.learns))
+        if trial is None:
+            return outcome, ranking.rank
+        entry = {"response": "learned", "bin_by": ranking.route.bin_by, "bins": n_bins, "bandwidths": None}
+        outcome = outcome._replace(candidates=[*outcome.candidates, entry | trial.merit._asdict()])
+        if not (self.learns or trial.beats(ranking.merit, self.alpha)):
+            return outcome, ranking.rank
+        rank = rows.ranker(trial.stack, split.ranked, data.weights)
+        route = LearnedRoute(trial.stack, _on_host(rank(ranking.ranked)))
+        return outcome._replace(fitted=dataclasses.replace(outcome.fitted, learned_route=route)), rank
+
+    def _with_group_bands(
+        self, outcome: Outcome, bins: np.ndarray, rank: Ranker | None, data: Data, ranked: np.ndarray
+    ) -> Outcome:
+        """Rank each of the groups that overlap. One with nothing to rank gets only the whole line."""
+        assert rank is not None
+        assert data.memberships is not None
+        groups = [ranked[is_member[ranked]] for is_member in data.memberships.T]
+        if data.weights is None:
+            groups = [without_surplus(rows, bins[rows], self.alpha) for rows in groups]
+        weights = np.ones(len(bins)) if data.weights is None else data.weights
+        whole_line = dataclasses.replace(outcome.fitted.ranking_band, invalid=np.array(True))
+        bands = [_on_host(rank(rows)) if weights[rows].any() else whole_line for rows in groups]
+        fitted = dataclasses.replace(outcome.fitted, group_bands=bands)
+        return Outcome(fitted, np.concatenate([outcome.ranked, *groups]), outcome.candidates)
 
     def _learn(self, columns: Columns, rows: Rows, data: Data, split: Split) -> tuple[Predictor, Forecast]:
         """The predictor, and a forecast for every row of the split that did not use the row's own y."""
@@ -114,19 +158,41 @@ class Recipe:
         route = PaperRoute.learn(numbers[split.training])
         x = route(numbers).x
         band, ranked, tried = tune_band(x, data.y, split, data.weights, self.seed, self.alpha, self.bins, density)
-        return _Ranking(route, band, np.asarray(band.partition.assign(x)), ranked, tried)
+        bins = np.asarray(band.partition.assign(x))
+        return _Ranking(route, band, bins, ranked, tried, Merit(min(own["length"] for own in tried)), None)
 
     def _by_residuals(self, forecast: Forecast, data: Data, split: Split) -> "_Ranking":
         residuals = Residuals(forecast, data.groups, data.y, split, self.alpha)
         best, trials = residuals.choose(1 if self.cross else self.bins)
         band, ranked = residuals.rank(best, data.weights, trim=data.weights is None and not self.cross)
         bins = best.route(forecast, data.groups).x[:, 0].astype(int)
-        return _Ranking(best.route, band, bins, ranked, [trial.report() for trial in trials])
+
+        def rank(rows: np.ndarray) -> cops.Band:
+            only_these = dataclasses.replace(residuals, split=split._replace(ranked=rows))
+            return only_these.rank(best, data.weights, trim=False)[0]
+
+        return _Ranking(best.route, band, bins, ranked, [trial.report() for trial in trials], best.merit, rank)
 
 
 class _Ranking(NamedTuple):
+    """The outcome of a route that ranks a kernel's density."""
+
     route: ModelRoute | PaperRoute
     band: cops.Band
     bins: np.ndarray  # of every row
     ranked: np.ndarray
     candidates: list[dict[str, Any]]
+    merit: Merit
+    rank: Ranker | None  # None on the paper's route
+
+
+def _distribution(forecast: Forecast, data: Data, ranked: np.ndarray, ranking: _Ranking) -> Distribution:
+    residuals = ((data.y - forecast.centre) / forecast.spread)[ranked]
+    weights = None if data.weights is None else data.weights[ranked]
+    observed = Observed(data.y, *forecast).take(ranked)
+    return Distribution.of(residuals, ranking.bins[ranked], weights, len(ranking.band.counts), observed)
+
+
+def _on_host(band: Any) -> Any:
+    """NumPy keeps float64, whatever JAX's setting."""
+    return jax.tree.map(np.array, jax.device_get(band))

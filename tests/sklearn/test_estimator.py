@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("small_learners")
 
 
 @pytest.mark.slow
-@parametrize_with_checks([COPSRegressor(), COPSRegressor(Ridge())])
+@parametrize_with_checks([COPSRegressor(), COPSRegressor(Ridge()), COPSRegressor(Ridge(), density="learned")])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -32,7 +32,7 @@ def warn_of_whole_lines(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArra
 
 def warn_of_heavy_queries(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:
     """One warning for all queries that outweigh their bin, so that their set is the whole line."""
-    if inputs.is_traced(x, weights):
+    if band._weight is None or inputs.is_traced(x, weights):
         return
     heavy = heavy_queries(
         band.partition._coded(None), band._weight, band._ranked_in, new_rows(band, x, weights, None), alpha

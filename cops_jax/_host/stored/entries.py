@@ -96,12 +96,12 @@ def check_order(partition: Partition, bounds: np.ndarray) -> None:
         require(ascending, "the edges of the bins are not in ascending order")
 
 
-def check_bins(bins: np.ndarray, n_bins: int) -> None:
+def check_bins(bins: inputs.AnyArray, n_bins: int) -> None:
     require(bins.dtype == np.int32, f"its bins are {bins.dtype}, not int32")
     require(((bins >= 0) & (bins <= n_bins)).all(), "a row lies in a bin that does not exist")
 
 
-def check_weights(weight: np.ndarray | None, shape: tuple[int, ...]) -> None:
+def check_weights(weight: inputs.AnyArray, shape: tuple[int, ...]) -> None:
     if weight is not None:
         require(weight.shape == shape, "there is not one weight for each y")
         require((np.isfinite(weight) & (weight >= 0)).all(), "a weight is negative or not finite")

@@ -12,11 +12,12 @@ from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import SmallBinWarning
 from cops_jax._host.api.whole_lines import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host.devices import host_device, host_float64
-from cops_jax.sklearn._answering import cross_conformal, distribution
+from cops_jax.sklearn._answering import cross_conformal, distribution, overlaps
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
-from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
+from cops_jax.sklearn._ranking.placement import Placement
 from cops_jax.sklearn._ranking.splits import rows_for
+from cops_jax.sklearn._reading.memberships import Memberships
 from cops_jax.sklearn._reading.responses import as_response, as_thresholds
 
 _NAMED_BINS = 8
@@ -32,11 +33,13 @@ class Answers:
     by_subject: bool  # whether the ranks count subjects, and not rows
     X: Any
     groups: np.ndarray  # [q] as numbers
+    memberships: Memberships | None
 
-    def uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any) -> Sets:
+    def uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any, memberships: Any) -> Sets:
         """The sets before the bounds apply."""
         first = self.splits[0]
-        asked = self._placements()
+        flags = self._flags(memberships)
+        asked = [split.ask(self.X, self.groups) for split in self.splits]
         weights = self._weights(shift_weights)
         max_intervals = inputs.as_count("max_intervals", max_intervals)
         with host_float64():
@@ -47,23 +50,39 @@ class Answers:
             elif weights is None:
                 warn_of_small_bins(counts, alpha, self._bin_names, stacklevel=4)
             else:
-                warn_of_heavy_queries(first.band, asked[0].x, weights, alpha, stacklevel=4)
+                warn_of_heavy_queries(
+                    first.ranking_band, asked[0].placement.x.astype(float), weights, alpha, stacklevel=4
+                )
         if len(self.splits) > 1:
-            return cross_conformal.sets(self.splits, asked, alpha, max_intervals)
-        found: Any = first.band_sets(asked[0].x, alpha, max_intervals, weights)
-        return Sets(*in_units_of_y(found.lower, found.upper, asked[0]), found.merged)  # type: ignore[arg-type]
+            return cross_conformal.sets(self.splits, [own.placement for own in asked], alpha, max_intervals)
+        if self.memberships is None:
+            return first.sets(asked[0], alpha, max_intervals, weights)
+        found, too_small = overlaps.sets(first, asked[0], flags, alpha, max_intervals, weights)
+        if too_small:
+            names = ", ".join(map(self.memberships.name, too_small[:_NAMED_BINS]))
+            warnings.warn(
+                f"At alpha={alpha.min():g}, some sets are the whole line, since too few rows were ranked for these "
+                f"memberships: {names}. {self._more_to_rank()}, larger groups, or a larger alpha.",
+                SmallBinWarning,
+                stacklevel=3,
+            )
+        return found
 
     def cut(self, sets: Sets) -> Sets:
         """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
         return Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
 
-    def p_values(self, y: Any, key: Any, shift_weights: Any) -> np.ndarray:
+    def p_values(self, y: Any, key: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
         y = as_response(y, len(self.groups))
         weights = self._weights(shift_weights)
         if key is not None:
             inputs.check_key(key)
-        if len(self.splits) == 1:
-            found = self.splits[0].p_values(self._placements()[0], y, key, weights)
+        first = self.splits[0]
+        flags = self._flags(memberships)
+        if self.memberships is not None:
+            found = overlaps.p_values(first, first.ask(self.X, self.groups), flags, y, key, weights)
+        elif len(self.splits) == 1:
+            found = first.p_values(first.ask(self.X, self.groups), y, key, weights)
         elif key is None:
             found = cross_conformal.p_values(self.splits, self._placements(), y)
         else:
@@ -105,6 +124,11 @@ class Answers:
 
     def _distributions(self) -> list[distribution.PlacedDistribution]:
         return [split.placed_distribution(self.X, self.groups) for split in self.splits]
+
+    def _flags(self, memberships: Any) -> Any:
+        if (memberships is None) != (self.memberships is None):
+            raise ValueError("Pass memberships= both to fit and when asking for sets or p-values, or to neither.")
+        return self.memberships and self.memberships.read(memberships, len(self.groups))
 
     def _weights(self, shift_weights: Any) -> np.ndarray | None:
         if (shift_weights is None) != (self.splits[0].band._sample.weight is None):

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cops_jax._core.level_sets import Sets
-from cops_jax.sklearn._answering.fitted_split import FittedSplit
+from cops_jax.sklearn._answering.fitted_split import FittedSplit, Question
 from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
 from cops_jax.sklearn._ranking.splits import misses_among
 
@@ -25,7 +25,7 @@ def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement], y: np.nda
     rows = np.zeros(len(y))
     for fold, placement in zip(folds, asked, strict=True):
         own = np.append(fold.band.counts, 0)[placement.x[:, 0].astype(int)]
-        votes += np.round(fold.p_values(placement, y) * (own + 1)) - 1
+        votes += np.round(fold.p_values(Question(placement), y) * (own + 1)) - 1
         rows += own
     return (1 + votes) / (1 + rows)
 
@@ -85,8 +85,13 @@ def _stretches(ends: np.ndarray, inside: np.ndarray, slots: int) -> tuple[np.nda
         if not changes.any():
             continue
         starts, stops = ends[row, changes].reshape(-1, 2).T
-        gaps = np.sort(np.argsort(stops[:-1] - starts[1:])[: slots - 1])
-        lower[row, : len(gaps) + 1] = starts[np.r_[0, gaps + 1]]
-        upper[row, : len(gaps) + 1] = stops[np.r_[gaps, -1]]
+        kept = slice(min(len(starts), slots))
+        lower[row, kept], upper[row, kept] = close_gaps(starts, stops, slots)
         merged[row] = len(starts) > slots
     return lower, upper, merged
+
+
+def close_gaps(starts: np.ndarray, stops: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """One set's ascending pieces, joined across the narrowest gaps until there are no more than `slots`."""
+    gaps = np.sort(np.argsort(stops[:-1] - starts[1:])[: slots - 1])
+    return starts[np.r_[0, gaps + 1]], stops[np.r_[gaps, -1]]

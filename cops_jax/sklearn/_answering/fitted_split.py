@@ -1,20 +1,34 @@
 """What one split of the rows yields: a model, a band around it, and the answers that they give."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import cops_jax as cops
+from cops_jax import learned
 from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.learned import predict_quietly as learned_sets
 from cops_jax._host.api.predict import predict_quietly
 from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._answering.distribution import Distribution, PlacedDistribution
+from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.predictor import Predictor
+from cops_jax.sklearn._ranking.learned_route import LearnedRoute, curves_for
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
-from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
+
+
+class Question(NamedTuple):
+    """Queries as a split's band sees them."""
+
+    placement: Placement
+    curves: learned.Curves | None = None  # for a learned density. The placement's x is then each row's bin.
+
+    def take(self, rows: np.ndarray) -> "Question":
+        return Question(self.placement.take(rows), None if self.curves is None else self.curves[rows])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +39,30 @@ class FittedSplit:
     route: ModelRoute | PaperRoute
     band: cops.Band  # in float64, as NumPy arrays
     distribution: Distribution | None  # None in old pickles, where the band's own response serves
+    learned_route: LearnedRoute | None = None  # If there is one, it gives the sets, in the same bins.
+    group_bands: list[Any] | None = None  # one for each of the groups that overlap, of the kind that gives the sets
+
+    @property
+    def ranking_band(self) -> Any:
+        """The band that gives the sets."""
+        return self.band if self.learned_route is None else self.learned_route.band
+
+    def of_group(self, group: int) -> "FittedSplit":
+        """The split that ranks only one of the groups that overlap."""
+        assert self.group_bands is not None
+        if self.learned_route is None:
+            return dataclasses.replace(self, band=self.group_bands[group])
+        return dataclasses.replace(self, learned_route=LearnedRoute(self.learned_route.stack, self.group_bands[group]))
+
+    def ask(self, X: Any, groups: np.ndarray) -> Question:
+        if self.learned_route is None:
+            return Question(self.place(X, groups))
+        rows = self.predictor.read(X)
+        forecast = self.predictor.forecast(rows)
+        forecaster: Any = self.predictor.forecaster
+        bins = self._bins_of(rows.numbers, forecast, groups)
+        placement = Placement(bins[:, None], np.full(len(bins), forecaster.middle), np.full(len(bins), forecaster.unit))
+        return Question(placement, curves_for(self.learned_route.stack, forecaster, rows.numbers, forecast))
 
     def place(self, X: Any, groups: np.ndarray) -> Placement:
         rows = self.predictor.read(X)
@@ -41,12 +79,27 @@ class FittedSplit:
         with host_float64():
             return jax.device_get(predict_quietly(self.band, x, alpha, max_intervals=max_intervals, weights=weights))
 
-    def p_values(self, placement: Placement, y: np.ndarray, key: Any = None, weights: Any = None) -> np.ndarray:
+    def sets(self, asked: Question, alpha: np.ndarray, max_intervals: int, weights: Any) -> Sets:
+        """Sets in y's units."""
+        x = asked.placement.x
+        found: Any
+        if asked.curves is None:
+            found = self.band_sets(x, alpha, max_intervals, weights)
+        else:
+            with host_float64():
+                found = learned_sets(self.ranking_band, asked.curves, x, alpha, max_intervals, weights)
+            found = jax.device_get(found)
+        return Sets(*in_units_of_y(found.lower, found.upper, asked.placement), np.array(found.merged))  # type: ignore[arg-type]
+
+    def p_values(self, asked: Question, y: np.ndarray, key: Any = None, weights: Any = None) -> np.ndarray:
+        x, shift, scale = asked.placement
         with np.errstate(over="ignore"):
-            z = np.nan_to_num((y - placement.shift) / placement.scale)
+            z = np.nan_to_num((y - shift) / scale)
         with host_float64():
             key = None if key is None else jax.device_put(key, host_device())
-            return np.asarray(cops.p_values(self.band, placement.x, z, key, weights=weights))
+            if asked.curves is None:
+                return np.asarray(cops.p_values(self.band, x, z, key, weights=weights))
+            return np.asarray(learned.p_values(self.ranking_band, asked.curves, z, x, key, weights=weights))
 
     def placed_distribution(self, X: Any, groups: np.ndarray) -> PlacedDistribution:
         """The ranked residuals; and each row's bin, with the shift and scale that turn a residual into its y."""
@@ -59,5 +112,8 @@ class FittedSplit:
             return PlacedDistribution(whole, placement._replace(x=self.bins(placement)))
         rows = self.predictor.read(X)
         forecast = self.predictor.forecast(rows)
-        placement = self.route(rows.numbers) if isinstance(self.route, PaperRoute) else self.route(forecast, groups)
-        return PlacedDistribution(self.distribution, Placement(self.bins(placement), *forecast))
+        bins = self._bins_of(rows.numbers, forecast, groups)
+        return PlacedDistribution(self.distribution, Placement(bins, *forecast))
+
+    def _bins_of(self, numbers: np.ndarray, forecast: Forecast, groups: np.ndarray) -> np.ndarray:
+        return self.bins(self.route(numbers) if isinstance(self.route, PaperRoute) else self.route(forecast, groups))

@@ -5,6 +5,7 @@ All of it is in standardised units of x and y.
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,9 +14,13 @@ from scipy.optimize import nnls
 
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, cross_fit, line, mean_prediction
 from cops_jax.sklearn._learning.networks import Networks, Schedule
+from cops_jax.sklearn._learning.standard_scores import beyond_box
+from cops_jax.sklearn._threads import map_in_threads
 
 _FEWEST_ROWS_FOR_NETWORKS = 60
 _MOST_STEPS = 8000
+_LITTLE_ERROR = 0.1  # in standard deviations of y
+_LINE = 2  # its place among the learners
 _LEAST_GAIN_FOR_NETWORKS = 0.005  # If forests and lines find nothing to add to a user's model, networks are not tried.
 
 
@@ -74,6 +79,9 @@ class Centre:
         if promising and x.size and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
             found += _networks(examples, folds, seed, zero)
             moves = _Moves.of(found, prediction, examples)
+            if moves.is_nearly_noiseless():
+                found.append(_whitened_networks(examples, folds, seed))
+                moves = _Moves.of(found, prediction, examples)
         weights = moves.best_weights()
         kept = np.flatnonzero(weights)
         seen = np.column_stack([x, prediction])
@@ -84,9 +92,8 @@ class Centre:
 
     def __call__(self, x: np.ndarray, prediction: np.ndarray) -> Blend:
         asked = np.column_stack([x, prediction])
-        span = self.box[1] - self.box[0]
         inside = asked.clip(*self.box)
-        beyond = (np.abs(asked - inside) / np.where(span > 0, span, np.inf)).max(axis=1)
+        beyond = beyond_box(asked, self.box)
         x, edge = (x, prediction) if np.isinf(self.reach) else (inside[:, :-1], inside[:, -1])
         moves = np.reshape([member(x, edge) - edge for member in self.members], (len(self.members), len(x))).T
         return self._blend(prediction, moves, np.maximum(1 - beyond / self.reach, 0))
@@ -116,7 +123,7 @@ def _forests_and_lines(
     if not examples.x.size:
         return
     yield train(1, Member("y", []), deep_forest, examples)
-    yield train(2, Member("y", []), line, examples)
+    yield train(_LINE, Member("y", []), line, examples)
     if (logs := _logs(examples.y, zero)) is not None:
         of_logs = Member("log", [], (zero, logs.max()))
         yield train(3, of_logs, line, examples._replace(y=logs))
@@ -128,23 +135,42 @@ def _logs(y: np.ndarray, zero: float) -> np.ndarray | None:
     return np.log(y - zero) if 0 < y.min() - zero < np.ptp(y) else None
 
 
-def _networks(examples: Examples, folds: np.ndarray, seed: int, zero: float) -> Iterator[_Trained]:
+def _networks(examples: Examples, folds: np.ndarray, seed: int, zero: float) -> list[_Trained]:
     """From stiff to supple. The weights then pick what suits the noise."""
-    rows = len(folds)
-    for schedule in (
-        Schedule(200, decay=2.0, robust_beyond=0.5, with_ranks=False),
-        Schedule(300, decay=0.3, robust_beyond=1.0, with_ranks=True),
-        Schedule(int(np.clip(2 * rows, 500, _MOST_STEPS)), decay=0.05, robust_beyond=1.0, with_ranks=True),
-    ):
+
+    def of_y(schedule: Schedule) -> _Trained:
         networks, held_out = Networks.cross_fit(examples, folds, schedule, seed)
-        yield _Trained(Member("y", [networks]), held_out)
-    if (logs := _logs(examples.y, zero)) is not None:
+        return _Trained(Member("y", [networks]), held_out)
+
+    def of_logs(logs: np.ndarray) -> _Trained:
         steps = int(np.clip(rows, 200, _MOST_STEPS // 2))
         schedule = Schedule(steps, decay=0.3 if rows < 2000 else 0.05, robust_beyond=1.0, with_ranks=True)
         scores = (logs - logs.mean()) / logs.std()
         networks, held_out = Networks.cross_fit(examples._replace(y=scores), folds, schedule, seed)
         member = Member("log", [networks], (zero, logs.max()), (logs.mean(), logs.std()))
-        yield _Trained(member, member.as_y(held_out))
+        return _Trained(member, member.as_y(held_out))
+
+    rows = len(folds)
+    schedules = (
+        Schedule(200, decay=2.0, robust_beyond=0.5, with_ranks=False),
+        Schedule(300, decay=0.3, robust_beyond=1.0, with_ranks=True),
+        Schedule(int(np.clip(2 * rows, 500, _MOST_STEPS)), decay=0.05, robust_beyond=1.0, with_ranks=True),
+    )
+    tasks = [functools.partial(of_y, schedule) for schedule in schedules]
+    if (logs := _logs(examples.y, zero)) is not None:
+        tasks.append(functools.partial(of_logs, logs))
+    return map_in_threads(operator.call, tasks)
+
+
+def _whitened_networks(examples: Examples, folds: np.ndarray, seed: int) -> _Trained:
+    """Where noise is slight, y can hang on small differences between columns. Whitening makes those large."""
+    variances, directions = np.linalg.eigh(examples.x.T @ examples.x / len(folds))
+    real = variances > 1e-12 * variances[-1]
+    steps = int(np.clip(len(folds), 3000, _MOST_STEPS))
+    whitening = directions[:, real] / np.sqrt(variances[real])
+    schedule = Schedule(steps, decay=0.02, robust_beyond=0.1, with_ranks=False, whitening=whitening)
+    networks, held_out = Networks.cross_fit(examples, folds, schedule, seed)
+    return _Trained(Member("y", [networks]), held_out)
 
 
 class _Moves(NamedTuple):
@@ -173,6 +199,11 @@ class _Moves(NamedTuple):
     def gain(self, weights: np.ndarray) -> float:
         """The share of the mean absolute error that these weights remove."""
         return 1 - self._size(self.needed - self.offered @ weights) / (self._size(self.needed) or 1)
+
+    def is_nearly_noiseless(self) -> bool:
+        """Whether the blend errs by little beside y's own scale, and by much less than a line does."""
+        error = self._size(self.needed - self.offered @ self.best_weights())
+        return error < min(_LITTLE_ERROR, self._size(self.needed - self.offered[:, _LINE]) / 3)
 
     def _size(self, errors: np.ndarray) -> float:
         return float(np.average(np.abs(errors), weights=self.sample_weight))

@@ -19,6 +19,9 @@ class Forecast(NamedTuple):
     centre: np.ndarray
     spread: np.ndarray  # positive
 
+    def take(self, rows: np.ndarray) -> "Forecast":
+        return Forecast(self.centre[rows], self.spread[rows])
+
 
 @dataclasses.dataclass(frozen=True)
 class Forecaster:
@@ -50,8 +53,8 @@ class Forecaster:
         if len(y) < _FEWEST_ROWS or folds.max() < 2:
             return plain, plain(numbers, prediction)
         x = plain.features(numbers)
-        given = plain._scores(prediction)
-        target = plain._scores(y)
+        given = plain.scores(prediction)
+        target = plain.scores(y)
         centre = None
         blend = Blend(given, np.zeros(len(y)))
         if adjust:
@@ -63,10 +66,11 @@ class Forecaster:
 
     def __call__(self, numbers: np.ndarray, prediction: np.ndarray) -> Forecast:
         x = self.features(numbers)
-        given = self._scores(prediction)
+        given = self.scores(prediction)
         blend = Blend(given, np.zeros(len(x))) if self.centre is None else self.centre(x, given)
         spread = np.ones(len(x)) if self.spread is None else self.spread(x, blend)
         return Forecast(prediction + self.unit * (blend.centre - given), spread)
 
-    def _scores(self, y: np.ndarray) -> np.ndarray:
+    def scores(self, y: np.ndarray) -> np.ndarray:
+        """y in standard scores."""
         return standardised(y, self.middle, self.unit)

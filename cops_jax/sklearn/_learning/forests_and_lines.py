@@ -1,6 +1,7 @@
 """The estimator's own forests and lines, and training any of them by folds."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,11 +36,11 @@ class Forest:
     trees: list[ExtraTreeRegressor]
 
     @classmethod
-    def learn(cls, examples: Examples, seed: int, leaf: int) -> "Forest":
+    def learn(cls, examples: Examples, seed: int, leaf: int, size: float = 1) -> "Forest":
         """One fold's share of a forest. Its leaves grow with a very large table, so that its memory does not."""
         rows, columns = examples.x.shape
         large = rows >= _LARGE
-        count = max(_TREES // _FOLDS // (1 + large), 1)
+        count = max(int(size * _TREES) // _FOLDS // (1 + large), 1)
         tried = min(columns, 32 + int(columns**0.5))
         leaf = max(leaf, rows // 20_000)
         x = examples.x.astype(np.float32)
@@ -59,7 +60,7 @@ class Forest:
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         x = x.astype(np.float32)
-        return sum((tree.predict(x, check_input=False) for tree in self.trees), np.zeros(len(x))) / len(self.trees)
+        return functools.reduce(np.add, (tree.predict(x, check_input=False) for tree in self.trees)) / len(self.trees)
 
 
 @in_turn()

@@ -1,8 +1,7 @@
 """Small neural networks, one for each fold, trained side by side in JAX. They are kept as NumPy arrays."""
 
 import dataclasses
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from cops_jax._base.inputs import AnyArray
 from cops_jax._host.devices import float64, on_host
 from cops_jax.sklearn._learning.forests_and_lines import Examples
+from cops_jax.sklearn._learning.layers import Layer, first_layers, forward, trained_layers
 from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 
 _HIDDEN = (64, 64, 64)
@@ -20,13 +20,6 @@ _STEPS_PER_CALL = 50  # Batches are drawn on the host, so one compiled program s
 _INPUT_BLOCK = 64  # and, padded to a multiple of this, most numbers of columns
 _MOST_RANKED_COLUMNS = 40
 _ROWS_AT_ONCE = 1024
-
-
-class Layer(NamedTuple):
-    """Of all folds' networks, in NumPy or JAX."""
-
-    weights: AnyArray  # [folds, inputs, outputs]
-    biases: AnyArray  # [folds, 1, outputs]
 
 
 class _Descent(NamedTuple):
@@ -45,6 +38,7 @@ class Schedule(NamedTuple):
     decay: float
     robust_beyond: float  # the error, in standard deviations of y, at which the loss turns linear
     with_ranks: bool
+    whitening: np.ndarray | None = None  # [features, directions]: what turns x into the inputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +47,7 @@ class Networks:
 
     knots: dict[int, Knots]  # of the columns that also enter by rank
     layers: list[Layer]
+    whitening: np.ndarray | None = None
 
     @classmethod
     def cross_fit(
@@ -64,16 +59,21 @@ class Networks:
         knots = {place: knots_of(column, 65) for place, column in enumerate(x.T)} if schedule.with_ranks else {}
         varied = [(place, own) for place, own in knots.items() if len(own.values) > 2]
         knots = dict(varied[:_MOST_RANKED_COLUMNS])
-        inputs = _inputs(x, knots).astype(np.float32)
-        networks = cls(knots, _train(Examples(inputs, y.astype(np.float32), sample_weight), folds, schedule, random))
+        inputs = _inputs(_turned(x, schedule.whitening), knots).astype(np.float32)
+        layers = _train(Examples(inputs, y.astype(np.float32), sample_weight), folds, schedule, random)
+        networks = cls(knots, layers, schedule.whitening)
         return networks, networks._by_fold(x)[folds, np.arange(len(y))]
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         return self._by_fold(x).mean(axis=0)
 
     def _by_fold(self, x: np.ndarray) -> np.ndarray:
-        blocks = np.split(x, range(_ROWS_AT_ONCE, len(x), _ROWS_AT_ONCE))
-        return np.hstack([_forward(self.layers, _inputs(block, self.knots)) for block in blocks])
+        blocks = np.split(_turned(x, self.whitening), range(_ROWS_AT_ONCE, len(x), _ROWS_AT_ONCE))
+        return np.hstack([forward(self.layers, _inputs(block, self.knots))[..., 0] for block in blocks])
+
+
+def _turned(x: np.ndarray, whitening: np.ndarray | None) -> np.ndarray:
+    return x if whitening is None else x @ whitening
 
 
 def _inputs(x: np.ndarray, knots: dict[int, Knots]) -> np.ndarray:
@@ -85,24 +85,6 @@ def _inputs(x: np.ndarray, knots: dict[int, Knots]) -> np.ndarray:
     return np.hstack(parts)
 
 
-def _forward(layers: list[Layer], x: Any) -> Any:
-    """[folds, rows], in NumPy or JAX. The activation has GELU's shape and needs no exponential."""
-    for weights, biases in layers[:-1]:
-        x = x @ weights + biases
-        x = x * (0.5 + 0.5 * x / (1 + x * x) ** 0.5)
-    weights, biases = layers[-1]
-    return (x @ weights + biases)[..., 0]
-
-
-def _first_layers(width: int, padding: int, n_folds: int, random: np.random.Generator) -> list[Layer]:
-    layers = []
-    for depth, (inputs, outputs) in enumerate(itertools.pairwise([width, *_HIDDEN, 1])):
-        weights = random.normal(0, inputs**-0.5, (n_folds, inputs + padding * (depth == 0), outputs))
-        biases = random.normal(0, 0.5 * (depth == 0), (n_folds, 1, outputs))
-        layers.append(Layer(weights.astype(np.float32), biases.astype(np.float32)))
-    return layers
-
-
 def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np.random.Generator) -> list[Layer]:
     x, y, sample_weight = examples
     width = x.shape[1]
@@ -112,7 +94,7 @@ def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np
     chances = [None if sample_weight is None else sample_weight[own] / sample_weight[own].sum() for own in seen]
     time = np.linspace(0, 1, schedule.steps // _STEPS_PER_CALL * _STEPS_PER_CALL, endpoint=False, dtype=np.float32)
     rates = _RATE * np.minimum(0.01 + time / 0.05, (1 - time) / 0.95)  # a short rise, then a steady fall
-    layers = _first_layers(width, padding, len(seen), random)
+    layers = first_layers([width, *_HIDDEN, 1], padding, len(seen), random)
     zeros = jax.tree.map(np.zeros_like, layers)
     with on_host(), float64(False):
         state = jax.device_put(_Descent(layers, np.int32(0), zeros, zeros))
@@ -121,8 +103,7 @@ def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np
             rows = np.stack(drawn, axis=1)
             batches = _Batch(x[rows], y[rows], some)
             state = _descend(jax.block_until_ready(state), batches, schedule.decay, schedule.robust_beyond)
-        first, *rest = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.layers)
-    return [Layer(first.weights[:, :width], first.biases), *rest]
+        return trained_layers(state.layers, width)
 
 
 class _Batch(NamedTuple):
@@ -137,7 +118,7 @@ def _descend(state: _Descent, batches: _Batch, decay: float, robust_beyond: floa
     import optax  # It takes a while to import, and many fits train no network.
 
     def loss(layers: list[Layer], batch: _Batch) -> Array:
-        return optax.huber_loss(_forward(layers, batch.x), batch.y, delta=robust_beyond).mean(axis=1).sum()
+        return optax.huber_loss(forward(layers, batch.x)[..., 0], batch.y, delta=robust_beyond).mean(axis=1).sum()
 
     def step(state: _Descent, batch: _Batch) -> tuple[_Descent, None]:
         gradient = jax.grad(loss)(state.layers, batch)

@@ -8,19 +8,25 @@ from cops_jax.pickles import VERSION, State, check_version, register
 from cops_jax.sklearn._answering.atoms import Observed
 from cops_jax.sklearn._answering.distribution import Distribution
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
+from cops_jax.sklearn._density.forest_weights import ForestWeights
+from cops_jax.sklearn._density.mixture_networks import MixtureNetworks
+from cops_jax.sklearn._density.stack import Stack
 from cops_jax.sklearn._learning.centre import Centre, Member
 from cops_jax.sklearn._learning.forecaster import Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine
-from cops_jax.sklearn._learning.networks import Layer, Networks
+from cops_jax.sklearn._learning.layers import Layer
+from cops_jax.sklearn._learning.networks import Networks
 from cops_jax.sklearn._learning.point_models import Models, own_copy
 from cops_jax.sklearn._learning.predictor import FoldModel, Predictor
 from cops_jax.sklearn._learning.spread import Spread
 from cops_jax.sklearn._learning.standard_scores import Features, Knots
 from cops_jax.sklearn._pickling.first_release import Adjustment, FirstForecaster, estimator_state
+from cops_jax.sklearn._ranking.learned_route import LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
 from cops_jax.sklearn._reading.groups import Groups
 from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.memberships import Memberships
 from cops_jax.sklearn._reading.time_units import TimeType, TimeUnits
 
 _KEY = "_cops_jax"
@@ -34,9 +40,13 @@ _PARTS: dict[str, Any] = {
     "first forecaster": FirstForecaster,
     "forecaster": Forecaster,
     "forest": Forest,
+    "forest weights": ForestWeights,
     "gamma line": GammaLine,
     "groups": Groups,
+    "learned route": LearnedRoute,
     "member": Member,
+    "memberships": Memberships,
+    "mixture networks": MixtureNetworks,
     "model route": ModelRoute,
     "models": Models,
     "networks": Networks,
@@ -45,6 +55,7 @@ _PARTS: dict[str, Any] = {
     "predictor": Predictor,
     "split": FittedSplit,
     "spread": Spread,
+    "stack": Stack,
     "time type": TimeType,
     "time units": TimeUnits,
 }
@@ -53,6 +64,7 @@ _NAMES = {cls: name for name, cls in _PARTS.items()}
 # These fields hold named tuples, which are stored as bare ones.
 _RECORDS: dict[tuple[str, str], Any] = {
     ("first forecaster", "adjustments"): lambda stored: tuple(Adjustment(*entry) for entry in stored),
+    ("mixture networks", "layers"): lambda stored: [Layer(*entry) for entry in stored],
     ("networks", "knots"): lambda stored: {place: Knots(*entry) for place, entry in stored.items()},
     ("networks", "layers"): lambda stored: [Layer(*entry) for entry in stored],
     ("paper route", "knots"): lambda stored: tuple(Knots(*entry) for entry in stored),
@@ -63,7 +75,8 @@ _RECORDS: dict[tuple[str, str], Any] = {
 def write_state(attributes: State) -> State:
     """The estimator's attributes, with its private objects replaced by dicts."""
     state = dict(attributes)
-    parts: State = {name: state.pop(f"_{name}", None) for name in ("bounds", "groups", "splits", "by_subject")}
+    names = "bounds", "groups", "memberships", "splits", "by_subject"
+    parts: State = {name: state.pop(f"_{name}", None) for name in names}
     fitted = {name: _plain(part) for name, part in parts.items()} if "band_" in state else None
     if fitted and parts["splits"][0].predictor.predicts_centre:
         del state["estimators_"]  # They are views of the splits.
@@ -79,7 +92,7 @@ def read_state(state: State) -> State:
         return attributes
     parts = {f"_{name}": _rebuilt(part, attributes["estimator"]) for name, part in own["fitted"].items()}
     views = [model for split in parts["_splits"] for model in split.predictor.fold_models()]
-    return {"estimators_": views, "_by_subject": False} | attributes | parts
+    return {"estimators_": views, "density_": "kernel", "_by_subject": False, "_memberships": None} | attributes | parts
 
 
 def register_fold_models() -> None:

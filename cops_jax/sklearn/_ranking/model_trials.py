@@ -10,6 +10,7 @@ import numpy as np
 import cops_jax as cops
 from cops_jax._host.api.predict import predict_quietly
 from cops_jax.sklearn._learning.forecaster import Forecast
+from cops_jax.sklearn._learning.standard_scores import resolution_of, robust_scale, silvermans_rule
 from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
 from cops_jax.sklearn._ranking.placement import Placement
 from cops_jax.sklearn._ranking.splits import Split, as_mask, misses_among, without_surplus
@@ -27,21 +28,40 @@ _PRICE_OF_A_PIECE = 0.02  # as a share of the length
 _PRICE_OF_UNEVENNESS = 0.2  # likewise, for a fifth of the rows that misses twice as often as it should
 
 
+class Merit(NamedTuple):
+    """How the training rows' own sets turn out."""
+
+    length: float  # the mean, in y's units
+    pieces: float = 1.0
+    worst_fifth: float = 1.0  # the lowest coverage among fifths of the centre and of the spread
+
+    @classmethod
+    def of(cls, lengths: Any, pieces: Any, covered: Any, counted: np.ndarray, forecast: list[np.ndarray]) -> "Merit":
+        """A bin too small for alpha is unbounded in every trial, so its rows are not `counted`."""
+        if not counted.any():
+            return cls(np.inf)
+        worst = min(_worst_fifth(covered, values) for values in forecast)
+        return cls(float(lengths[counted].mean()), float(pieces[counted].mean()), worst)
+
+    def cost(self, rows: int, alpha: float) -> float:
+        """The length, raised for many pieces and for coverage that is more uneven than chance would make it."""
+        unevenness = max(1 - alpha - self.worst_fifth - 1.5 * np.sqrt(5 * alpha * (1 - alpha) / rows), 0) / alpha
+        return self.length * (1 + _PRICE_OF_UNEVENNESS * unevenness + _PRICE_OF_A_PIECE * (self.pieces - 1))
+
+
 class Trial(NamedTuple):
-    """A route with its bandwidths, and how the training rows' own sets turn out."""
+    """A route with its bandwidths."""
 
     route: ModelRoute
     multiple: float
     h: np.ndarray
-    length: float  # the mean, in y's units
-    pieces: float
-    worst_fifth: float  # the lowest coverage among fifths of the centre and of the spread
+    merit: Merit
 
     def report(self) -> dict[str, Any]:
         route = self.route
         width = "wide" if self.multiple in _WIDE else "narrow"
         choice = {"response": route.response, "bin_by": route.bin_by, "bins": route.n_bins, "bandwidths": width}
-        return choice | {"length": self.length, "pieces": self.pieces, "worst_fifth": self.worst_fifth}
+        return choice | self.merit._asdict()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,10 +127,9 @@ class Residuals:
         z = ((self.y - placement.shift) / placement.scale)[rows]
         rules, unit = rules_of_thumb(z, labels, route.n_bins)
         h = np.maximum(multiple * rules, unit)
-        # A bin too small for alpha is unbounded in every trial, so it takes no part.
         counted = misses_among(np.bincount(labels), self.alpha)[labels] > 0
         if not counted.any():
-            return Trial(route, multiple, h, np.inf, 1.0, 1.0)
+            return Trial(route, multiple, h, Merit(np.inf))
         band = self._fit(route, h, placement, rows, rows, None)
         found = predict_quietly(band, np.arange(route.n_bins), self.alpha)
         lower = np.asarray(found.lower)
@@ -118,22 +137,19 @@ class Residuals:
         covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
         lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * placement.scale[rows]
         pieces = (lower <= upper).sum(axis=1)[labels]
-        worst = min(_worst_fifth(covered, values[rows]) for values in self.forecast)
-        return Trial(route, multiple, h, float(lengths[counted].mean()), float(pieces[counted].mean()), worst)
+        forecast = [values[rows] for values in self.forecast]
+        return Trial(route, multiple, h, Merit.of(lengths, pieces, covered, counted, forecast))
 
     def _cost(self, trial: Trial, fewest_bins: int) -> float:
-        """The length, raised for many pieces and for coverage that is more uneven than chance would make it.
+        """Lengths on n rows are noisy by about 1 / sqrt(n).
 
-        Lengths on n rows are noisy by about 1 / sqrt(n). So each departure from the choice that is usually
-        best (a scaled response, wide bandwidths, no extra bins) has to win by that much.
+        So each departure from the choice that is usually best (a scaled response, wide bandwidths, no extra bins)
+        has to win by that much.
         """
         rows = len(self.split.training)
-        alpha = self.alpha
         route = trial.route
         departures = _DEPARTURES[route.response] + (trial.multiple in _NARROW) + (route.n_bins > fewest_bins)
-        unevenness = max(1 - alpha - trial.worst_fifth - 1.5 * np.sqrt(5 * alpha * (1 - alpha) / rows), 0) / alpha
-        price = 1 + _PRICE_OF_UNEVENNESS * unevenness + _PRICE_OF_A_PIECE * (trial.pieces - 1)
-        return trial.length * price * (1 + rows**-0.5) ** departures
+        return trial.merit.cost(rows, self.alpha) * (1 + rows**-0.5) ** departures
 
 
 def _edges(values: np.ndarray, bins: int, fewest: float) -> np.ndarray:
@@ -155,16 +171,6 @@ def _worst_fifth(covered: np.ndarray, values: np.ndarray) -> float:
 
 def rules_of_thumb(z: np.ndarray, labels: np.ndarray, n_bins: int) -> tuple[np.ndarray, float]:
     """Silverman's bandwidth in each bin, and the unit that z was rounded to. In NumPy they need no compile."""
-
-    def scale(values: np.ndarray) -> float:
-        if len(values) < 2:
-            return 0.0
-        lower, upper = np.sort(values)[[len(values) // 4, -1 - len(values) // 4]]
-        return min(values.std(), (upper - lower) / 1.349) if upper > lower else values.std()
-
-    overall = scale(z) or (np.abs(z).max() if len(z) == 1 else 1e-3 * np.abs(z).max()) or 1e-3
+    overall = robust_scale(z) or (np.abs(z).max() if len(z) == 1 else 1e-3 * np.abs(z).max()) or 1e-3
     parts = np.split(z[np.argsort(labels)], np.cumsum(np.bincount(labels, minlength=n_bins))[:-1])
-    values, place = np.unique(z, return_inverse=True)
-    steps = np.diff(values, prepend=-np.inf, append=np.inf)
-    unit = np.median(np.minimum(steps[:-1], steps[1:])[place]) if len(values) > 1 else 0.0
-    return np.array([0.9 * (scale(part) or overall) * max(len(part), 1) ** -0.2 for part in parts]), float(unit)
+    return np.array([silvermans_rule(part, overall) for part in parts]), resolution_of(z)

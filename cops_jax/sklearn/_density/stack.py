@@ -1,0 +1,117 @@
+"""The learned density: its sources, mixed in the shares that make held-out rows most likely."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cops_jax.sklearn._density.context import Context
+from cops_jax.sklearn._density.forest_weights import ForestWeights, Neighbourhood
+from cops_jax.sklearn._density.mixture import Mixture
+from cops_jax.sklearn._density.mixture_networks import MixtureNetworks, View
+from cops_jax.sklearn._learning.standard_scores import beyond_box, resolution_of
+from cops_jax.sklearn._threads import map_in_threads
+
+# The first is one shape for all residuals. It is always kept, for rows beyond the range of the training rows.
+_NEIGHBOURHOODS = (
+    Neighbourhood(of_residual=True, leaf=None, bandwidth=1.0),
+    Neighbourhood(of_residual=True, leaf=0.7, bandwidth=0.7),
+    Neighbourhood(of_residual=False, leaf=0.3, bandwidth=0.3),
+)
+_VIEWS = (
+    View(of_residual=True, with_forecast=True),
+    View(of_residual=False, with_forecast=True),
+    View(of_residual=False, with_forecast=False),
+)
+
+_FEWEST_ROWS = 100  # to try a density unasked
+_FEWEST_ROWS_FOR_NETWORKS = 50
+_LARGE = 2000  # rows, from which networks are tried even if forests find no shape
+_LEAST_GAIN = 0.04  # in the mean log density over that of normal residuals. With less, a table is plain.
+_LEAST_SHARE = 0.03
+_REACH = 0.1  # as a share of the range: how far beyond it the sources fade out
+
+
+class _Trained(NamedTuple):
+    source: ForestWeights | MixtureNetworks
+    held_out: Mixture
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """A density of y in standard scores."""
+
+    sources: list[ForestWeights | MixtureNetworks]
+    shares: np.ndarray
+    box: np.ndarray  # [2, features + 1]: the range of x and of the centre
+    size: float
+    resolution: float
+
+    @classmethod
+    def learn(
+        cls, context: Context, y: np.ndarray, folds: np.ndarray, seed: int, advance: Callable[[], object], insist: bool
+    ) -> tuple["Stack", Mixture] | None:
+        """The density, and each of these rows' as if it had not been seen; or None if normal residuals do as well."""
+        if len(y) < _FEWEST_ROWS and not insist:
+            return None
+        found = [
+            _Trained(*ForestWeights.cross_fit(context, y, folds, near, seed + 10 * place))
+            for place, near in enumerate(_NEIGHBOURHOODS)
+        ]
+        advance()
+        needed = -np.inf if insist else _normal_log_density(context, y) + _LEAST_GAIN
+        if len(y) < _LARGE and np.log(_densities(found, y)).mean(axis=0).max() < needed:
+            return None
+
+        def networks(view: View) -> _Trained:
+            return _Trained(*MixtureNetworks.cross_fit(context, y, folds, view, seed))
+
+        if len(y) >= _FEWEST_ROWS_FOR_NETWORKS and folds.max():
+            found += map_in_threads(networks, [view for view in _VIEWS if view.with_forecast or context.x.size])
+        advance()
+        densities = _densities(found, y)
+        shares = _likeliest_shares(densities)
+        if np.log(densities @ shares).mean() < needed:
+            return None
+        kept = [0, *(1 + np.flatnonzero(shares[1:]))]
+        seen = np.column_stack([context.x, context.centre])
+        box = np.stack([seen.min(axis=0), seen.max(axis=0)])
+        stack = cls([found[j].source for j in kept], shares[kept], box, context.size, context.resolution)
+        return stack, Mixture.join([found[j].held_out for j in kept], stack.shares[None])
+
+    def __call__(self, x: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> Mixture:
+        """Beyond the range of the training rows only the first source knows anything, since it follows the centre."""
+        context = Context(x, centre, spread, self.size, self.resolution)
+        beyond = beyond_box(np.column_stack([x, centre]), self.box)
+        trust = np.maximum(1 - beyond / _REACH, 0)[:, None]
+        shares = trust * self.shares + (1 - trust) * (np.arange(len(self.shares)) == 0)
+        return Mixture.join([source(context) for source in self.sources], shares)
+
+
+def context_of(x: np.ndarray, centre: np.ndarray, spread: np.ndarray, y: np.ndarray) -> Context:
+    """That of the training rows."""
+    size = max(float(np.mean(np.abs(y - centre) / spread)), 1e-9)
+    return Context(x, centre, spread, size, resolution_of(y))
+
+
+def _densities(found: list[_Trained], y: np.ndarray) -> np.ndarray:
+    """[rows, sources] At each row's own y."""
+    return np.hstack([own.held_out.at(y[:, None]) for own in found]) + 1e-12
+
+
+def _normal_log_density(context: Context, y: np.ndarray) -> float:
+    """The mean over the rows, if the scaled residuals are taken to be normal."""
+    frame = context.frame(of_residual=True)
+    deviation = max(float(frame.z(y).std()), 1e-9)
+    return -float(np.log(frame.scale * deviation).mean()) - math.log(2 * math.pi * math.e) / 2
+
+
+def _likeliest_shares(densities: np.ndarray) -> np.ndarray:
+    """By expectation and maximisation: each share becomes the mean of its source's part in the rows' densities."""
+    shares = np.full(densities.shape[1], 1 / densities.shape[1])
+    for _ in range(100):
+        shares *= (1 / (densities @ shares)) @ densities / len(densities)
+    shares[shares < _LEAST_SHARE] = 0
+    return shares / shares.sum()

@@ -1,0 +1,100 @@
+"""Ranking a learned density, in the bins that the kernel's route has chosen."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import cops_jax as cops
+from cops_jax import learned
+from cops_jax._host.api.learned import predict_quietly
+from cops_jax.sklearn._density.mixture import Mixture
+from cops_jax.sklearn._density.stack import Stack, context_of
+from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
+from cops_jax.sklearn._learning.forests_and_lines import folds_of
+from cops_jax.sklearn._ranking.model_trials import Merit
+from cops_jax.sklearn._ranking.splits import misses_among
+
+_MOST_TRAINING_ROWS = 30_000
+_MOST_TRIED_ROWS = 3000
+_ROWS_AT_ONCE = 4096
+
+# The kernel's route is the best of many trials on the same rows, so its length there flatters it by about this much.
+_HEAD_START = 1.03
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedRoute:
+    """A density of y in the forecaster's standard scores, and the ranks of its score."""
+
+    stack: Stack
+    band: learned.LearnedBand  # in float64, as NumPy arrays
+
+
+def curves_for(stack: Stack, forecaster: Forecaster, numbers: np.ndarray, forecast: Forecast) -> learned.Curves:
+    """Each row's density. Its many components are held for only a block of rows at a time."""
+    columns = forecaster.features(numbers), forecaster.scores(forecast.centre), forecast.spread
+    cuts = range(_ROWS_AT_ONCE, len(numbers), _ROWS_AT_ONCE)
+    blocks = [stack(*block).as_curves() for block in zip(*(np.split(own, cuts) for own in columns), strict=True)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+class DensityTrial(NamedTuple):
+    stack: Stack
+    merit: Merit
+    rows: int  # that it was tried on
+
+    def beats(self, kernel: Merit, alpha: float) -> bool:
+        return self.merit.cost(self.rows, alpha) < _HEAD_START * kernel.cost(self.rows, alpha)
+
+
+@dataclasses.dataclass(frozen=True)
+class BinnedRows:
+    """All rows of a fit. The forecast for a training row comes from the folds that did not see it."""
+
+    forecaster: Forecaster
+    numbers: np.ndarray
+    forecast: Forecast
+    y: np.ndarray  # in standard scores
+    bins: np.ndarray
+    n_bins: int
+
+    def try_density(
+        self,
+        training: np.ndarray,
+        subjects: np.ndarray,
+        alpha: float,
+        seed: int,
+        advance: Callable[[], Any],
+        insist: bool,
+    ) -> DensityTrial | None:
+        """Learn a density from the training rows, unless they are plain."""
+        rows = training[:_MOST_TRAINING_ROWS]
+        centre, spread = self.forecast.take(rows)
+        y = self.y[rows]
+        context = context_of(self.forecaster.features(self.numbers[rows]), self.forecaster.scores(centre), spread, y)
+        found = Stack.learn(context, y, folds_of(subjects[rows]), seed, advance, insist)
+        if found is None:
+            return None
+        stack, held_out = found
+        tried = rows[:_MOST_TRIED_ROWS]
+        return DensityTrial(stack, self._merit(held_out.take(slice(len(tried))), tried, alpha), len(tried))
+
+    def ranker(self, stack: Stack, rows: np.ndarray, weights: np.ndarray | None) -> Callable[[np.ndarray], Any]:
+        """A function from some of these rows to the band that ranks only them."""
+        curves = curves_for(stack, self.forecaster, self.numbers[rows], self.forecast.take(rows))
+        own_weights = None if weights is None else weights[rows]
+        return lambda ranked: self._rank(curves, rows, weights=own_weights, mask=np.isin(rows, ranked))
+
+    def _rank(self, curves: learned.Curves, rows: np.ndarray, **options: Any) -> learned.LearnedBand:
+        return learned.fit(curves, self.y[rows], self.bins[rows], cops.label_bins(self.n_bins), **options)
+
+    def _merit(self, held_out: Mixture, rows: np.ndarray, alpha: float) -> Merit:
+        curves = held_out.as_curves()
+        bins = self.bins[rows]
+        sets: Any = jax.device_get(predict_quietly(self._rank(curves, rows), curves, bins, alpha, 8))
+        counted = misses_among(np.bincount(bins), alpha)[bins] > 0
+        lengths = sets.length * self.forecaster.unit
+        return Merit.of(lengths, sets.count, sets.contains(self.y[rows]), counted, list(self.forecast.take(rows)))

@@ -45,6 +45,7 @@ def predict(
             nearness to it. Coverage then holds given c, with no bin edges, and the sets are random.
         key: draws those centres.
 
+    >>> import numpy as np
     >>> from cops_jax import fit
     >>> y = np.concatenate([np.linspace(-6, -4, 50), np.linspace(4, 6, 50)])
     >>> sets = predict(fit(np.zeros(100), y, bandwidth=0.3), [0.0])

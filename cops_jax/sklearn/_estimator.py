@@ -122,7 +122,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             shift_weights: [n] for covariate shift, the density of new X over that of this X, up to a constant.
                 They weight the ranks, not the training. Every later question then needs them too.
             memberships: [n, g] bool, for groups that may overlap. Each is covered, and so are the rows in none.
-                Sets and p-values then need them too.
+                Sets and p-values then need them too, and `bins` is 1 by default.
             options: go to the estimator's own `fit`. An `eval_set` must hold other rows than X.
                 `sample_weight` [n] goes to the models that are trained: yours or the built-in one, and those that
                 adjust the centre. It never goes to the ranks, so coverage is still that of an unweighted new row.

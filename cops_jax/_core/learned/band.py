@@ -58,7 +58,9 @@ def fit_curves(curves: Curves, rows: Rows, partition: Partition, bounds: Float[A
         invalid |= ~is_positive(weight).any()
     invalid |= (rows.present & ~sound).any()
     kept = rows.present & sound
-    scores = jnp.where(kept & (scores > 0), scores, 0)  # An area that underflows gives NaN, and 0 errs low.
+    scores = jnp.where(
+        kept & (scores > 0) & (scores <= 1), scores, 0
+    )  # An area that underflows gives NaN, and 0 errs low.
     return sort_scores(partition, scores, jnp.where(kept, bins, n_bins), weight, bounds, invalid)
 
 

@@ -17,6 +17,7 @@ from cops_jax._base import Float
 from cops_jax._core.level_sets import Sets, Union
 
 _BLOCK = 16  # terms that are added at once
+_NOISE = 1e-10  # A model can round one row differently in another batch. In float64 that must not break a tie.
 
 
 class BrokenLine(NamedTuple):
@@ -54,7 +55,7 @@ class BrokenLine(NamedTuple):
     @property
     def error(self) -> float:
         """A bound on the relative error of M: from two sums of positive terms, and a few operations on each term."""
-        return (_BLOCK * _rounds(len(self.low)) + 12) * self.eps
+        return (_BLOCK * _rounds(len(self.low)) + 12) * self.eps + _NOISE
 
     @property
     def is_measurable(self) -> Array:
@@ -76,8 +77,8 @@ class BrokenLine(NamedTuple):
         """M(level)."""
         # A segment's part under t is a trapezium with sides `low` and t, over (t - low) / (high - low) of its width.
         side = jnp.clip(level, self.low, self.high)
-        slope = self.share / jnp.maximum(self.high - self.low, jnp.finfo(side.dtype).tiny)
-        width = jnp.where(level >= self.high, self.share, jnp.where(level > self.low, (side - self.low) * slope, 0))
+        along = (side - self.low) * (1 / jnp.maximum(self.high - self.low, jnp.finfo(side.dtype).tiny))
+        width = self.share * jnp.where(level >= self.high, 1, along)
         found = _sum(width * (self.low + side))
         return jnp.maximum(found * (1 + lean * self.error) + lean * self.underflow, 0)
 

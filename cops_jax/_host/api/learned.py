@@ -183,7 +183,7 @@ def _as_curves(density: Any, dtype: np.dtype, mask: AnyArray) -> Curves:
         raise TypeError(f"density must be learned.Curves(nodes, values); got {type(density).__name__}.")
     given = Curves(density.nodes, density.values)  # `vmap` may have taken an axis off.
     values = given.values
-    if values.dtype.kind == "f" and values.dtype.itemsize > dtype.itemsize:
+    if values.dtype.kind == "f" and (values.dtype.itemsize > dtype.itemsize or _has_faint_row(values)):
         values = in_place(_near_one, values)
     with np.errstate(over="ignore"):
         curves = trusted_curves(inputs.as_floats(given.nodes, dtype), inputs.as_floats(values, dtype))
@@ -195,8 +195,13 @@ def _as_curves(density: Any, dtype: np.dtype, mask: AnyArray) -> Curves:
     return curves
 
 
+def _has_faint_row(values: AnyArray) -> bool:
+    """Whether a curve on the host is so low that a device would read much of it as 0."""
+    return isinstance(values, np.ndarray) and bool((values.max(axis=1) < np.finfo(values.dtype).tiny ** 0.5).any())
+
+
 def _near_one(xp: Any, values: AnyArray) -> AnyArray:
-    """Each row times a power of two, so that a narrower float can hold it whatever its scale was."""
+    """Each row times a power of two, which brings its peak near 1 and changes no score."""
     _, exponent = xp.frexp(values.max(axis=1, keepdims=True))
     return xp.ldexp(values, -exponent)
 

@@ -20,6 +20,7 @@ from cops_jax.sklearn._ranking.splits import misses_among
 _MOST_TRAINING_ROWS = 30_000
 _MOST_TRIED_ROWS = 3000
 _ROWS_AT_ONCE = 4096
+_FARTHEST = 1e30  # in standard scores. Trees read the centre in float32.
 
 # The kernel's route is the best of many trials on the same rows, so its length there flatters it by about this much.
 _HEAD_START = 1.03
@@ -35,7 +36,8 @@ class LearnedRoute:
 
 def curves_for(stack: Stack, forecaster: Forecaster, numbers: np.ndarray, forecast: Forecast) -> learned.Curves:
     """Each row's density. Its many components are held for only a block of rows at a time."""
-    columns = forecaster.features(numbers), forecaster.scores(forecast.centre), forecast.spread
+    centre = ((forecast.centre - forecaster.middle) / forecaster.unit).clip(-_FARTHEST, _FARTHEST)
+    columns = forecaster.features(numbers), centre, forecast.spread
     cuts = range(_ROWS_AT_ONCE, len(numbers), _ROWS_AT_ONCE)
     blocks = [stack(*block).as_curves() for block in zip(*(np.split(own, cuts) for own in columns), strict=True)]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

@@ -11,6 +11,7 @@ from cops_jax import diagnostics, learned
 from cops_jax.learned import Curves
 from cops_jax.simulation import MODELS, conditional_coverage, oracle
 from tests.support import literal_curves as literal
+from tests.support import reference
 from tests.support.checks import inside, pieces
 
 ROWS = 60
@@ -40,7 +41,7 @@ def overconfident(rng, rows):
 
 def tiny(rng, rows):
     nodes, values = rough(rng, rows)
-    return nodes, values * 1e-25
+    return nodes, values * 1e-33
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -65,14 +66,14 @@ def test_ranks_and_sets_are_the_literal_ones(draw, weighted, dtype, rng):
         ranks = scores[in_bin], literal.scores(nodes[row], values[row], points)
         options = {"weights": weights[:ROWS][in_bin], "own": float(weights[row])} if weighted else {}
         eps = float(np.finfo(dtype).eps)
-        least, most = (literal.p_values(*ranks, **options, slack=slack) for slack in (0, 2000 * eps))
+        least, most = (literal.p_values(*ranks, **options, slack=slack) for slack in (0, reference.SLACK[dtype]))
         repeated = [row] * len(points)
         own = {"weights": weights[repeated]} if weighted else {}
         found = np.asarray(learned.p_values(band, curves[repeated], points, x[repeated], **own))
         assert ((least * (1 - eps) <= found) & (found <= most + 100 * eps)).all()
         kept = inside(ends, points)
         assert kept[(least >= ALPHA) | (found >= ALPHA)].all()
-        assert not inside(ends + 2000 * eps * np.array([1, -1]), points)[most < ALPHA].any()
+        assert not inside(ends + reference.SLACK[dtype] * np.array([1, -1]), points)[most < ALPHA].any()
 
 
 def true_curves(x, width=1.0):
@@ -194,3 +195,9 @@ def test_the_narrowest_gaps_are_closed_first():
     sets = learned.predict(band, comb[0], max_intervals=2)
     np.testing.assert_allclose(pieces(sets), [[0.5, 3.5], [8.5, 9.5]], atol=1e-4)
     assert sets.merged.all()
+
+
+def test_a_wide_and_nearly_empty_tail_scores_low():
+    curves = Curves(np.array([0, 1, 2, 1e4], "float32"), np.tile(np.array([0, 1, 1e-36, 0], "float32"), (19, 1)))
+    band = learned.fit(curves, np.full(19, 5000, "float32"))
+    assert learned.predict(band, curves[0]).contains(5000).all()

@@ -109,8 +109,8 @@ class TestWithSmallLearners:
     def test_beyond_the_training_rows_the_sets_follow_the_model(self, rng):
         x, y = regimes(rng)
         model = insisting().fit(x, y)
-        far = np.array([[0, 100.0, 0, 0]])
-        assert np.abs(model.predict_interval(far) - model.predict(far)).max() < 20
+        far = np.array([[0, 100.0, 0, 0], [0, -1e9, 0, 0]])
+        assert np.abs(model.predict_interval(far) - model.predict(far)[:, None]).max() < 20
 
     @pytest.mark.slow
     def test_groups_subjects_and_a_shift_are_covered(self, rng):

@@ -16,9 +16,9 @@ test: .venv/test.installed
 test-slow: .venv/test.installed
 	.venv/bin/python $(TESTS) -m slow
 
-# The tests of exactness again, on the very programs that a GPU would get.
+# The tests of exactness again, on the very programs that a GPU would get. GPUs seldom use float64.
 test-accelerator: .venv/test.installed
-	COPS_JAX_PLAN=accelerator .venv/bin/python -m pytest -q -n 2 $(EXACTNESS)
+	COPS_JAX_PLAN=accelerator .venv/bin/python $(TESTS) -k "not float64 or test_literal" $(EXACTNESS)
 
 examples: .venv/test.installed
 	.venv/bin/python -m pytest -q -n 2 -m examples

@@ -32,7 +32,7 @@ def compare(paths, tiny):
     found = {}
     for path in paths:
         values = pd.read_csv(path).to_numpy(float)
-        splits = 1 if tiny else 4 if len(values) < 2000 else 2
+        splits = 1 if tiny else 10 if len(values) < 2000 else 4
         found[path.stem] = summary(over_splits(one_split, values[:, :-1], values[:, -1], splits))
     found = pd.DataFrame(found).T
     found["ratio"] = found["length"] / pd.Series(CLEAR)

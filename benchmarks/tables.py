@@ -106,7 +106,7 @@ def crepes_intervals(train, calibration, x_test):
 
 
 def thresholded_intervals(train, calibration, x_test):
-    """Conformal thresholded intervals, after Luo and Zhou (arXiv 2407.14495): a peer that also ranks a density.
+    """Conformal thresholded intervals, after Luo and Zhou: a peer that also ranks a density.
 
     A quantile forest cuts y into cells of equal chance, so a short cell is a dense one. A row's score is the length of
     its y's cell, and a set is all the cells that are no longer than a quantile of the scores.
@@ -211,7 +211,7 @@ def compare(names, splits):
     ratios = []
     for name in names:
         x, y = load(name)
-        runs = over_splits(one_split, x, y, splits if len(y) < 3000 else min(splits, 2))
+        runs = over_splits(one_split, x, y, splits if len(y) < 3000 else min(splits, 4 if len(y) < 10_000 else 2))
         means = runs.groupby("method").apply(summary)
         means["worst"] = means[["worst_centre", "worst_spread"]].min(axis=1)
         ours = means.loc["cops"]
@@ -229,6 +229,6 @@ def compare(names, splits):
 
 
 def run(tiny):
-    yield "tables", compare(["mcycle"], 1) if tiny else compare(TABLES, 6)
+    yield "tables", compare(["mcycle"], 1) if tiny else compare(TABLES, 12)
     if not tiny:
-        yield "unseen-tables", compare(UNSEEN_TABLES, 6)
+        yield "unseen-tables", compare(UNSEEN_TABLES, 12)

@@ -28,6 +28,7 @@ def folder(tmp_path, monkeypatch, rng):
     Path("new.csv").write_text("x\n10/01/55\n01/10/55\n--\n01/01/61\n")
 
 
+@pytest.mark.slow
 def test_a_band_and_a_second_table_keep_the_way_of_reading(capsys):
     hints = ["--skip", "1", "--date-format", "%d/%m/%y", "--last-year", "1999", "--na", "--"]
     for command in ([*FIT, *hints, "--save", "band", "--predict", "new.csv"], ["predict", "band", "new.csv"]):

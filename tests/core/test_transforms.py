@@ -22,6 +22,7 @@ def pipeline(x, y, h, alpha, n):
     return cops.predict(band, x[:4], alpha).lower
 
 
+@pytest.mark.slow
 def test_vmap_over_data_and_settings_matches_plain_calls_on_the_unmasked_rows(rng, one_level):
     x, y = rng.normal(size=(2, 3, 80)).astype("float32")
     y[0, 60:] = np.nan

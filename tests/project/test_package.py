@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import cops_jax
 from tests.support import ROOT
 
@@ -78,6 +80,7 @@ for module in ("plot", "sklearn"):
 """
 
 
+@pytest.mark.slow
 def test_the_core_needs_no_extra_and_a_missing_one_is_named():
     printed = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True, check=True).stdout
     assert 'pip install ".[plot]"' in printed

@@ -128,6 +128,7 @@ def test_with_no_estimator_the_papers_score_finds_both_branches():
     assert np.isfinite(model.predict_interval([[1e6]])).all()
 
 
+@pytest.mark.slow
 def test_the_models_route_can_be_asked_for(rng):
     x, y = table(rng)
     x = x[["dose", "age"]]

@@ -101,6 +101,7 @@ def test_names_on_only_one_side_give_scikit_learns_warning(method, sample):
         assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, np.ones(250)], ids=["unweighted", "weighted"])
 def test_the_warning_of_small_bins_names_the_users_line(weights, sample):
     x, y, *_ = sample

@@ -31,6 +31,7 @@ def test_direct_sums_are_exact(kernel, dtype, rng):
             assert_exact_local(fit_one_bin(y, h, SMALL, kernel), y, h, alpha, kernel)
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.parametrize("kernel", slow_but("gaussian", ["gaussian", "gaussian4"]))
 def test_cells_are_exact(kernel, dtype, rng):
     for draw in SHAPES.values():
@@ -87,6 +88,7 @@ def test_a_bandwidth_at_which_most_rows_stand_nearly_alone(rng):
     assert (counts(points[kept], 1e-4) >= k).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_a_heap_of_ties_ends_at_a_compact_kernels_edge():
     y = np.concatenate([np.zeros(160), 10 + 5 * np.arange(20), 10.9999 + 5 * np.arange(20)]).astype("float32")
     assert_exact_local(fit_one_bin(y, 1.0, SMALL, "epanechnikov"), y, 1.0, 0.1, "epanechnikov")
@@ -104,6 +106,7 @@ def test_more_cells_than_the_table_holds(rng):
     assert_exact_local(band, dense, 0.3, 0.05)
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.filterwarnings("ignore::cops_jax.SmallBinWarning")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)

@@ -20,6 +20,7 @@ def sample(rng, shape, dtype):
     return x.astype(dtype), y.astype(dtype)
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.parametrize(
     ("score", "kernel", "dtype"),
     [

@@ -54,6 +54,7 @@ def test_at_a_zero_of_the_kernel_the_margin_covers_the_error(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["golden", "tied"])
 def test_the_moments_of_a_huge_cell_use_little_of_the_slack_in_any_order_of_rows(design, plan):
     rows = 2**25

@@ -44,6 +44,7 @@ def tiny(rng, rows):
     return nodes, values * 1e-33
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("draw", [rough, steps, overconfident, tiny])
 def test_ranks_and_sets_are_the_literal_ones(draw, weighted, dtype, rng):
@@ -81,6 +82,7 @@ def true_curves(x, width=1.0):
     return Curves(nodes, 7 * MODELS["paper"].density(x, jnp.tile(nodes / width, (len(x), 1))))
 
 
+@pytest.mark.slow
 def test_the_true_density_gives_the_oracle_at_every_x():
     truth = MODELS["paper"]
     x, y = truth.sample(jax.random.key(0), 8000)

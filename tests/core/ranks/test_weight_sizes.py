@@ -56,6 +56,7 @@ def assert_holds_members(sets, p, grid):
         assert inside(pieces(sets, row), grid)[p[row] >= ALPHA].all()
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.parametrize("score", slow_but("local", SCORES))
 def test_weights_of_any_size_keep_every_member(score, dtype, rng):
     x, y = rows(rng, dtype)

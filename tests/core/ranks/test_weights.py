@@ -31,6 +31,7 @@ def uneven(rng, size, dtype):
     return (rng.choice([0, 1e-12, 1, 2, 5], size) * rng.lognormal(size=size)).astype(dtype)
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.parametrize("score", slow_but("local", SCORES))
 def test_weighted_ranks_and_sets_are_the_literal_ones(score, dtype, rng):
     x, y = rows(rng, dtype)
@@ -153,6 +154,7 @@ def test_tuning_with_weights_serves_the_new_x(rng):
     assert "weighted=True" in repr(shifted.band)
 
 
+@pytest.mark.slow
 def test_a_query_that_outweighs_its_bin_is_told_the_effective_sample_size(rng):
     band = cops.fit(np.zeros(100), rng.normal(size=100), bandwidth=0.5, weights=np.repeat([1, 3], 50))
     with pytest.warns(cops.SmallBinWarning, match=r"1 of 2 queries.*row 1.*effective sample size of 80\.0, from 100"):

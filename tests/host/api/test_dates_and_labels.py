@@ -142,6 +142,7 @@ def test_dependence_is_mentioned_once_and_only_for_dates(caplog):
     assert caplog.text.count("independent") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_learners")
 def test_a_model_that_cannot_predict_from_dates_gets_numbers(caplog):
     note_dependence.cache_clear()

@@ -44,6 +44,7 @@ def test_bands(name, read):
         assert_released_answers(answers(read(name), x, weights), name)
 
 
+@pytest.mark.slow
 def test_other_results():
     results = unpickled("results")
     for name in ("bins", "candidates", "objective", "lengths", "grid", "ranked"):

@@ -49,6 +49,7 @@ def test_a_query_that_has_all_the_weight_of_its_bin_is_unbounded(rows, query, sa
     assert model.predict_cdf(x[:1], 2, **asked) == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [None, 2])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_atom_at_a_bound_counts_in_full(sign, cv, rng):

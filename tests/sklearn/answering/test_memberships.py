@@ -35,6 +35,7 @@ def test_each_group_is_covered(density, rng):
     assert np.mean(shares, axis=0)[0] < 0.81 + error[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("density", ["kernel", "learned"])
 def test_sets_and_p_values_agree_and_columns_are_matched_by_name(density, rng):
     x, y, groups = people(rng, 250)

@@ -50,6 +50,7 @@ def test_the_built_in_model_ignores_the_setting_for_transformers(output, sample)
             np.testing.assert_array_equal(COPSRegressor().fit(given, y).predict_interval(given), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator", [None, Ridge(), make_pipeline(make_column_transformer(("passthrough", ["dose"])), Ridge())]
 )
@@ -80,6 +81,7 @@ def test_sample_weights_follow_their_rows(estimator, name, seen, rng):  # noqa: 
         np.testing.assert_array_equal(options["sample_weight"], given[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "size"), [(None, 1e307), (LinearRegression(), 1)])
 def test_sample_weights_move_the_centre_but_not_the_ranks(estimator, size, rng, monkeypatch):
     monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", 0)

@@ -133,6 +133,7 @@ def literal_votes(fold, x, y):
     return (scores[:-1][sample.ranked_in[used] == 0] <= scores[-1]).sum()
 
 
+@pytest.mark.slow
 def test_cross_conformal_sets_and_p_values_follow_their_formula(rng):
     x = rng.random((61, 2))
     y = rng.choice([-4, 4], 61) + 0.5 * rng.normal(size=61)
@@ -225,6 +226,7 @@ def test_quantiles_are_one_sided_bounds_and_the_cdf_is_uniform_in_each_bin(rng):
     assert all(stats.kstest(np.array(uniform)[:, b].ravel(), "uniform").pvalue > 1e-3 for b in range(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["split", "cv", "weights", "covariates"])
 def test_quantiles_invert_the_cdf(kind, rng):
     x, y = draw(rng, 120)

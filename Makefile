@@ -3,7 +3,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
 TABLES ?= tables
 TESTS = -m pytest -q -n 2 --dist loadfile
-EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py ranks conformity bands learned)
+EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py ranks/test_ranking.py ranks/test_weights.py conformity bands learned)
 
 .PHONY: demo test test-slow test-accelerator examples lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
 

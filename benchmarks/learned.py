@@ -100,6 +100,6 @@ def overlapping_groups(rows, queries, samples):
 
 
 def run(tiny):
-    yield "own-density", own_density([(100, 16)] if tiny else [(10**4, 256), (10**5, 64), (10**5, 256)], 3)
+    yield "own-density", own_density([(400, 16)] if tiny else [(10**4, 256), (10**5, 64), (10**5, 256)], 3)
     yield "laws", laws(LAWS[:1], 70, 1) if tiny else laws(LAWS, 4000, 3)
     yield "memberships", overlapping_groups(70, 20, 1) if tiny else overlapping_groups(2000, 400, 8)

@@ -101,4 +101,5 @@ def time_the_commands(tiny):
 
 
 def run(tiny):
-    yield "command-line", f"{time_the_commands(tiny)}\n\nThe reader alone, in one run:\n\n{time_the_reader(tiny)}"
+    yield "command-line", time_the_commands(tiny)
+    yield "reader", time_the_reader(tiny)

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.examples
                 "memory",
                 "first-answer",
                 "command-line",
+                "reader",
                 "lengths",
                 "own-density",
                 "laws",

@@ -25,6 +25,7 @@ class Plan:
     panels: int  # of one set
     fan: int  # the parts into which one step of a search cuts a sorted list
     sorted_rows: int  # up to this many rows are sorted, and more are selected from by counting
+    scanned_at_once: float  # a running sum of more entries is a loop, which a CPU compiles and runs faster
     slots: int  # a scatter onto fewer slots is spread over copies of its table, so that its updates seldom collide
     trial_rows: int  # of all the candidates that tuning fits together
     copied: float  # a plain call pads and cuts an array of up to this many numbers on the host, which needs no compile
@@ -38,7 +39,7 @@ class Plan:
 PLANS = {
     # Tiles that stay in the cache.
     "cpu": Plan(
-        rows=2**16,
+        rows=2**17,
         pairs=2**17,
         fewest_points=32,
         most_points=256,
@@ -49,6 +50,7 @@ PLANS = {
         panels=32,
         fan=4,
         sorted_rows=2**12,
+        scanned_at_once=16,
         slots=1,
         trial_rows=2**19,
         copied=float("inf"),
@@ -67,6 +69,7 @@ PLANS = {
         panels=64,
         fan=64,
         sorted_rows=2**24,
+        scanned_at_once=float("inf"),
         slots=2**15,
         trial_rows=2**22,
         copied=2**18,

@@ -1,4 +1,4 @@
-"""Sharing scikit-learn and pandas among threads, and spreading our own work over the cores.
+"""Sharing scikit-learn and pandas among threads.
 
 Nearly every call of those two swaps the process's warning filters for a copy, and later swaps them back. When two
 threads overlap in that, one puts back the other's copy, and the user's filters are changed or empty for good. So the
@@ -8,13 +8,7 @@ estimator's threads take turns at such calls, and work that runs side by side ma
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
-
-import joblib  # type: ignore[import-untyped]
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+from collections.abc import Iterator
 
 # A turn ends after this many seconds. So long fits still run side by side, and a model that waits for other threads
 # which themselves use an estimator cannot hang.
@@ -51,34 +45,3 @@ class _Turns:
 
 in_turn = _Turns().take
 """A context, or a decorator, for a call of scikit-learn, pandas or the user's model."""
-
-
-def map_in_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-    """The result of each task. The threads are plain ones, since pools refuse work once the main thread has ended."""
-    waiting = list(enumerate(tasks))
-    results: dict[int, Result] = {}
-    errors: list[BaseException] = []
-
-    def work() -> None:
-        while not errors:
-            try:
-                place, task = waiting.pop()
-            except IndexError:
-                return
-            try:
-                results[place] = function(task)
-            except BaseException as error:
-                errors.append(error)
-
-    helpers = []
-    with contextlib.suppress(RuntimeError):  # Python may refuse to start a thread. This one then does the work.
-        for _ in range(min(joblib.cpu_count(), len(tasks)) - 1):
-            helper = threading.Thread(target=work)
-            helper.start()
-            helpers.append(helper)
-    work()
-    for helper in helpers:
-        helper.join()
-    if errors:
-        raise errors[0]
-    return [results[place] for place in range(len(tasks))]

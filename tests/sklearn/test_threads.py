@@ -13,6 +13,7 @@ import pytest
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import GammaRegressor, LinearRegression
 
+from cops_jax._host.threads import map_in_threads
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator, _threads
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, GammaLine
 
@@ -106,10 +107,11 @@ def test_a_turn_that_waits_for_another_thread_passes_on(monkeypatch):
         assert pool.submit(_threads.in_turn()(abs), -1).result(timeout=30) == 1
 
 
-def test_an_error_in_a_thread_comes_through():
-    assert _threads.map_in_threads(abs, range(-5, 0)) == [5, 4, 3, 2, 1]
+def test_an_error_in_a_thread_comes_through(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    assert map_in_threads(abs, range(-5, 0)) == [5, 4, 3, 2, 1]
     with pytest.raises(ZeroDivisionError):
-        _threads.map_in_threads(lambda value: 1 / value, range(-5, 5))
+        map_in_threads(lambda value: 1 / value, range(-5, 5))
 
 
 @pytest.mark.parametrize("rows", [200, 3000])

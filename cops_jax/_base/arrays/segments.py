@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cops_jax._base.arrays.scans import running_sum
 from cops_jax._base.arrays.shapes import Int, Shaped
 from cops_jax._base.arrays.tiles import even_tile, fold, tile_at
 from cops_jax._base.plan import current_plan
@@ -61,4 +62,4 @@ def zero_weights(shape: int | tuple[int, ...], weight: Array | None) -> Array:
 
 def offsets(lengths: Int[Array, " s"]) -> Int[Array, " s+1"]:
     """Where each of these runs starts when they are laid end to end, and where the last stops."""
-    return jnp.pad(jnp.cumsum(lengths, dtype=lengths.dtype), (1, 0))
+    return jnp.pad(running_sum(lengths), (1, 0))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from cops_jax._base.arrays.segments import add_rows, offsets, scatter, sizes, zero_weights
 from cops_jax._base.arrays.shapes import Float, Int
 from cops_jax._base.arrays.sorting import SortKey, from_ordered, order_by, to_ordered
-from cops_jax._base.arrays.tiles import count, take
+from cops_jax._base.arrays.tiles import take
 from cops_jax._base.plan import current_plan
 
 
@@ -78,10 +78,13 @@ def _by_counting(key: SortKey, segment: Array, k: Array, weight: Array | None) -
             place = jnp.where(digit < (1 << bits), (segment << bits) + digit.astype(jnp.int32), slots)
             return place, 1 if weight is None else weight
 
-        table = add_rows(zero_weights(slots, weight), slot, key.values, segment, weight).reshape(n_segments, -1)
-        is_lower = jnp.cumsum(table, axis=1, dtype=table.dtype) < known.k[:, None]
-        digit = count(is_lower, axis=1).astype(unsigned)
-        passed = jnp.sum(jnp.where(is_lower, table, 0), axis=1, dtype=table.dtype)
-        return _Selection((known.prefix << bits) + digit, known.k - passed)
+        before = offsets(add_rows(zero_weights(slots, weight), slot, key.values, segment, weight))
+        # The running sum over all segments may wrap around, but its differences within one are right.
+        first_slot = jnp.arange(0, slots, 1 << bits, dtype=jnp.int32)
+        earlier = take(before, first_slot)
+        reached = before[1:].reshape(n_segments, -1) - earlier[:, None]
+        digit = (reached >= known.k[:, None]).argmax(axis=1).astype(jnp.int32)
+        passed = take(before, first_slot + digit) - earlier
+        return _Selection((known.prefix << bits) + digit.astype(unsigned), known.k - passed)
 
     return lax.fori_loop(0, passes, settle_digit, _Selection(jnp.zeros(n_segments, unsigned), k)).prefix

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cops_jax._base.arrays.scans import running_sum
 from cops_jax._base.arrays.segments import offsets, scatter, sizes
 from cops_jax._base.arrays.shapes import Bool, Float, Int, UInt
 from cops_jax._base.arrays.tiles import count, fold, search_sorted, take
 from cops_jax._base.plan import current_plan
 
-_BLOCK = 32  # rows that `rows_by_segment` counts together
+_BLOCK = 16  # rows that `rows_by_segment` counts together
 
 
 class SortKey(NamedTuple):
@@ -89,6 +90,14 @@ def sort_within(
     return offsets(sizes(segment, n_segments)), *(take(column, order) for column in (values, *others))
 
 
+def sort_within_rarely(
+    values: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int, *others: Array
+) -> tuple[Array, ...]:
+    """`sort_within` by one sort of all columns, for branches that seldom run. It is slower, and quicker to compile."""
+    _, *columns = lax.sort((segment, values, *others), num_keys=2, is_stable=False)
+    return offsets(sizes(segment, n_segments)), *columns
+
+
 class _Dealt(NamedTuple):
     rows: Array  # [n]
     free: Array  # [segments]: each one's next place in `rows`
@@ -132,6 +141,7 @@ def rows_by_segment(segment: Int[Array, " n"], kept: Bool[Array, " n"], start: I
 class Distinct(NamedTuple):
     """Rows in order, with equal ones merged. The arrays keep their length, and their tails are unused."""
 
+    segment: Array
     keys: list[Array]
     before: Array  # [n + 1]: the weight of all earlier rows
     start: Array  # [segments + 1]
@@ -149,9 +159,10 @@ def distinct(
     is_new = index == 0
     for column in (segment, *sorted_keys):
         is_new |= column != jnp.roll(column, 1)
-    place = jnp.where(is_new, jnp.cumsum(is_new, dtype=jnp.int32) - 1, n + 1)
+    place = jnp.where(is_new, running_sum(is_new.astype(jnp.int32)) - 1, n + 1)
     first = scatter("set", jnp.full(n + 1, n, jnp.int32), place, index)
     return Distinct(
+        segment=take(segment, first[:-1]),
         keys=[take(column, first[:-1]) for column in sorted_keys],
         before=first if weight is None else take(offsets(columns[-1]), first),
         start=offsets(sizes(segment, n_segments, is_new.astype(jnp.int32))),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from cops_jax._base.arrays.scans import largest
 from cops_jax._base.arrays.shapes import Bool, Float, Int, Shaped
 from cops_jax._base.plan import current_plan
 
@@ -26,7 +27,7 @@ def _batch_max(value: Array) -> Array:
 
 @_batch_max.def_vmap
 def _batch_max_rule(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
-    return _batch_max(value.max(axis=0, initial=0)), False
+    return _batch_max(largest(value)), False
 
 
 def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:

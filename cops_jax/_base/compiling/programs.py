@@ -40,7 +40,7 @@ def program(function: F) -> F:
 
 
 def heavy_program(function: F) -> F:
-    """A `program` that can run long even on small arrays."""
+    """A `program` that can run long even on small arrays, or that is quick to compile at any level."""
     return _compiled(function, lowest_level=1)
 
 
@@ -92,12 +92,13 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
         if is_in_program():
             return function(*arguments, **options)
         check_not_forked()
-        if is_traced(arguments, _probe()):
+        leaves, structure = jax.tree.flatten(arguments)
+        if is_traced(*leaves, _probe()):
             return launch(arguments, options, {})
-        with running_on(_committed_device(arguments)):
+        with running_on(_committed_device(leaves)):
             if in_stages:
-                return function(*jax.tree.map(_on_device, arguments), **options)
-            size = max(leaf.size for leaf in jax.tree.leaves(arguments))
+                return function(*jax.tree.unflatten(structure, _on_device(leaves)), **options)
+            size = max(leaf.size for leaf in leaves)
             calls[size] += 1
             level = 1 if calls[size] > _CALLS_AT_LEVEL_0 else lowest_level
             return launch(arguments, options, _compiler_options(size, level))
@@ -123,16 +124,17 @@ def _probe() -> bool:
     return False
 
 
-def _committed_device(arguments: Any) -> Any:
+def _committed_device(leaves: list[Any]) -> Any:
     """A device that the arguments are tied to, and that JAX will therefore run on. None if they are free."""
-    for leaf in jax.tree.leaves(arguments):
+    for leaf in leaves:
         if isinstance(leaf, Array) and leaf.committed:
             return next(iter(leaf.sharding.device_set))
     return None
 
 
-def _on_device(array: Any) -> Array:
-    return array if isinstance(array, Array) else jax.device_put(array)
+def _on_device(leaves: list[Any]) -> list[Any]:
+    """With the large arrays on the device, since several programs may read them. Small ones travel with each call."""
+    return [leaf if isinstance(leaf, Array) or leaf.size <= _LEVEL_0 else jax.device_put(leaf) for leaf in leaves]
 
 
 def _compiler_options(size: int, lowest_level: int) -> dict[str, Any]:

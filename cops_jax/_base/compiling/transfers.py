@@ -40,6 +40,8 @@ def fetch(value: Any) -> Any:
 
 def to_numpy(array: Any) -> np.ndarray:
     """A view of an array on the host, or a copy of one that is not."""
+    if isinstance(array, np.ndarray):
+        return array
     with jax.transfer_guard("allow"):
         return np.asarray(array)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cops_jax._base import in_place, is_traced
+from cops_jax._base import fetch, in_place, is_traced
 from cops_jax._base.inputs.arrays import AnyArray, as_array, as_mask, as_pairs, float_dtype
 
 X64_CURE = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
@@ -33,7 +33,7 @@ def _extremes(xp: Any, values: AnyArray, mask: AnyArray = None) -> tuple[AnyArra
 
 def lies_within(values: AnyArray, low: Any, high: Any, mask: AnyArray) -> bool:
     """A quick test that passes only if all values are in [low, high], but for masked ones."""
-    least, most = jax.device_get(in_place(_extremes, values, *([] if mask is None else [mask])))
+    least, most = map(fetch, in_place(_extremes, values, *([] if mask is None else [mask])))
     return bool(low <= least and most <= high)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Bool, Float, inputs, padded_size, program, resized, sizes, staged
+from cops_jax._base import Bool, Float, any_of, inputs, padded_size, program, resized, sizes, staged
 from cops_jax._base.inputs import AnyArray
 from cops_jax._core.bands.band import Band, assemble
 from cops_jax._core.bands.bandwidths import bin_bandwidths, column_bandwidths
@@ -74,7 +74,7 @@ def _clean(
     y = jnp.where(kept, rows.y, 0)
     x = jnp.where(kept[:, None], rows.x, 0).astype(y.dtype) if smooth else None
     ranked_in = None if rows.ranked is None else jnp.where(rows.ranked, bins, n_bins)
-    invalid = (rows.present & (bins == n_bins)).any() | ~(bounds[0] < bounds[1]) | partition._broken()
+    invalid = any_of(rows.present & (bins == n_bins)) | ~(bounds[0] < bounds[1]) | partition._broken()
 
     dimensions = rows.x.shape[1] + 1
     if h is None and smooth:
@@ -92,7 +92,7 @@ def _clean(
     if rows.weight is not None:
         is_ranked = (bins if ranked_in is None else ranked_in) < n_bins
         weight = jnp.where(is_weight(rows.weight) & is_ranked, rows.weight, 0)
-        invalid |= (rows.present & ~is_weight(rows.weight)).any() | ~is_positive(weight).any()
+        invalid |= any_of(rows.present & ~is_weight(rows.weight)) | ~any_of(is_positive(weight))
 
     sample = Sample(x, y, bins, ranked_in, h, x_h, kernel, weight)
     return _Cleaned(sample, sizes(sample.rank_bins, n_bins), bounds, invalid)

@@ -1,6 +1,6 @@
 """What all conformity scores are given, and what they provide."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from jax import Array
 from cops_jax._base import pytree, static
 from cops_jax._core.density import Kernel, Profile, profile
 from cops_jax._core.level_sets import Sets
-from cops_jax._core.ranks import Beaten, Magnitudes, Weights
+from cops_jax._core.ranks import Beaten, Magnitudes, Weights, required_rank
 
 
 @pytree
@@ -73,11 +73,16 @@ class Request:
     """Which sets are wanted."""
 
     alpha: Array
-    needed: Array  # [bins]: k, the number of unweighted rows that a member must beat
+    counts: Array  # [bins]: the ranked rows
     bounds: Array  # [2]
     method: str = static()
     max_intervals: int = static()
     neighbourhood: Array | None = None  # [d]: its width
+
+    @property
+    def needed(self) -> Array:
+        """[bins] k, the number of unweighted rows that a member must beat."""
+        return required_rank(self.alpha, self.counts)
 
 
 class Solved(NamedTuple):
@@ -94,8 +99,11 @@ class Score(Protocol):
     def fit(sample: Sample) -> "Score":
         """Score the rows."""
 
-    def beaten(self, sample: Sample, queries: Queries, y: Array, weight: Array | None) -> Beaten:
-        """The `weight` of the rows that candidates y [q, G], or shared ones [1, G], beat."""
+    def in_order(self, sample: Sample, weight: Array | None) -> Any:
+        """The ranked rows of this `weight`, in the order that `beaten` needs. It is the same for all candidates."""
+
+    def beaten(self, sample: Sample, rows: Any, queries: Queries, y: Array) -> Beaten:
+        """The weight of the `rows` that candidates y [q, G], or shared ones [1, G], beat."""
 
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
         """The queries' sets."""

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Bool, Float, Int, count, sort_within, take
+from cops_jax._base import Bool, Float, Int, count, sort_within_rarely, take
 from cops_jax._core.conformity.interface import Request, Sample
 from cops_jax._core.density import GAUSSIAN, Profile, tolerance
 from cops_jax._core.level_sets import Sets, Union, gaps_before
@@ -43,6 +43,11 @@ def radius(marked: Array, n_rows: Array) -> Array:
     return jnp.hypot(marked, spread) * (1 + 16 * float(jnp.finfo(marked.dtype).eps))
 
 
+def radius_if_isolated(marked: Array, n_rows: Array) -> Array:
+    """The radius of each isolated row, and -1 for any other."""
+    return jnp.where((marked < 0) & (n_rows > 1), radius(marked, n_rows), -1)
+
+
 class Isolation(NamedTuple):
     """Which rows are isolated, and which of those a candidate is near enough to beat."""
 
@@ -50,18 +55,18 @@ class Isolation(NamedTuple):
     in_reach: Array
 
     @classmethod
-    def of(cls, marked: Float[Array, " m"], n_rows: Array, gap: Array) -> "Isolation":
-        """For a candidate that is `gap` bandwidths from its nearest row."""
-        return cls((marked < 0) & (n_rows > 1), gap <= radius(marked, n_rows))
+    def of(cls, radii: Float[Array, " m"], gap: Array) -> "Isolation":
+        """For rows with these `radius_if_isolated`, and a candidate that is `gap` bandwidths from its nearest row."""
+        return cls(radii >= 0, gap <= radii)
 
 
 def around_rows(sample: Sample, bins: Int[Array, " q"], marked: Float[Array, " q"], request: Request) -> Sets:
     """All y that can beat a marked score in each of these bins: those within that score's radius of a row."""
-    start, y, bin_of_y = sort_within(sample.y, sample.bin, sample.n_bins, sample.bin)
+    start, y, bin_of_y = sort_within_rarely(sample.y, sample.bin, sample.n_bins, sample.bin)
     # Whatever the radius, the widest gaps of a set lie between the neighbours that are farthest apart.
     has_next = jnp.append(bin_of_y[1:], -1) == bin_of_y
     next_y = jnp.where(has_next, jnp.roll(y, -1), y)
-    _, _, left_row, right_row = sort_within(y - next_y, bin_of_y, sample.n_bins, y, next_y)
+    _, _, left_row, right_row = sort_within_rarely(y - next_y, bin_of_y, sample.n_bins, y, next_y)
     lowest, highest = request.bounds
 
     def around(bin: Array, marked: Array) -> Sets:

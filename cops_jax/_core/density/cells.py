@@ -10,7 +10,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, Int, anywhere, count, offsets, scatter, sizes, take, when
+from cops_jax._base import (
+    Bool,
+    Float,
+    Int,
+    any_of,
+    anywhere,
+    count,
+    offsets,
+    running_max,
+    running_sum,
+    scatter,
+    sizes,
+    take,
+    when,
+)
 
 CELL_WIDTH = 0.5  # in bandwidths
 
@@ -30,19 +44,33 @@ class Cells(NamedTuple):
         return self.low + (self.high - self.low) / 2
 
 
-def capacity(n: int, n_bins: int) -> int:
-    """The length of the table of cells. If it is under n, some rows may be left without a cell."""
-    return min(2 * n, 2**16 + n // 32 + 64 * n_bins) + n_bins
+def has_room_for_all(n: int, most_rows: int) -> bool:
+    """Whether the table is as long as the n rows, which may be copies of a sample of `most_rows`.
+
+    For few rows that costs little, and spares compiling the code for rows that find no room.
+    """
+    return n <= 2**17 or most_rows <= 2**13
+
+
+def all_rounds(y: Float[Array, " n"], bins: Int[Array, " n"], h: Float[Array, " b"]) -> Cells:
+    """Cut until all cells are narrow, where the table has room for every row."""
+    size = max(len(y), min(2 * len(y), 256 * len(h))) + len(h)
+    whole_bins = _unmeasured(y, bins, sizes(bins, len(h)))
+
+    def cut(before: tuple[Cells, Array]) -> tuple[Cells, Array]:
+        cells = _cut(y, before[0], h, size)
+        return cells, anywhere(any_of(too_wide(cells, h)))
+
+    return lax.while_loop(lambda after: after[1], cut, (_widened(whole_bins, size), jnp.bool_(True)))[0]
 
 
 def first_round(y: Float[Array, " n"], bins: Int[Array, " n"], h: Float[Array, " b"]) -> Cells:
     """Cut each bin once. If the table has room for the range of all y in every bin, their own ranges are not needed."""
-    size = capacity(len(y), len(h))
-    every_bin = jnp.arange(len(h), dtype=jnp.int32)
-    unmeasured = Cells(bins, jnp.full_like(h, y.min()), jnp.full_like(h, y.max()), jnp.ones_like(every_bin), every_bin)
+    size = min(2 * len(y), 2**16 + len(y) // 32 + 64 * len(h)) + len(h)
+    unmeasured = _unmeasured(y, bins, jnp.ones(len(h), jnp.int32))
     fits = _Demand.of(unmeasured, h).slots.sum() <= size / 2
     # Only the short columns pass through the branch, which would copy `of_row`.
-    columns = when(~fits, lambda: _measure(y, bins, every_bin)[1:], unmeasured[1:])
+    columns = when(~fits, lambda: _measure(y, bins, unmeasured.bin)[1:], unmeasured[1:])
     return _cut(y, Cells(bins, *columns), h, size)
 
 
@@ -50,9 +78,9 @@ def further_rounds(y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"]) -
     """Cut until all cells are narrow. If they overflow the table, only crowded ones are kept."""
     size = len(cells.n_rows)
     room = max(size, len(y))
-    columns = (jnp.pad(column, (0, room - size)) for column in cells[1:])
-    cells = Cells(jnp.where(cells.of_row < size, cells.of_row, room), *columns)
-    cells = lax.while_loop(lambda c: anywhere(too_wide(c, h).any()), lambda c: _cut(y, c, h, room), cells)
+    cells = lax.while_loop(
+        lambda c: anywhere(any_of(too_wide(c, h))), lambda c: _cut(y, c, h, room), _widened(cells, room)
+    )
     # At most `size` cells can hold n / size rows each. The rows of the others stay loose, and are summed one by one.
     overflows = count(cells.n_rows > 0) > size
     fewest = jnp.where(overflows, math.ceil(len(y) / size), 1).astype(jnp.int32)
@@ -64,6 +92,19 @@ def too_wide(cells: Cells, h: Float[Array, " b"]) -> Bool[Array, " c"]:
     # Where floats are sparse the centre is off the middle, so each side is measured.
     radius = jnp.maximum(cells.high - cells.centre, cells.centre - cells.low)
     return (cells.n_rows > 0) & ~(radius <= CELL_WIDTH / 2 * take(h, cells.bin))
+
+
+def _unmeasured(y: Array, bins: Array, n_rows: Array) -> Cells:
+    """A cell for each bin, with the range of all y."""
+    every_bin = jnp.arange(len(n_rows), dtype=jnp.int32)
+    return Cells(bins, jnp.full(len(n_rows), y.min()), jnp.full(len(n_rows), y.max()), n_rows, every_bin)
+
+
+def _widened(cells: Cells, size: int) -> Cells:
+    """The same cells in a longer table."""
+    length = len(cells.n_rows)
+    columns = (jnp.pad(column, (0, size - length)) for column in cells[1:])
+    return Cells(jnp.where(cells.of_row < length, cells.of_row, size), *columns)
 
 
 def _measure(y: Array, of_row: Array, bins: Array) -> Cells:
@@ -105,7 +146,7 @@ def _cut(y: Array, cells: Cells, h: Array, size: int) -> Cells:
     slot = jnp.where(old < len(cells.n_rows), slot, size)
 
     bin_at_first = scatter("set", jnp.zeros(size, jnp.int32), jnp.where(slots > 0, first_slot[:-1], size), cells.bin)
-    cut = _measure(y, slot, lax.cummax(bin_at_first))
+    cut = _measure(y, slot, running_max(bin_at_first))
     return _keep(cut, cut.n_rows > 0, size)
 
 
@@ -121,7 +162,7 @@ def _allowed_slots(cells: Cells, demand: _Demand, size: int) -> Array:
 
 def _keep(cells: Cells, kept: Array, size: int) -> Cells:
     """The kept cells, at the front of a table of this size."""
-    place = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, size)
+    place = jnp.where(kept, running_sum(kept.astype(jnp.int32)) - 1, size)
     of_row = take(jnp.append(place, jnp.int32(size)), cells.of_row)
     columns = (scatter("set", jnp.zeros(size, column.dtype), place, column) for column in cells[1:])
     return Cells(of_row, *columns)

@@ -20,7 +20,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.polynomial import Polynomial, chebyshev
 
-from cops_jax._base import Float, add_rows, count, dot, offsets, search_sorted, take
+from cops_jax._base import Float, add_rows, dot, offsets, sizes, take
 from cops_jax._core.density.cells import CELL_WIDTH, Cells
 from cops_jax._core.density.sources import CellSources
 
@@ -47,7 +47,7 @@ def cell_sources(
     """Summarise each cell for the kernel `polynomial`(u) exp(-u^2 / 2)."""
     table = jnp.asarray(_series_table(polynomial, y.dtype.itemsize), y.dtype)
     series = dot(table.T, _moments(y, cells, h, len(table)).T)
-    start = search_sorted(cells.bin, 0, count(cells.n_rows > 0), jnp.arange(len(h) + 1, dtype=jnp.int32))
+    start = offsets(sizes(jnp.where(cells.n_rows > 0, cells.bin, len(h)), len(h)))
     return CellSources(start, cells.low, cells.high, cells.centre, series, offsets(cells.n_rows))
 
 

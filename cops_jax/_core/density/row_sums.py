@@ -13,6 +13,7 @@ from cops_jax._base import (
     Bool,
     Float,
     Int,
+    any_of,
     branch,
     current_plan,
     heavy_program,
@@ -25,7 +26,7 @@ from cops_jax._base import (
     when,
 )
 from cops_jax._core.density import expansion
-from cops_jax._core.density.cells import Cells, capacity, first_round, further_rounds, too_wide
+from cops_jax._core.density.cells import Cells, all_rounds, first_round, further_rounds, has_room_for_all, too_wide
 from cops_jax._core.density.kernel_sum import KernelSum, points_per_step
 from cops_jax._core.density.profiles import Profile
 from cops_jax._core.density.sources import LooseSources, PointSources, Sources
@@ -65,15 +66,15 @@ def leave_one_out(y: Array, bins: Array, h: Array, *, kernel: Profile, most_rows
     if kernel.polynomial is None or most_rows <= DIRECT_ROWS:
         return _direct(densities)
 
-    cells, empty_runs, unfinished = _start_cells(y, bins, h)
-    # While no row is loose, any array can stand for them.
-    loose = LooseSources(empty_runs, y) if capacity(len(y), len(h)) < len(y) else None
-    first = _Dealt(cells, loose)
-    dealt = branch(unfinished, lambda: _finish_cells(y, bins, h, first), first)
-
-    summarised, scores, any_loose = _from_cells(densities, dealt)
-    if dealt.loose is None:
+    if has_room_for_all(len(y), most_rows):
+        summarised, scores, _ = _from_cells(densities, _Dealt(_all_cells(y, bins, h), None))
         return RowSums((summarised,), scores)
+
+    cells, empty_runs, unfinished = _start_cells(y, bins, h)
+    first = _Dealt(cells, LooseSources(empty_runs, y))  # While no row is loose, any array can stand for them.
+    dealt = branch(unfinished, lambda: _finish_cells(y, bins, h, first), first)
+    assert dealt.loose is not None
+    summarised, scores, any_loose = _from_cells(densities, dealt)
     sums = RowSums((summarised, dealt.loose), scores)
     return sums._replace(scores=branch(any_loose, lambda: _with_loose_rows(densities, dealt.cells, sums), scores))
 
@@ -91,21 +92,22 @@ def _at_rows(densities: _Densities, sources: tuple[Sources, ...], bins: Int[Arra
     return map_tiles(jax.vmap(score), densities.y, bins, tile=points_per_step(sources, 2 * current_plan().pairs))
 
 
+_all_cells = heavy_program(all_rounds)
+
+
 @program
 def _start_cells(y: Array, bins: Array, h: Array) -> tuple[Cells, Array, Bool[Array, ""]]:
     """Cells, the offsets of bins that hold no rows, and whether any cell is too wide."""
     cells = first_round(y, bins, h)
-    return cells, jnp.zeros(len(h) + 1, jnp.int32), too_wide(cells, h).any()
+    return cells, jnp.zeros(len(h) + 1, jnp.int32), any_of(too_wide(cells, h))
 
 
 @program
 def _finish_cells(y: Array, bins: Array, h: Array, dealt: _Dealt) -> _Dealt:
     cells = further_rounds(y, dealt.cells, h)
-    if dealt.loose is None:
-        return _Dealt(cells, None)
     n_bins = len(h)
     loose_bins = _loose_bins(bins, cells, n_bins)
-    loose = when((loose_bins < n_bins).any(), lambda: LooseSources.of(y, loose_bins, n_bins), dealt.loose)
+    loose = when(any_of(loose_bins < n_bins), lambda: LooseSources.of(y, loose_bins, n_bins), dealt.loose)
     return _Dealt(cells, loose)
 
 

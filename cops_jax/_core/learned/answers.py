@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._base import Float, each, heavy_program, offsets, search_sorted, staged, take
-from cops_jax._core.bands import NewRows, binned_queries, or_whole_line
+from cops_jax._core.bands import NewRows, binned_queries, or_one, or_whole_line, ranks_as_p_values
 from cops_jax._core.conformity import Queries
 from cops_jax._core.learned.band import LearnedBand
 from cops_jax._core.learned.curves import Curves
 from cops_jax._core.learned.mass import BrokenLine
 from cops_jax._core.learned.rows import map_curves
 from cops_jax._core.level_sets import Sets
-from cops_jax._core.ranks import Beaten, Magnitudes, Weights, p_value, required_rank
+from cops_jax._core.ranks import Beaten, Magnitudes, Weights, required_rank
 
 
 class _Ladder(NamedTuple):
@@ -98,10 +98,5 @@ def learned_p_values(band: LearnedBand, curves: Curves, new: NewRows, y: Float[A
     up_to_ties = take(ladder.before, ladder.place(band._scores, low, right=False))
     with_ties = take(ladder.before, ladder.place(band._scores, high, right=True))
     beaten = Beaten((up_to_ties - take(ladder.before, ladder.start))[:, None], (with_ties - up_to_ties)[:, None])
-    uniform = jnp.ones((), y.dtype) if new.key is None else 1 - jax.random.uniform(new.key, (len(y), 1), y.dtype)
-    if ladder.weights is None:
-        p = p_value(beaten, take(band.counts, queries.bin)[:, None], uniform)
-    else:
-        p = ladder.weights.p_value(beaten, queries.magnitudes(), queries.bin, uniform)
-    out_of_bounds = ((y < band.bounds[0]) | (y > band.bounds[1])) & jnp.isfinite(y) & ~band.invalid
-    return jnp.where(out_of_bounds, 0, jnp.where(queries.wanted & sound & measurable & jnp.isfinite(y), p[:, 0], 1))
+    p = ranks_as_p_values(beaten, band.counts, ladder.weights, queries, new.key, y.dtype)
+    return or_one(p, y[:, None], queries.wanted & sound & measurable, band.bounds, band.invalid)[:, 0]

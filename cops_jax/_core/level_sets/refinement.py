@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, Int, anywhere, take, take_rows, update_where
+from cops_jax._base import Bool, Float, Int, any_of, anywhere, take, take_rows, update_where
 from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED, RankTest
 from cops_jax._core.level_sets.gaps import Union
 from cops_jax._core.level_sets.sets import Sets
@@ -67,7 +67,7 @@ def level_sets(
     search = _Search(test_of, bounds[0], bounds[1], max_intervals)
 
     def any_busy(progress: _Progress) -> Array:
-        return anywhere(search.is_busy(progress.window).any())
+        return anywhere(any_of(search.is_busy(progress.window)))
 
     def advance(progress: _Progress) -> _Progress:
         rounds = jax.vmap(search.lay_out)(queries, progress.window)
@@ -161,7 +161,7 @@ def _refine(test_of: Callable[[Any], RankTest], queries: Any, rounds: _Round, ti
         return _Refined(runs[:, :n_runs], limit, lax.div(before.strip, np.int32(STRIPS)))
 
     def any_undecided(refined: _Refined) -> Array:
-        return anywhere((_state(refined.runs) == UNDECIDED).any())
+        return anywhere(any_of(_state(refined.runs) == UNDECIDED))
 
     first = _Refined(rounds.runs, jnp.full(n_sets, end, jnp.int32), jnp.int32(panel_length(dtype) // STRIPS))
     return lax.while_loop(any_undecided, cut, first)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Float, Int, current_plan, each, even_tile, program, scatter, staged, take
+from cops_jax._base import Float, Int, current_plan, each, even_tile, offsets, program, scatter, staged, take
 from cops_jax._core.conformity import LocalProblem, LocalScore, Request, Sample, local_sets
 from cops_jax._core.density import Kernel
 from cops_jax._core.level_sets import Sets
@@ -48,7 +48,7 @@ def _side_by_side(
     partition = batch % len(trials.bins)
     bandwidth = batch // len(trials.bins)
     filled = take(trials.counts, partition) > 0
-    renumbered = jnp.where(filled, jnp.cumsum(filled, dtype=jnp.int32).reshape(filled.shape) - 1, n_bins)
+    renumbered = jnp.where(filled, offsets(filled.ravel().astype(jnp.int32))[:-1].reshape(filled.shape), n_bins)
     with_no_bin = jnp.pad(renumbered, ((0, 0), (0, 1)), constant_values=n_bins)
     bins = jax.vmap(take)(with_no_bin, take(trials.bins, partition))
     h = jnp.ones(n_bins, trials.y.dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Bool, Int, SortKey, count, order_by, program, scatter, sizes, take
+from cops_jax._base import Bool, Int, SortKey, any_of, count, order_by, program, scatter, sizes, take
 from cops_jax._base.inputs import is_usable_width
 from cops_jax._core.bands import Partition, Rows, bin_bandwidths, column_bandwidths
 from cops_jax._core.ranks import effective_rows, is_weight, relative_weights
@@ -97,7 +97,7 @@ def _tuning_half(rows: Rows, order: Int[Array, " m"], drawn: Bool[Array, " m"]) 
         given = take(rows.weight, order)
         relative = relative_weights(jnp.where(used & is_weight(given), given, 0), jnp.zeros_like(order), 1)
         weight = jnp.where(relative.max() > 0, relative, weight)
-    return _Half(jnp.where(used[:, None], x, 0), jnp.where(used, y, 0), used, weight, (present & ~used).any())
+    return _Half(jnp.where(used[:, None], x, 0), jnp.where(used, y, 0), used, weight, any_of(present & ~used))
 
 
 def _local_trials(

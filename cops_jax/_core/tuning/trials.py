@@ -7,7 +7,6 @@ from jax import Array
 
 from cops_jax._base import sizes
 from cops_jax._core.conformity import Request, Sample
-from cops_jax._core.ranks import required_rank
 
 _PIECES = 8
 
@@ -27,8 +26,7 @@ class Trials(NamedTuple):
 
     def request(self, sample: Sample) -> Request:
         """For the exact sets of one trial's sample."""
-        needed = required_rank(self.alpha, sizes(sample.bin, sample.n_bins))
-        return Request(self.alpha, needed, self.bounds, "exact", _PIECES)
+        return Request(self.alpha, sizes(sample.bin, sample.n_bins), self.bounds, "exact", _PIECES)
 
 
 class Outcomes(NamedTuple):

@@ -113,13 +113,13 @@ def check_band(band: Any, kind: type = Band) -> None:
         raise ValueError(f"This band was fitted in float64, which is off here. First {inputs.X64_CURE}.")
 
 
-def read_queries(band: Band, x: Any) -> tuple[Band, AnyArray]:
-    """The band without codes, and x [q, d] in the numbers that it takes."""
+def read_queries(band: Band, x: Any) -> AnyArray:
+    """x [q, d], in the numbers that the band takes."""
     check_band(band)
     x = read_x(band, x, stacklevel=4)
     if band.x_bandwidth is not None and x.shape[1] != len(band.x_bandwidth):
         raise ValueError(f"x has shape {x.shape}, but {len(band.x_bandwidth)} column(s) were fitted. Pass those.")
-    return without_codes(band), x
+    return x
 
 
 def read_x(band: AnyBand, x: Any, stacklevel: int) -> AnyArray:

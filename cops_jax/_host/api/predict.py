@@ -1,16 +1,27 @@
 """Questions to a fitted band: prediction sets and p-values."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
-from cops_jax._base import inputs, resized
+from cops_jax._base import each, fetch, inputs, resized
 from cops_jax._base.inputs import AnyArray, ArrayLike
-from cops_jax._core.bands import Band, grid_p_values, pair_p_values, prediction_sets
+from cops_jax._core.bands import (
+    Band,
+    NewRows,
+    bin_sets,
+    grid_p_values,
+    look_up,
+    pair_p_values,
+    prediction_sets,
+    rivals_of,
+)
 from cops_jax._core.level_sets import Sets
-from cops_jax._host.api.covariates import new_rows, read_queries
+from cops_jax._host.api.covariates import new_rows, read_queries, without_codes
 from cops_jax._host.api.notices import awaited, warn_if_quadratic
+from cops_jax._host.api.recall import recalled
 from cops_jax._host.api.whole_lines import warn_of_whole_lines
 
 _PADDED_ENDS = 2**15  # Results up to this size cost next to nothing, so all share one compile.
@@ -31,7 +42,8 @@ def predict(
     """The set {y : p(x, y) >= alpha} for each row of x, as a union of intervals.
 
     Ends are rounded outward, by under 0.01 bandwidths. The local score solves each bin once, at a
-    cost of O(n) in all; the other scores cost O(n) for each query.
+    cost of O(n) in all, and a later plain call at the same alpha only looks its sets up. The other
+    scores cost O(n) for each query.
 
     Args:
         band: from `fit`.
@@ -52,9 +64,9 @@ def predict(
     >>> sets.count.tolist(), sets.contains([0.0]).tolist()
     ([2], [False])
     """
-    plain_band, x = read_queries(band, x)
+    x = read_queries(band, x)
     alpha = inputs.as_alpha(alpha)
-    sets = _sets(plain_band, x, alpha, method, max_intervals, weights, neighbourhood, key)
+    sets = _sets(band, x, alpha, method, max_intervals, weights, neighbourhood, key)
     warn_of_whole_lines(band, x, weights, alpha, by_bin=neighbourhood is None)
     return sets
 
@@ -69,7 +81,7 @@ def predict_quietly(
     weights: ArrayLike | None = None,
 ) -> Sets:
     """`predict`, for callers that themselves tell the user which sets are the whole line."""
-    band, x = read_queries(band, x)
+    x = read_queries(band, x)
     return _sets(band, x, inputs.as_alpha(alpha), method, max_intervals, weights, None, None)
 
 
@@ -86,8 +98,30 @@ def _sets(
     new = new_rows(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
     new = new._replace(neighbourhood=_as_neighbourhood(band, width, key))
     _check_cost(band, x, _POINTS_PER_SET * alpha.size, stacklevel=5)
-    solve = functools.partial(prediction_sets, band, new, alpha, method=method, max_intervals=max_intervals)
+    if _is_worth_keeping(band, new, alpha):
+        solve = functools.partial(_from_bins, band, new.x, alpha, method, max_intervals)
+    else:
+        plain = without_codes(band)
+        solve = functools.partial(prediction_sets, plain, new, alpha, method=method, max_intervals=max_intervals)
     return resized(awaited(f"finding sets for {len(x):,} row(s)", solve), len(x), axis=alpha.ndim)
+
+
+def _is_worth_keeping(band: Band, new: NewRows, alpha: AnyArray) -> bool:
+    """Whether this call would find the set of every bin, which then serves any later x."""
+    is_shared = band.score == "local" and new.weight is None and band.partition.n_bins <= len(new.x)
+    return is_shared and not inputs.is_traced(band, new, alpha)
+
+
+def _from_bins(band: Band, x: AnyArray, alpha: AnyArray, method: str, max_intervals: int) -> Sets:
+    plain = without_codes(band)
+
+    def at(alpha: AnyArray) -> Sets:
+        solve = functools.partial(bin_sets, plain, alpha, method=method, max_intervals=max_intervals)
+        of_bins = recalled(band, (alpha.tobytes(), method, max_intervals), solve)
+        return look_up(of_bins, plain.partition, x, band.bounds, band.invalid)
+
+    alpha = fetch(alpha)
+    return each(at, alpha) if alpha.ndim else at(alpha)
 
 
 def p_values(
@@ -96,15 +130,15 @@ def p_values(
     """[q] The conformal p-value of each pair (x, y); 0 for a y outside the band's bounds.
 
     With a `key`, ties are broken at random, which makes the p-value of a new pair uniform.
-    The local score sorts the fitted rows on each call, so ask for many pairs at once.
+    A band's first call sorts its rows; inside `jit`, every call does.
     `weights` are as for `predict`.
     """
-    band, x = read_queries(band, x)
+    x = read_queries(band, x)
     x, y = inputs.as_pairs(x, y, in_place=True)
     new = new_rows(band, x, weights, key)
     y = _as_candidates(band, "y", y).reshape(-1, 1)
     _check_cost(band, x, 1)
-    found = awaited(f"ranking {len(x):,} pairs", lambda: pair_p_values(band, new, resized(y, len(new.x))))
+    found = awaited(f"ranking {len(x):,} pairs", lambda: _ranked(pair_p_values, band, new, resized(y, len(new.x))))
     return resized(found, len(x))
 
 
@@ -113,11 +147,19 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
 
     This is for plots. Use `predict` for sets: a grid misses narrow pieces. `weights` are as for `predict`.
     """
-    band, x = read_queries(band, x)
+    x = read_queries(band, x)
     y = _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
     _check_cost(band, x, len(y))
     new = new_rows(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
-    return resized(awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: grid_p_values(band, new, y)), len(x))
+    return resized(
+        awaited(f"ranking {len(x):,} by {len(y):,} pairs", lambda: _ranked(grid_p_values, band, new, y)), len(x)
+    )
+
+
+def _ranked(p_values_of: Callable[..., Array], band: Band, new: NewRows, y: AnyArray) -> Array:
+    plain = without_codes(band)
+    rivals = recalled(band, "rivals", lambda: rivals_of(plain))
+    return p_values_of(plain, rivals, new, y)
 
 
 def _as_neighbourhood(band: Band, width: Any, key: Any) -> AnyArray:

@@ -13,21 +13,24 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cops_jax._host.api.notices import waiting_for
+from cops_jax._host.devices import float64
 from cops_jax._host.sweep.summary import Summary
 from cops_jax._host.sweep.tracing import Program
+from cops_jax._host.threads import map_in_threads, usable_cores
 
 _AXIS = "replications"
 # Per device: the most replications in a step, the most side by side, and a limit on the bytes of
 # their largest arrays. A CPU gains nothing from more than its cache holds.
-_CPU_LIMITS = 128, 32, 2**23
+_CPU_LIMITS = 128, 16, 2**23
 _ACCELERATOR_LIMITS = 1024, 1024, 2**30
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A batch is `rounds` of `width` replications side by side, on each device."""
+    """A batch is `rounds` of `width` replications side by side, in each thread of each device."""
 
     devices: tuple[Any, ...]
+    threads: int
     rounds: int
     width: int
     batch_size: int
@@ -38,9 +41,12 @@ class Layout:
         most, widest, budget = _CPU_LIMITS if devices[0].platform == "cpu" else _ACCELERATOR_LIMITS
         fitting = max(budget // summary.largest_array, 1)
         batch_size = min(batch_size or len(devices) * min(most, 16 * fitting), replications)
-        each = math.ceil(batch_size / len(devices))
+        # XLA runs a small experiment on one core. So a lone CPU device takes several parts of a batch at once.
+        in_threads = len(devices) == 1 and devices[0].platform == "cpu" and not (summary.mesh or summary.calls_out)
+        threads = min(usable_cores(), fitting, batch_size) if in_threads else 1
+        each = math.ceil(batch_size / (len(devices) * threads))
         rounds = math.ceil(each / (1 if summary.uses_rbg else min(widest, fitting)))
-        return cls(devices, rounds, math.ceil(each / rounds), batch_size)
+        return cls(devices, threads, rounds, math.ceil(each / rounds), batch_size)
 
 
 def run_batch(
@@ -50,17 +56,24 @@ def run_batch(
     # Arrays that are typed by the user's own mesh cannot enter another, so each replication then runs on all of it.
     own = program.summary.mesh
     mesh, spec = (own, PartitionSpec()) if own else (Mesh(np.array(layout.devices), (_AXIS,)), PartitionSpec(_AXIS))
-    padded = np.resize(indices, (len(layout.devices) * layout.rounds, layout.width)).astype(np.uint32)
-    placed = jax.make_array_from_callback(padded.shape, NamedSharding(mesh, spec), padded.__getitem__)
-    arguments = np.asarray(jax.random.key_data(key)), [grid[name] for name in sorted(grid)], placed
-    shapes = tuple(argument.shape for argument in jax.tree.leaves(arguments))
+    shape = len(layout.devices) * layout.rounds, layout.width
+    parts = np.resize(indices, (layout.threads, *shape)).astype(np.uint32)
+    placed = [jax.make_array_from_callback(shape, NamedSharding(mesh, spec), part.__getitem__) for part in parts]
+    shared = np.asarray(jax.random.key_data(key)), [grid[name] for name in sorted(grid)]
+    shapes = (*(argument.shape for argument in jax.tree.leaves(shared)), shape)
     slot = _slot(program, mesh, jax.random.key_impl(key), shapes)
+    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    def run(part: Array) -> list[np.ndarray]:
+        with float64(wide), jax.transfer_guard("allow"):  # These are settings of a thread.
+            return [np.asarray(leaf.addressable_data(0)) for leaf in slot[0](*shared, part)]
+
     with jax.set_mesh(own) if own else contextlib.nullcontext():
         if not slot:
             with waiting_for("preparing the experiment"):
-                slot.append(_step(program, mesh, jax.random.key_impl(key)).lower(*arguments).compile())
-        leaves = slot[0](*arguments)
-    return [np.asarray(leaf.addressable_data(0))[: len(indices)] for leaf in leaves]
+                slot.append(_step(program, mesh, jax.random.key_impl(key)).lower(*shared, placed[0]).compile())
+        found = map_in_threads(run, placed)
+    return [np.concatenate(leaves)[: len(indices)] for leaves in zip(*found, strict=True)]
 
 
 @functools.lru_cache(maxsize=8)

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from cops_jax._host.threads import map_in_threads
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, cross_fit, line, mean_prediction
 from cops_jax.sklearn._learning.networks import Networks, Schedule
 from cops_jax.sklearn._learning.standard_scores import beyond_box
-from cops_jax.sklearn._threads import map_in_threads
 
 _FEWEST_ROWS_FOR_NETWORKS = 60
 _MOST_STEPS = 8000

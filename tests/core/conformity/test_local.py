@@ -96,13 +96,13 @@ def test_a_heap_of_ties_ends_at_a_compact_kernels_edge():
 
 @pytest.mark.slow
 def test_more_cells_than_the_table_holds(rng):
-    """100,000 lone rows overflow the table. They are unranked and far off, so they must change nothing."""
+    """140,000 lone rows overflow the table. They are unranked and far off, so they must change nothing."""
     dense = np.append(rng.normal(size=2400), rng.standard_cauchy(100) * 5).astype("float32")
-    y = np.append(dense, 1e4 + np.arange(100_000) * 0.5).astype("float32")
+    y = np.append(dense, 1e4 + np.arange(140_000) * 0.5).astype("float32")
     band = cops.fit(np.zeros(len(y)), y, bandwidth=0.3, ranked=np.arange(len(y)) < len(dense))
     cells, loose = band._fitted.sources
     assert cells.start[-1] > 0
-    assert loose.start[-1] > 100_000
+    assert loose.start[-1] > 140_000
     assert_exact_local(band, dense, 0.3, 0.05)
 
 

@@ -1,28 +1,33 @@
 """The sets of the local score: one for each bin, or with weights one for each query.
 
-Three programs share the work. The usual one searches most sets. Those of sparse bins, and those whose
-k-th score has vanished, are rare, and have programs of their own.
+Two kinds of set are rare: those of sparse bins, and those whose k-th score has vanished. A plain call compiles the code
+for them only if it meets one.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._base import (
     Bool,
-    Float,
     Int,
     SortKey,
+    any_of,
     branch,
     current_plan,
     heavy_program,
+    is_in_program,
     map_tiles,
     order_by,
     program,
+    running_sum,
     scatter,
+    sort_within_rarely,
     staged,
     take,
     take_rows,
@@ -32,7 +37,7 @@ from cops_jax._base import (
 from cops_jax._core.conformity.interface import Queries, Request, Sample
 from cops_jax._core.conformity.isolated import around_rows, unmarked
 from cops_jax._core.conformity.local.nested import solve_nested
-from cops_jax._core.conformity.local.sparse import TwoOrders, is_sparse
+from cops_jax._core.conformity.local.sparse import TwoOrders, is_sparse, without_rows
 from cops_jax._core.conformity.local.sums import LocalSums
 from cops_jax._core.conformity.sandwich import Sandwich
 from cops_jax._core.density import DIRECT_ROWS, GAUSSIAN
@@ -57,13 +62,23 @@ class LocalProblem(NamedTuple):
     def bins(self) -> Int[Array, " q"]:
         return jnp.arange(self.sample.n_bins, dtype=jnp.int32) if self.targets is None else self.targets.bin
 
-    def sandwich(self, scores: Float[Array, " n"], method: str) -> Sandwich:
+    def weighted_ranking(self) -> Ranking:
+        """With a weight that is needed for each set."""
+        assert self.targets is not None
+        assert self.targets.needed is not None
+        needed = jnp.where(self.targets.wanted, self.targets.needed, 0)
+        return Ranking(self.sample.rank_bins, self.sample.weights().rows, needed)
+
+    def sandwich(self) -> Sandwich:
         """With an entry for each set."""
         sample = self.sample
         targets = self.targets
-        if targets is not None and targets.needed is not None:
-            ranking = Ranking(sample.rank_bins, sample.weights().rows, jnp.where(targets.wanted, targets.needed, 0))
-            return Sandwich.by_sorting(sample.kernel, scores, ranking, targets.bin, sample.n_bins, method)
+        scores = self.sums.scores
+        method = self.request.method
+        if sample.weight is not None:
+            return Sandwich.by_sorting(
+                sample.kernel, scores, self.weighted_ranking(), self.bins(), sample.n_bins, method
+            )
         plan = current_plan()
         if sample.most_rows <= plan.sorted_rows:  # Copies of a small sample are sorted, as it would be alone.
             plan = dataclasses.replace(plan, sorted_rows=len(sample.y))
@@ -104,32 +119,32 @@ class LocalProblem(NamedTuple):
         # The sets of one bin are nested, since each needs more weight than the one before. But a set that is left to
         # another program comes out empty here, and so it ends a chain.
         links = jnp.where(self.targets.wanted & (searched | whole), self.targets.bin, self.sample.n_bins)
-        chain = jnp.cumsum(links != jnp.roll(links, 1), dtype=jnp.int32)
+        chain = running_sum((links != jnp.roll(links, 1)).astype(jnp.int32))
         return solve_nested(
             lambda some: solve(some, take(searched, some), take(whole, some)), chain, self.targets.wanted
         )
 
 
-class _Usual(NamedTuple):
-    """What the usual program found, and what it left to the others."""
+class _Searched(NamedTuple):
+    """What a search found, and what it left."""
 
     sets: Sets
-    sandwich: Sandwich
+    vanished: Array  # [q]
     any_vanished: Array
-    sparse: Array | None  # [q]; None if no set can be
-    any_sparse: Array | None
+    any_sparse: Array | None  # None if it left no sparse set
 
 
 @staged
 def local_sets(problem: LocalProblem) -> Sets:
     """The sets of a problem's targets."""
-    usual = _usual_sets(problem) if problem.sample.weight is None else _usual_weighted_sets(problem)
-    sets = usual.sets
-    if usual.sparse is not None:
-        sets = branch(usual.any_sparse, lambda: _with_sparse_sets(problem, usual.sandwich, usual.sparse, sets), sets)
-    if problem.sample.kernel is GAUSSIAN:
-        sets = branch(usual.any_vanished, lambda: _with_vanished_sets(problem, usual.sandwich.vanished, sets), sets)
-    return sets
+    # With weights there is a search for each distinct query, which is long however few the rows are.
+    search = _short_search if problem.sample.weight is None else _long_search
+    found = search(problem, with_sparse=is_in_program())
+    if found.any_sparse is not None and jax.device_get(found.any_sparse):
+        found = _long_search(problem, with_sparse=True)
+    if problem.sample.kernel is not GAUSSIAN:
+        return found.sets
+    return branch(found.any_vanished, lambda: _with_vanished_sets(problem, found.vanished, found.sets), found.sets)
 
 
 @program
@@ -142,39 +157,45 @@ def by_needed_weight(sample: Sample, queries: Queries, request: Request) -> tupl
     return take_rows(Targets(queries.bin, queries.wanted, needed), order), place
 
 
-def _usual(problem: LocalProblem) -> _Usual:
-    sandwich = problem.sandwich(problem.sums.scores, problem.request.method)
+def _search(problem: LocalProblem, *, with_sparse: bool) -> _Searched:
+    sample = problem.sample
+    sandwich = problem.sandwich()
     whole = sandwich.needed <= 0
     searched = ~whole & ~sandwich.vanished
-    sparse = None
-    if problem.request.method == "exact" and problem.sample.most_rows > DIRECT_ROWS:
+    test_of = functools.partial(problem.test, sandwich)
+    any_sparse = None
+    if problem.request.method == "exact" and sample.most_rows > DIRECT_ROWS:
         sparse = searched & is_sparse(sandwich)
-        searched &= ~sparse
-    sets = problem.search(lambda number: problem.test(sandwich, number), searched, whole)
-    return _Usual(sets, sandwich, sandwich.vanished.any(), sparse, None if sparse is None else sparse.any())
+        if with_sparse:
+            orders = TwoOrders.of(sample, unmarked(sample.kernel, problem.sums.scores), any_of(sparse))
+            test_of = functools.partial(_test_with_sparse, problem, without_rows(sandwich, sparse), orders, sparse)
+        else:
+            any_sparse = any_of(sparse)
+            searched &= ~any_sparse
+    return _Searched(problem.search(test_of, searched, whole), sandwich.vanished, any_of(sandwich.vanished), any_sparse)
 
 
-_usual_sets = program(_usual)
-# With weights there is a search for each distinct query, which is long however few the rows are.
-_usual_weighted_sets = heavy_program(_usual)
+_short_search = program(_search)
+_long_search = heavy_program(_search)
 
 
-@heavy_program
-def _with_sparse_sets(problem: LocalProblem, sandwich: Sandwich, sparse: Array | None, sets: Sets) -> Sets:
-    assert sparse is not None
-    sample = problem.sample
-    weight = None if sample.weight is None else sample.weights().rows
-    orders = TwoOrders.of(sample, unmarked(sample.kernel, problem.sums.scores), weight)
-
-    def test_of(number: Array) -> RankTest:
-        test = problem.test(sandwich, number)
-        return dataclasses.replace(test, rank=orders.rank(test.density), needed=take(sandwich.needed, number))
-
-    return where_rows(sparse, problem.search(test_of, sparse, jnp.zeros_like(sparse)), sets)
+def _test_with_sparse(
+    problem: LocalProblem, sandwich: Sandwich, orders: TwoOrders, sparse: Array, number: Int[Array, ""]
+) -> RankTest:
+    return orders.test(problem.test(sandwich, number), take(sparse, number), take(sandwich.needed, number))
 
 
 @program
 def _with_vanished_sets(problem: LocalProblem, vanished: Bool[Array, " q"], sets: Sets) -> Sets:
     # A member beats k rows, so one of them has a gap no larger than that of the k-th marked score.
-    kth = problem.sandwich(problem.sums.marked_scores(problem.sample), "sandwich").kth
-    return where_rows(vanished, around_rows(problem.sample, problem.bins(), kth, problem.request), sets)
+    sample = problem.sample
+    marked = problem.sums.marked_scores(sample)
+    bins = problem.bins()
+    if sample.weight is None:
+        start, ascending = sort_within_rarely(marked, sample.rank_bins, sample.n_bins)
+        kth = take(ascending, take(start[:-1] + jnp.maximum(problem.request.needed, 1) - 1, bins))
+    else:
+        kth = Sandwich.by_sorting(
+            sample.kernel, marked, problem.weighted_ranking(), bins, sample.n_bins, "sandwich"
+        ).kth
+    return where_rows(vanished, around_rows(sample, bins, kth, problem.request), sets)

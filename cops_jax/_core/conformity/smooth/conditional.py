@@ -18,10 +18,10 @@ from jax import Array
 from cops_jax._base import Float, Int, current_plan, heavy_program, kth_smallest, map_tiles, pytree, take
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
 from cops_jax._core.conformity.smooth.density import JointDensity, at_each_row
-from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, search_sets, solve_in_tiles
+from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, rows_by_bin, search_sets, solve_in_tiles
 from cops_jax._core.density import NearbySources, SortedRows, slack
 from cops_jax._core.level_sets import RankTest, Sets, rank_among
-from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking
+from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking, Shortlist
 
 
 class _Conditioned(NamedTuple):
@@ -52,14 +52,17 @@ class ConditionalScore:
         kth = kth_smallest(numerator / denominator, sample.rank_bins, needed)
         return take(kth, sample.rank_bins) * denominator
 
-    def beaten(self, sample: Sample, queries: Queries, y: Float[Array, "#q G"], weight: Array | None) -> Beaten:
+    def in_order(self, sample: Sample, weight: Array | None) -> Shortlist:
+        return rows_by_bin(sample, weight)
+
+    def beaten(self, sample: Sample, ranked: Shortlist, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
         joint = JointDensity(sample, self.rows)
         marginals = _marginals(joint, queries)
 
         def scores_of(number: Array, rows: Array) -> AugmentedScores:
             return self._augmented(joint, take(queries.x, number), take(marginals, number), rows)
 
-        return beaten_in_bin(joint, queries, y, weight, scores_of, None)
+        return beaten_in_bin(joint, ranked, queries, y, scores_of, None)
 
     @heavy_program
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:

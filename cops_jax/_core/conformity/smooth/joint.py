@@ -15,10 +15,10 @@ from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
 from cops_jax._core.conformity.isolated import has_vanished, radius, unmarked
 from cops_jax._core.conformity.sandwich import Sandwich
 from cops_jax._core.conformity.smooth.density import JointDensity, at_each_row
-from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, search_sets, solve_in_tiles
+from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, rows_by_bin, search_sets, solve_in_tiles
 from cops_jax._core.density import GAUSSIAN, NearbySources, SortedRows
 from cops_jax._core.level_sets import RankTest, Sets, Union
-from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking
+from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking, Shortlist
 
 
 @pytree
@@ -40,14 +40,17 @@ class JointScore:
 
         return JointScore(*at_each_row(sample, score, holds_all_rows=True))
 
-    def beaten(self, sample: Sample, queries: Queries, y: Float[Array, "#q G"], weight: Array | None) -> Beaten:
+    def in_order(self, sample: Sample, weight: Array | None) -> Shortlist:
+        return rows_by_bin(sample, weight)
+
+    def beaten(self, sample: Sample, ranked: Shortlist, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
         joint = JointDensity(sample, self.rows)
 
         def scores_of(number: Array, rows: Array) -> AugmentedScores:
             return self._augmented(joint, take(queries.x, number), rows)
 
         marked = self.scores if sample.kernel is GAUSSIAN else None
-        return beaten_in_bin(joint, queries, y, weight, scores_of, marked)
+        return beaten_in_bin(joint, ranked, queries, y, scores_of, marked)
 
     @heavy_program
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:

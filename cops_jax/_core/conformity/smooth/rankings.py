@@ -22,7 +22,7 @@ from cops_jax._base import (
     zero_weights,
 )
 from cops_jax._core.conformity.interface import Queries, Request, Sample
-from cops_jax._core.conformity.isolated import Isolation
+from cops_jax._core.conformity.isolated import Isolation, radius_if_isolated
 from cops_jax._core.conformity.smooth.density import JointDensity
 from cops_jax._core.conformity.ties import below_and_tied
 from cops_jax._core.density import square_distance
@@ -92,11 +92,18 @@ def search_sets(
     )
 
 
+def rows_by_bin(sample: Sample, weight: Array | None) -> Shortlist:
+    """All ranked rows, since any may be in doubt for some candidate."""
+    start = offsets(sizes(sample.rank_bins, sample.n_bins))
+    by_bin = rows_by_segment(sample.rank_bins, sample.rank_bins < sample.n_bins, start)
+    return Shortlist(by_bin, weight, start[:-1], start[1:], start[1:])
+
+
 def beaten_in_bin(
     joint: JointDensity,
+    ranked: Shortlist,
     queries: Queries,
     y: Float[Array, "#q G"],
-    weight: Array | None,
     scores_of: Callable[[Array, Array], AugmentedScores],
     marked: Array | None,
 ) -> Beaten:
@@ -104,10 +111,7 @@ def beaten_in_bin(
 
     `scores_of(number, rows)` scores rows at the x of one query. `marked` scores are given if rows can be isolated.
     """
-    sample = joint.sample
-    start = offsets(sizes(sample.rank_bins, sample.n_bins))
-    by_bin = rows_by_segment(sample.rank_bins, sample.rank_bins < sample.n_bins, start)
-    all_in_doubt = Shortlist(by_bin, weight, start[:-1], start[1:], start[1:])
+    radii = None if marked is None else radius_if_isolated(marked, joint.rows.n_used)
 
     def rank(number: Array, candidate: Array) -> Array:
         query = take_rows(queries, number)
@@ -119,13 +123,13 @@ def beaten_in_bin(
             gap = when(height[0] < 2, lambda: sources.gap(candidate[0], density.h), jnp.zeros((), height.dtype))
 
         def outcomes(some: AugmentedScores, places: Array) -> Array:
-            rows = take(by_bin, places)
+            rows = take(ranked.rows, places)
             same = (some.y == candidate) & (joint.x_of(rows) == sources.query[:, None]).all(axis=0)
-            isolation = None if marked is None else Isolation.of(take(marked, rows), joint.rows.n_used, gap)
+            isolation = None if radii is None else Isolation.of(take(radii, rows), gap)
             return below_and_tied(density, some, candidate, height, same, isolation)
 
-        in_bin = all_in_doubt.in_group(query.bin, lambda rows: scores_of(number, rows))
-        return in_bin.weigh(outcomes, zero_weights(2, weight), tile=sources.tile)
+        in_bin = ranked.in_group(query.bin, lambda rows: scores_of(number, rows))
+        return in_bin.weigh(outcomes, zero_weights(2, ranked.weight), tile=sources.tile)
 
     numbers, y = jnp.broadcast_arrays(jnp.arange(len(queries.bin), dtype=jnp.int32)[:, None], y)
     tile = joint.limited(joint.per_step(1))

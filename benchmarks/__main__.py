@@ -2,10 +2,10 @@
 
 import argparse
 
-from benchmarks import command_line, estimator, first_answer, learned, lengths, speed, tables
+from benchmarks import command_line, estimator, first_answer, learned, lengths, serving, speed, tables
 from benchmarks.harness import machine, parse, publish
 
-PARTS = ("speed", "first-answer", "command-line", "lengths", "learned", "tables", "estimator")
+PARTS = ("speed", "serving", "first-answer", "command-line", "lengths", "learned", "tables", "estimator")
 
 
 def main(argv=None):
@@ -16,6 +16,7 @@ def main(argv=None):
     publish([("machine", versions)], options.write)
     parts = {
         "speed": speed.run(options.tiny, folder / "scaling.png"),
+        "serving": serving.run(options.tiny),
         "first-answer": first_answer.run(options.tiny),
         "command-line": command_line.run(options.tiny),
         "lengths": lengths.run(options.tiny),

@@ -89,6 +89,7 @@ BUILT = COUNTED | {
     "Local p-values, 10^6 rows and pairs": (10**6, lambda x, y: cops.p_values(fitted(x, y, 100), x, y)),
     "Weighted local score, 10^5 rows and sets": (10**5, weighted),
     "Neighbourhoods, 20,000 rows, 1,000 sets": (20_000, without_edges),
+    "Conditional score, 10^6 rows, 100 sets": (10**6, sets(10, 100, **SMOOTH)),
     "Joint score, 20,000 rows, 1,000 sets": (20_000, sets(10, 1000, **SMOOTH | {"score": "joint"})),
 }
 

@@ -23,6 +23,16 @@ x, y = load_cars()["horsepower"], load_cars()["mpg"]
 cops.predict(cops.fit(x, y, cops.quantile_bins(x, 8), 1.4), x).lower.block_until_ready()
 """
 
+IN_JIT = """
+import jax, numpy as np, cops_jax as cops
+rng = np.random.default_rng(0)
+x = rng.uniform(-1.5, 1.5, {rows})
+y = x + rng.normal(size=len(x))
+jax.jit(lambda x, y: cops.predict({band}, x[:100]))(x, y).lower.block_until_ready()
+"""
+FIT_IN_JIT = IN_JIT.format(rows=10**5, band="cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, 10), 0.3)")
+TUNE_IN_JIT = IN_JIT.format(rows=10**4, band="cops.tune(jax.random.key(0), x, y).band")
+
 RIDGE = """
 import numpy as np
 from sklearn.linear_model import Ridge
@@ -57,11 +67,13 @@ def run(tiny):
         "`fit` and `predict`, 1,000 rows": (FIT + "answer(1000, 100)", jax_alone),
         "The car band, local score": (CARS, jax_alone),
         "The README's `tune` and `predict`": (readme, jax_alone),
+        "`fit` and `predict` in a `jit`, 10^5 rows, 10 bins": (FIT_IN_JIT, jax_alone),
+        "`tune` and `predict` in a `jit`, 10^4 rows": (TUNE_IN_JIT, jax_alone),
         "`COPSRegressor(Ridge())`, 1,000 by 6": (RIDGE + OUR_RIDGE, mapie),
     }
     jobs = dict(list(jobs.items())[:1]) if tiny else jobs
     programs = {name: code for name, (code, _) in jobs.items()} | {jax_alone: TINY_JIT, mapie: RIDGE + MAPIE_RIDGE}
-    times, _ = race({name: partial(in_new_process, code) for name, code in programs.items()}, 1 if tiny else 7)
+    times, _ = race({name: partial(in_new_process, code) for name, code in programs.items()}, 1 if tiny else 5)
     lines = [
         [name, duration(times[name]), other, duration(times[other]), f"{times[name] / times[other]:.2f}"]
         for name, (_, other) in jobs.items()

@@ -46,8 +46,8 @@ def measure(name, method, model, n, samples):
 def run(tiny):
     cases = [
         ("`tune`", tuned(), "paper", 1000, 100),
-        ("`COPSRegressor()`", estimator, "paper", 1000, 100),
-        ("`COPSRegressor()`", estimator, "paper", 10_000, 20),
+        ("`COPSRegressor()`", estimator, "paper", 1000, 40),
+        ("`COPSRegressor()`", estimator, "paper", 10_000, 10),
         ("`tune`, conditional", tuned(score="conditional"), "irrelevant", 1000, 20),
         ("`tune`, conditional, refined", tuned(score="conditional", refine=True), "irrelevant", 1000, 20),
     ]

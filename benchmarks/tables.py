@@ -222,8 +222,18 @@ def compare(names, splits):
         ratios.append([ours.length / best.length, ours.hull / best.length, *on_our_centre])
         pairs = [f"{ours.covered:.3f} / {best.covered:.3f}", f"{ours.worst:.2f} / {best.worst:.2f}"]
         peer = best.name.split("/")[0]
-        lines.append([name, f"{len(y):,}", peer, *(f"{r:.3f}" for r in ratios[-1]), f"{ours.pieces:.2f}", *pairs])
-    lines.append(["**geometric mean**", "", "", *(f"**{r:.3f}**" for r in np.exp(np.log(ratios).mean(0))), "", "", ""])
+        lines.append(
+            [
+                name,
+                f"{len(y):,}",
+                peer,
+                *(f"{r:.3f}" if r else "unbounded" for r in ratios[-1]),
+                f"{ours.pieces:.2f}",
+                *pairs,
+            ]
+        )
+    mean_ratios = np.exp(np.ma.log(ratios).mean(axis=0))  # This leaves out a peer whose sets are unbounded.
+    lines.append(["**geometric mean**", "", "", *(f"**{r:.3f}**" for r in mean_ratios.filled(np.nan)), "", "", ""])
     header = ["Table", "Rows", "Best peer", "Length", "Hull", "Against CQR on our centre", "Against CTI", "Pieces"]
     return table([*header, "Coverage", "Worst fifth"], lines)
 

@@ -19,6 +19,7 @@ class Plan:
     fewest_points: int  # single rows that are added to a sum
     most_points: int
     cells: int  # that are added to a sum
+    paired_rows: int  # up to this many, joint sums visit each pair of rows, which is quicker than making boxes
     ranked: int  # rows that a candidate is ranked against
     nodes: int  # of the curves that are scored or solved side by side
     sets: int  # that are searched side by side
@@ -44,6 +45,7 @@ PLANS = {
         fewest_points=32,
         most_points=256,
         cells=48,
+        paired_rows=2**15,
         ranked=32,
         nodes=2**15,
         sets=1024,
@@ -63,6 +65,7 @@ PLANS = {
         fewest_points=1024,
         most_points=4096,
         cells=64,
+        paired_rows=2**16,
         ranked=64,
         nodes=2**25,
         sets=4096,

@@ -163,8 +163,9 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("options", [{"score": "joint"}, {"score": "conditional"}, {"kernel": "epanechnikov"}])
 def test_a_quadratic_call_on_a_million_rows_warns_before_it_starts(options):
-    y = np.zeros(10**6, "float32")
+    x = np.zeros((10**6, 2), "float32")
+    y = x[:, 0]
     with pytest.raises(UserWarning, match=r"1e\+12 pairs.*linear"):
-        cops.fit(y, y, **options)
+        cops.fit(x, y, **options)
     with pytest.raises(UserWarning, match="pairs"):
-        cops.tune(jax.random.key(0), y, y, **options)
+        cops.tune(jax.random.key(0), x, y, **options)

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.examples
             [
                 "speed",
                 "scaling",
+                "serving",
                 "memory",
                 "first-answer",
                 "command-line",

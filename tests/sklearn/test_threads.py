@@ -1,5 +1,6 @@
 """The estimator changes no global state, and works in any thread."""
 
+import pickle
 import subprocess
 import sys
 import threading
@@ -119,8 +120,9 @@ def test_our_learners_agree_with_scikit_learns(rows, rng):
     x = rng.normal(size=(rows, 3))
     y = np.round(64 * np.exp(x[:, 0] / 2) * rng.standard_exponential(rows) + 1) / 64
     forest = Forest.learn(Examples(x, y), seed=3, leaf=5)
-    theirs = ExtraTreesRegressor(len(forest.trees), min_samples_leaf=5, random_state=3).fit(x, y)
+    theirs = ExtraTreesRegressor(len(forest.trees.values), min_samples_leaf=5, random_state=3).fit(x, y)
     np.testing.assert_array_equal(forest.predict(x), theirs.predict(x))
+    assert len(pickle.dumps(forest)) < len(pickle.dumps(theirs)) / 6
     theirs = GammaRegressor(alpha=0.05).fit(x, y)
     np.testing.assert_allclose(GammaLine.learn(x, y, 0.05).predict(x), theirs.predict(x), rtol=1e-9)
 

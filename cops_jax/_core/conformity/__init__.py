@@ -4,4 +4,5 @@ from cops_jax._core.conformity.interface import Queries, Request, Sample, Score,
 from cops_jax._core.conformity.local.score import LocalScore
 from cops_jax._core.conformity.local.sets import LocalProblem, local_sets
 from cops_jax._core.conformity.smooth.conditional import ConditionalScore
+from cops_jax._core.conformity.smooth.density import is_linear
 from cops_jax._core.conformity.smooth.joint import JointScore

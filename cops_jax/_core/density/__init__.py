@@ -3,6 +3,7 @@
 from cops_jax._core.density.kernel_sum import KernelSum, points_per_step
 from cops_jax._core.density.kernels import Kernel, profile
 from cops_jax._core.density.nearby import NearbySources, SortedRows
+from cops_jax._core.density.plane import Plane, PlaneSum, gaps_at_rows, plane_of
 from cops_jax._core.density.precision import negligible, slack, tolerance
 from cops_jax._core.density.profiles import GAUSSIAN, Profile, square_distance
 from cops_jax._core.density.row_sums import DIRECT_ROWS, leave_one_out

@@ -27,6 +27,7 @@ from cops_jax._base import (
 )
 
 CELL_WIDTH = 0.5  # in bandwidths
+CELL_RADIUS = CELL_WIDTH / 2
 
 
 class Cells(NamedTuple):
@@ -64,6 +65,11 @@ def all_rounds(y: Float[Array, " n"], bins: Int[Array, " n"], h: Float[Array, " 
     return lax.while_loop(lambda after: after[1], cut, (_widened(whole_bins, size), jnp.bool_(True)))[0]
 
 
+def in_one_bin(values: Float[Array, " n"], used: Bool[Array, " n"], h: Float[Array, ""]) -> Cells:
+    """Narrow cells for all rows that are used."""
+    return all_rounds(values, (~used).astype(jnp.int32), h[None])
+
+
 def first_round(y: Float[Array, " n"], bins: Int[Array, " n"], h: Float[Array, " b"]) -> Cells:
     """Cut each bin once. If the table has room for the range of all y in every bin, their own ranges are not needed."""
     size = min(2 * len(y), 2**16 + len(y) // 32 + 64 * len(h)) + len(h)
@@ -91,7 +97,7 @@ def too_wide(cells: Cells, h: Float[Array, " b"]) -> Bool[Array, " c"]:
     """Which cells must be cut again."""
     # Where floats are sparse the centre is off the middle, so each side is measured.
     radius = jnp.maximum(cells.high - cells.centre, cells.centre - cells.low)
-    return (cells.n_rows > 0) & ~(radius <= CELL_WIDTH / 2 * take(h, cells.bin))
+    return (cells.n_rows > 0) & ~(radius <= CELL_RADIUS * take(h, cells.bin))
 
 
 def _unmeasured(y: Array, bins: Array, n_rows: Array) -> Cells:

@@ -12,6 +12,7 @@ The errors of all three cuts are covered by `precision.slack`. docs/method/deriv
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,11 +21,9 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.polynomial import Polynomial, chebyshev
 
-from cops_jax._base import Float, add_rows, dot, offsets, sizes, take
-from cops_jax._core.density.cells import CELL_WIDTH, Cells
+from cops_jax._base import Float, Int, add_rows, dot, offsets, sizes, take
+from cops_jax._core.density.cells import CELL_RADIUS, Cells
 from cops_jax._core.density.sources import CellSources
-
-_RADIUS = CELL_WIDTH / 2
 
 
 class _Orders(NamedTuple):
@@ -52,30 +51,48 @@ def cell_sources(
 
 
 def _moments(y: Array, cells: Cells, h: Array, order: int) -> Array:
-    """The mean of each power of the rows' positions, by cell: [c, order].
+    """The mean of each power of the rows' positions, by cell: [c, order]."""
+    centre = cells.centre
+    radius = CELL_RADIUS * take(h, cells.bin)
+
+    def powers_of(of_row: Array, y: Array) -> Array:
+        # position^j is the product of position^(2^b) over the bits b of j.
+        exponent = np.arange(order)[None]
+        square = _positions(y, of_row, centre, radius)[:, None]
+        powers = jnp.ones_like(square)
+        for bit in range((order - 1).bit_length()):
+            powers = powers * jnp.where((exponent >> bit) & 1 > 0, square, 1)
+            square = square * square
+        return powers
+
+    return cell_means(powers_of, (order,), cells.n_rows, cells.of_row, y)
+
+
+def cell_means(
+    terms_of: Callable[..., Array],
+    shape: tuple[int, ...],
+    n_rows: Int[Array, " c"],
+    of_row: Int[Array, " n"],
+    *columns: Array,
+) -> Float[Array, " c *shape"]:
+    """The mean of `terms_of(of_row, *columns)` in each cell. No term may be much larger than 1.
 
     Adding a million tied floats drifts by one part in a hundred, and in an order that varies on a
     GPU. So the sums are in fixed point, as fine as each cell's count allows, with dithered rounding.
     """
-    bits = 8 * y.dtype.itemsize
-    centre = cells.centre
-    radius = _RADIUS * take(h, cells.bin)
-    n_rows = jnp.maximum(cells.n_rows, 1).astype(y.dtype)
-    scale = 0.8 * 2.0 ** (bits - 1) / n_rows
+    dtype = columns[0].dtype
+    bits = 8 * dtype.itemsize
+    size = jnp.maximum(n_rows, 1).astype(dtype)
+    scale = 0.8 * 2.0 ** (bits - 1) / size
+    for_each_term = (slice(None), *[None] * len(shape))
 
-    def scaled_powers(y: Array, of_row: Array, row: Array) -> tuple[Array, Array]:
-        # position^j is the product of position^(2^b) over the bits b of j.
-        exponent = np.arange(order)[None]
-        square = _positions(y, of_row, centre, radius)[:, None]
-        powers = take(scale, of_row)[:, None]
-        for bit in range((order - 1).bit_length()):
-            powers = powers * jnp.where((exponent >> bit) & 1 > 0, square, 1)
-            square = square * square
-        return of_row, jnp.floor(powers + _dither(row, y.dtype)[:, None]).astype(f"int{bits}")
+    def rounded(row: Array, of_row: Array, *columns: Array) -> tuple[Array, Array]:
+        scaled = take(scale, of_row)[for_each_term] * terms_of(of_row, *columns)
+        return of_row, jnp.floor(scaled + _dither(row, dtype)[for_each_term]).astype(f"int{bits}")
 
-    empty = jnp.zeros((len(n_rows), order), f"int{bits}")
-    sums = add_rows(empty, scaled_powers, y, cells.of_row, jnp.arange(len(y), dtype=jnp.uint32))
-    return sums.astype(y.dtype) / (scale * n_rows)[:, None]
+    empty = jnp.zeros((len(n_rows), *shape), f"int{bits}")
+    sums = add_rows(empty, rounded, jnp.arange(len(of_row), dtype=jnp.uint32), of_row, *columns)
+    return sums.astype(dtype) / (scale * size)[for_each_term]
 
 
 def _dither(row: Array, dtype: DTypeLike) -> Array:
@@ -100,22 +117,28 @@ def _series_table(polynomial: tuple[float, ...], itemsize: int) -> np.ndarray:
     orders = _ORDERS[itemsize]
     nodes = chebyshev.chebpts1(orders.moments)
     series = np.zeros((orders.moments, orders.terms + len(polynomial) - 1))
-    for row, d in zip(series, nodes * _RADIUS, strict=True):
+    for row, d in zip(series, nodes * CELL_RADIUS, strict=True):
         exponential = [math.exp(-d * d / 2) * d**j / math.factorial(j) for j in range(orders.terms)]
         shifted = Polynomial(polynomial)(Polynomial([-d, 1]))  # P(u - d)
         row[:] = np.convolve(shifted.coef.astype(float), exponential)
     return np.linalg.solve(np.vander(nodes, increasing=True), series)
 
 
+def stand_in_shifts(dtype: DTypeLike) -> np.ndarray:
+    """The nodes at which a row's term is matched, in bandwidths from a cell's centre."""
+    moments = _ORDERS[jnp.dtype(dtype).itemsize].moments
+    return CELL_RADIUS * chebyshev.chebpts1(moments)
+
+
 def sample_shifts(dtype: DTypeLike) -> np.ndarray:
     """Where to sample S, in bandwidths from a cell's centre. The middle one is the centre."""
     samples = _ORDERS[jnp.dtype(dtype).itemsize].samples
-    return (_RADIUS * chebyshev.chebpts1(samples)).astype(dtype)
+    return (CELL_RADIUS * chebyshev.chebpts1(samples)).astype(dtype)
 
 
-def fit_samples(samples: Float[Array, " order"]) -> Float[Array, " order"]:
+def fit_samples(samples: Float[Array, "*batch order"]) -> Float[Array, "*batch order"]:
     """Chebyshev coefficients through values at `sample_shifts`."""
-    nodes = chebyshev.chebpts1(len(samples))
+    nodes = chebyshev.chebpts1(samples.shape[-1])
     inverse = np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
     return dot(samples, inverse.T)
 
@@ -124,7 +147,7 @@ def interpolate(
     coefficients: Float[Array, "c order"], y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"]
 ) -> Float[Array, " n"]:
     """Evaluate each cell's Chebyshev series at its rows."""
-    t = _positions(y, cells.of_row, cells.centre, _RADIUS * take(h, cells.bin))
+    t = _positions(y, cells.of_row, cells.centre, CELL_RADIUS * take(h, cells.bin))
     series = [take(column, cells.of_row) for column in coefficients.T]
     # Clenshaw: b_j = a_j + 2 t b_(j+1) - b_(j+2), and the value is a_0 + t b_1 - b_2.
     b = [jnp.zeros_like(y), jnp.zeros_like(y)]

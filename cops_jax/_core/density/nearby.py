@@ -3,9 +3,9 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from cops_jax._base import Bool, Float, Index, count, pytree, take, tile_at
+from cops_jax._base import Bool, Float, Index, SortKey, count, order_by, pytree, take, tile_at
 from cops_jax._core.density.kernel_sum import KernelSum
 from cops_jax._core.density.profiles import GAUSSIAN, Profile, square_distance
 from cops_jax._core.density.sources import PointSources, Tile
@@ -22,7 +22,7 @@ class SortedRows:
     @classmethod
     def of(cls, x: Float[Array, "n d"], y: Float[Array, " n"], used: Bool[Array, " n"]) -> tuple["SortedRows", Array]:
         """The sorted rows, and where each came from."""
-        _, order = lax.sort((jnp.where(used, y, jnp.inf), jnp.arange(len(y), dtype=jnp.int32)), num_keys=1)
+        order = order_by(SortKey.of_floats(jnp.where(used, y, jnp.inf)))
         start = jnp.pad(count(used)[None], (1, 0))
         return cls(take(x, order).T, take(y, order), start), order
 

@@ -60,21 +60,30 @@ class Sources:
 
     def add_up(self, start: Array, stop: Array, term: Term, zero: Float[Array, " p"], lean: int) -> Float[Array, " p"]:
         """The sum of `term` over a range of sources."""
-        length = len(self.low)
 
-        def step(done: Index, so_far: _Sum) -> _Sum:
-            offset = 0 if self.tile == length else jnp.minimum(start + done, length - self.tile)
-            index = offset + np.arange(self.tile, dtype=np.int32)
-            is_new = (index >= start + done) & (index < stop)
+        def of_tile(offset: Index, is_new: Array) -> Array:
             sources = self.read(offset, lean)
             terms = term(sources.centre[None], sources.series)
             terms = terms if sources.factor is None else terms * sources.factor[None]
-            # Kahan summation: over tied rows, plain rounding errors would all point one way.
-            addend = jnp.where(is_new[None], terms, 0).sum(axis=1) - so_far.excess
-            total = so_far.total + addend
-            return _Sum(total, (total - so_far.total) - addend)
+            return jnp.where(is_new[None], terms, 0).sum(axis=1)
 
-        return fold(step, _Sum(zero, zero), stop - start, self.tile, length).total
+        return sum_of_tiles(of_tile, start, stop, zero, self.tile, len(self.low))
+
+
+def sum_of_tiles(
+    of_tile: Callable[[Index, Array], Array], start: Array, stop: Array, zero: Array, tile: int, length: int
+) -> Array:
+    """A sum over a range of a list of this `length`. `of_tile(offset, is_new)` adds the flagged entries from there."""
+
+    def step(done: Index, so_far: _Sum) -> _Sum:
+        offset = 0 if tile == length else jnp.minimum(start + done, length - tile)
+        index = offset + np.arange(tile, dtype=np.int32)
+        # Kahan summation: over tied rows, plain rounding errors would all point one way.
+        addend = of_tile(offset, (index >= start + done) & (index < stop)) - so_far.excess
+        total = so_far.total + addend
+        return _Sum(total, (total - so_far.total) - addend)
+
+    return fold(step, _Sum(zero, zero), stop - start, tile, length).total
 
 
 @pytree

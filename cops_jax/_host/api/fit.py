@@ -14,6 +14,7 @@ from cops_jax._core.bands import (
     Whole,
     fit_rows,
 )
+from cops_jax._core.conformity import is_linear
 from cops_jax._core.density import Kernel, profile
 from cops_jax._host.api.covariates import Covariates, check_partition
 from cops_jax._host.api.notices import awaited, warn_if_quadratic
@@ -36,8 +37,8 @@ def fit(
     """Fit a band that covers y with probability at least 1 - alpha within every bin of x.
 
     The guarantee holds at any sample size if the partition and bandwidths were chosen without the
-    ranked rows; `tune` arranges that. The local score with a Gaussian kernel costs O(n) time. Other
-    kernels cost one step per pair of rows within reach, and other scores O(n^2). Memory is always O(n).
+    ranked rows; `tune` arranges that. With the Gaussian kernel the local score costs O(n) time, and so do the
+    others for one covariate. Else a fit costs one step per pair of rows within reach. Memory is always O(n).
 
     Args:
         x: [n] or [n, d] numbers, dates or times; or [n] labels, as text or a categorical.
@@ -104,7 +105,8 @@ def check_cost(x: AnyArray, y: AnyArray, n_bins: int, kernel: str | Kernel, scor
     """Warn of a plain call that is quadratic in very many rows."""
     if inputs.is_traced(x, y):
         return
-    if score != "local":
-        warn_if_quadratic(len(y) ** 2, f"The {score} score", "Use score='local', which is linear, or fewer rows.")
+    if score != "local" and not is_linear(x.shape[1], profile(kernel)):
+        cure = "Use fewer rows or score='local'. With one covariate and the Gaussian kernel, every score is linear."
+        warn_if_quadratic(len(y) ** 2, f"The {score} score", cure)
     elif profile(kernel).polynomial is None:
         warn_if_quadratic(len(y) ** 2 / n_bins, "This kernel", "Use kernel='gaussian', which is linear, or more bins.")

@@ -18,6 +18,7 @@ from cops_jax._core.bands import (
     prediction_sets,
     rivals_of,
 )
+from cops_jax._core.conformity import is_linear
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import new_rows, read_queries, without_codes
 from cops_jax._host.api.notices import awaited, warn_if_quadratic
@@ -43,7 +44,7 @@ def predict(
 
     Ends are rounded outward, by under 0.01 bandwidths. The local score solves each bin once, at a
     cost of O(n) in all, and a later plain call at the same alpha only looks its sets up. The other
-    scores cost O(n) for each query.
+    scores solve each query, at a cost of up to O(n).
 
     Args:
         band: from `fit`.
@@ -97,7 +98,8 @@ def _sets(
     max_intervals = inputs.as_count("max_intervals", max_intervals)
     new = new_rows(band, x, weights, key, fewest=_PADDED_ENDS // max_intervals)
     new = new._replace(neighbourhood=_as_neighbourhood(band, width, key))
-    _check_cost(band, x, _POINTS_PER_SET * alpha.size, stacklevel=5)
+    if new.weight is not None or new.neighbourhood is not None or not is_linear(x.shape[1], band._sample.kernel):
+        _check_cost(band, x, _POINTS_PER_SET * alpha.size, stacklevel=5)
     if _is_worth_keeping(band, new, alpha):
         solve = functools.partial(_from_bins, band, new.x, alpha, method, max_intervals)
     else:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.recall import recalled
 from cops_jax.sklearn._answering.fitted_split import FittedSplit, Question
 from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
 from cops_jax.sklearn._ranking.splits import misses_among
@@ -59,6 +60,10 @@ def sets(folds: Sequence[FittedSplit], asked: Sequence[Placement], alpha: np.nda
 def _votes(fold: FittedSplit, group: int, size: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Intervals in the band's units, one vote each. Votes beyond `most` would change no set."""
     count = min(size, most)
+    return recalled(fold.band, ("votes", group, count), lambda: _nested_sets(fold, group, size, count))
+
+
+def _nested_sets(fold: FittedSplit, group: int, size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     if not count:
         return np.zeros(0), np.zeros(0)
     levels = (np.arange(1, count + 1) + 0.5) / (size + 1)

@@ -1,7 +1,6 @@
 """The estimator's own forests and lines, and training any of them by folds."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from sklearn.linear_model import RidgeCV
 from sklearn.tree import ExtraTreeRegressor
 
 from cops_jax._host.threads import map_in_threads
+from cops_jax.sklearn._learning.trees import Trees
 from cops_jax.sklearn._threads import in_turn
 
 _TREES = 100  # in all folds together
@@ -34,7 +34,7 @@ class Examples(NamedTuple):
 class Forest:
     """Extremely randomised trees. scikit-learn's own forest of them resets the warning filters for every tree."""
 
-    trees: list[ExtraTreeRegressor]
+    trees: Trees
 
     @classmethod
     def learn(cls, examples: Examples, seed: int, leaf: int, size: float = 1) -> "Forest":
@@ -57,11 +57,11 @@ class Forest:
                 return tree.fit(x, y, examples.sample_weight, check_input=False)
 
         seeds = np.random.RandomState(seed).randint(2**31 - 1, size=count).tolist()
-        return cls(map_in_threads(grow, seeds) if large else [grow(own) for own in seeds])
+        return cls(Trees.of(map_in_threads(grow, seeds) if large else [grow(own) for own in seeds]))
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        x = x.astype(np.float32)
-        return functools.reduce(np.add, (tree.predict(x, check_input=False) for tree in self.trees)) / len(self.trees)
+        found = self.trees.mean(x)
+        return found[:, 0] if found.shape[1] == 1 else found
 
 
 @in_turn()

@@ -20,6 +20,7 @@ from cops_jax.sklearn._learning.point_models import Models, own_copy
 from cops_jax.sklearn._learning.predictor import FoldModel, Predictor
 from cops_jax.sklearn._learning.spread import Spread
 from cops_jax.sklearn._learning.standard_scores import Features, Knots
+from cops_jax.sklearn._learning.trees import Trees
 from cops_jax.sklearn._pickling.first_release import Adjustment, FirstForecaster, estimator_state
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
@@ -58,6 +59,7 @@ _PARTS: dict[str, Any] = {
     "stack": Stack,
     "time type": TimeType,
     "time units": TimeUnits,
+    "trees": Trees,
 }
 _NAMES = {cls: name for name, cls in _PARTS.items()}
 

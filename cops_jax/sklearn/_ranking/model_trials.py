@@ -12,7 +12,6 @@ from cops_jax._host.api.predict import predict_quietly
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.standard_scores import resolution_of, robust_scale, silvermans_rule
 from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
-from cops_jax.sklearn._ranking.placement import Placement
 from cops_jax.sklearn._ranking.splits import Split, as_mask, misses_among, without_surplus
 
 _DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}  # from the most even coverage
@@ -77,10 +76,10 @@ class Residuals:
     def choose(self, bins: int | None) -> tuple[Trial, list[Trial]]:
         """The best trial on the training rows, and all that were made."""
         routes = [ModelRoute(response, *cuts) for cuts in self._partitions(bins) for response in RESPONSES]
-        trials = [self._try(route, multiples[0]) for route in routes for multiples in (_WIDE, _NARROW)]
         fewest_bins = min(route.n_bins for route in routes)
+        trials = [self._try(route, multiples[0], fewest_bins) for route in routes for multiples in (_WIDE, _NARROW)]
         best = min(trials, key=lambda trial: self._cost(trial, fewest_bins))
-        trials += [self._try(best.route, multiple) for multiple in _WIDE[1:] + _NARROW[1:]]
+        trials += [self._try(best.route, multiple, fewest_bins) for multiple in _WIDE[1:] + _NARROW[1:]]
         return min(trials, key=lambda trial: self._cost(trial, fewest_bins)), trials
 
     def rank(self, trial: Trial, weights: np.ndarray | None, *, trim: bool) -> tuple[cops.Band, np.ndarray]:
@@ -89,16 +88,9 @@ class Residuals:
         ranked = self.split.ranked
         if trim:
             ranked = without_surplus(ranked, placement.x[ranked, 0].astype(int), self.alpha)
-        return self._fit(trial.route, trial.h, placement, np.concatenate(self.split), ranked, weights), ranked
-
-    def _fit(
-        self, route: ModelRoute, h: np.ndarray, placement: Placement, used: np.ndarray, ranked: np.ndarray, weights: Any
-    ) -> cops.Band:
-        """Other rows are masked rather than cut off, so that all fits share their compiled code."""
-        mask = as_mask(used, len(self.y))
-        is_ranked = as_mask(ranked, len(self.y))
         z = (self.y - placement.shift) / placement.scale
-        return cops.fit(placement.x, z, cops.label_bins(route.n_bins), h, mask=mask, ranked=is_ranked, weights=weights)
+        used = as_mask(np.concatenate(self.split), len(z))
+        return _fit(placement.x, z, trial.h, used, as_mask(ranked, len(z)), weights), ranked
 
     def _partitions(self, bins: int | None) -> Iterator[tuple[str, np.ndarray]]:
         """The number of bins grows with the ranked rows. Where that gives one, two are tried as well."""
@@ -120,20 +112,18 @@ class Residuals:
             edges = np.array([_edges(values[self.groups[training] == g], count, fewest[g]) for g in range(n_groups)])
             yield by, edges[:, np.isfinite(edges).any(axis=0)]
 
-    def _try(self, route: ModelRoute, multiple: float) -> Trial:
+    def _try(self, route: ModelRoute, multiple: float, bins_at_once: int) -> Trial:
         rows = self.split.training
         placement = route(self.forecast, self.groups)
         labels = placement.x[rows, 0].astype(int)
-        z = ((self.y - placement.shift) / placement.scale)[rows]
+        every_z = (self.y - placement.shift) / placement.scale
+        z = every_z[rows]
         rules, unit = rules_of_thumb(z, labels, route.n_bins)
         h = np.maximum(multiple * rules, unit)
         counted = misses_among(np.bincount(labels), self.alpha)[labels] > 0
         if not counted.any():
             return Trial(route, multiple, h, Merit(np.inf))
-        band = self._fit(route, h, placement, rows, rows, None)
-        found = predict_quietly(band, np.arange(route.n_bins), self.alpha)
-        lower = np.asarray(found.lower)
-        upper = np.asarray(found.upper)
+        lower, upper = _sets_of_bins(placement.x, every_z, h, as_mask(rows, len(self.y)), self.alpha, bins_at_once)
         covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
         lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * placement.scale[rows]
         pieces = (lower <= upper).sum(axis=1)[labels]
@@ -150,6 +140,25 @@ class Residuals:
         route = trial.route
         departures = _DEPARTURES[route.response] + (trial.multiple in _NARROW) + (route.n_bins > fewest_bins)
         return trial.merit.cost(rows, self.alpha) * (1 + rows**-0.5) ** departures
+
+
+def _fit(
+    labels: np.ndarray, z: np.ndarray, h: np.ndarray, used: np.ndarray, ranked: np.ndarray, weights: Any
+) -> cops.Band:
+    """Other rows are masked rather than cut off, so that all fits share their compiled code."""
+    return cops.fit(labels, z, cops.label_bins(len(h)), h, mask=used, ranked=ranked, weights=weights)
+
+
+def _sets_of_bins(
+    labels: np.ndarray, z: np.ndarray, h: np.ndarray, used: np.ndarray, alpha: float, at_once: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper ends of each bin's set. Every fit takes `at_once` bins, since other numbers would compile."""
+    found = []
+    for first in range(0, len(h), at_once):
+        own = used & (first <= labels[:, 0]) & (labels[:, 0] < first + at_once)
+        band = _fit((labels - first) % at_once, z, np.resize(h[first:], at_once), own, own, None)
+        found.append(predict_quietly(band, np.arange(at_once), alpha))
+    return np.vstack([sets.lower for sets in found])[: len(h)], np.vstack([sets.upper for sets in found])[: len(h)]
 
 
 def _edges(values: np.ndarray, bins: int, fewest: float) -> np.ndarray:

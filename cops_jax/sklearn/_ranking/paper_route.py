@@ -13,7 +13,8 @@ from cops_jax.sklearn._ranking.placement import Placement
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 
 MOST_COVARIATES = 3
-_CONDITIONAL_ROWS = range(200, 30_001)  # Below this it is often unbounded, and above it slow.
+_FEWEST_CONDITIONAL_ROWS = 200  # With fewer, that score is often unbounded.
+_MOST_QUADRATIC_ROWS = 30_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,14 +40,20 @@ class PaperRoute:
         return Placement(np.where(np.isnan(numbers), 1, x), np.zeros(len(x)), np.ones(len(x)))
 
 
+def _default_score(rows: int, dimensions: int, *, weighted: bool) -> str:
+    """With weights, each set of the conditional score visits all rows."""
+    is_quick = rows <= _MOST_QUADRATIC_ROWS or (dimensions == 1 and not weighted)
+    return "conditional" if rows >= _FEWEST_CONDITIONAL_ROWS and is_quick else "local"
+
+
 def tune_band(
     x: np.ndarray, y: np.ndarray, split: Split, weights: Any, seed: int, alpha: float, bins: int | None, density: str
 ) -> tuple[cops.Band, np.ndarray, list[dict[str, Any]]]:
     """Algorithm 3 on a given split: the band, the rows that it ranks, and the partitions that were tried."""
     used = as_mask(np.concatenate(split), len(y))
     ranked = as_mask(split.ranked, len(y))
-    score = density if density != "auto" else "conditional" if used.sum() in _CONDITIONAL_ROWS else "local"
     dimensions = x.shape[1]
+    score = _default_score(int(used.sum()), dimensions, weighted=weights is not None) if density == "auto" else density
     rows = min(map(len, split))
     counts = [bins] if bins else default_bins(rows, dimensions, score)
     if not bins and score != "local":

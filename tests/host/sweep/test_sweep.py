@@ -148,3 +148,15 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(ValueError, match="not from a sweep"):
         cops.sweep(experiment, KEY, 3, folder=tmp_path)
+
+
+def test_threads_change_no_result(monkeypatch, dtype):
+    def draw(key):
+        return jax.random.normal(key, (3,))
+
+    alone = cops.sweep(draw, KEY, 23, batch_size=10)
+    monkeypatch.setattr("cops_jax._host.sweep.batches.usable_cores", lambda: 3)
+    monkeypatch.setattr("cops_jax._host.threads.usable_cores", lambda: 3)
+    in_threads = cops.sweep(draw, KEY, 23, batch_size=10)
+    assert in_threads.dtype == dtype
+    np.testing.assert_allclose(in_threads, alone, rtol=1e-6)

@@ -17,9 +17,9 @@ from jax import Array
 
 from cops_jax._base import Float, Int, current_plan, heavy_program, kth_smallest, map_tiles, pytree, take
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
-from cops_jax._core.conformity.smooth.density import JointDensity, at_each_row
+from cops_jax._core.conformity.smooth.density import JointDensity, OnPlane, at_each_row, needs_plane
 from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, rows_by_bin, search_sets, solve_in_tiles
-from cops_jax._core.density import NearbySources, SortedRows, slack
+from cops_jax._core.density import GAUSSIAN, KernelSum, NearbySources, Plane, SortedRows, Sources, leave_one_out, slack
 from cops_jax._core.level_sets import RankTest, Sets, rank_among
 from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking, Shortlist
 
@@ -36,10 +36,15 @@ class ConditionalScore:
 
     rows: SortedRows
     sums: Array  # [n, 2]: N_i and D_i, the row itself included
+    plane: Plane | None = None
+    x_sources: tuple[Sources, ...] | None = None  # with a plane, the terms of D
 
     @staticmethod
     @heavy_program
     def fit(sample: Sample) -> "ConditionalScore":
+        if needs_plane(sample):
+            return _from_plane(sample)
+
         def sums(sources: NearbySources, h: Array, y: Array) -> Array:
             return jnp.append(sources.density(h)(y[None], lean=-1), sources.marginal(1))
 
@@ -56,8 +61,8 @@ class ConditionalScore:
         return rows_by_bin(sample, weight)
 
     def beaten(self, sample: Sample, ranked: Shortlist, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
-        joint = JointDensity(sample, self.rows)
-        marginals = _marginals(joint, queries)
+        joint = JointDensity(sample, self.rows, self.plane)
+        marginals = self._marginals(joint, queries)
 
         def scores_of(number: Array, rows: Array) -> AugmentedScores:
             return self._augmented(joint, take(queries.x, number), take(marginals, number), rows)
@@ -66,7 +71,7 @@ class ConditionalScore:
 
     @heavy_program
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
-        solver = functools.partial(self._solver, JointDensity(sample, self.rows), request)
+        solver = functools.partial(self._solver, JointDensity(sample, self.rows, self.plane), request)
         return Solved(solve_in_tiles(sample, queries, request, solver, current_plan().sets))
 
     def _solver(self, joint: JointDensity, request: Request, ranking: Ranking) -> Solve:
@@ -100,10 +105,20 @@ class ConditionalScore:
             return RankTest(density, rank, needed, lowest_height, unbounded=far_rank[0] >= needed)
 
         def solve(queries: Queries, groups: Array) -> Sets:
-            conditioned = _Conditioned(queries, groups, _marginals(joint, queries))
+            conditioned = _Conditioned(queries, groups, self._marginals(joint, queries))
             return search_sets(joint, request, test_of, conditioned, queries.wanted, take(ranking.needed, groups))
 
         return solve
+
+    def _marginals(self, joint: JointDensity, queries: Queries) -> Float[Array, " q"]:
+        """D + 1 at each query's x."""
+
+        def marginal(x: Array) -> Array:
+            if self.plane is None or self.x_sources is None:
+                return joint.around(x).marginal(-1)
+            return KernelSum(GAUSSIAN, self.x_sources, jnp.int32(0), self.plane.x_h, len(self.sums))(x, lean=-1)[0]
+
+        return map_tiles(jax.vmap(marginal), queries.x, tile=joint.per_step(1), used=queries.n_used) + 1
 
     def _augmented(self, joint: JointDensity, x: Array | None, marginal: Array, rows: Array) -> AugmentedScores:
         """The scores of these rows, of any copy of the sample, for candidates at x."""
@@ -122,7 +137,12 @@ class ConditionalScore:
         )
 
 
-def _marginals(joint: JointDensity, queries: Queries) -> Float[Array, " q"]:
-    """D + 1 at each query's x."""
-    marginal = jax.vmap(lambda x: joint.around(x).marginal(-1))
-    return map_tiles(marginal, queries.x, tile=joint.per_step(1), used=queries.n_used) + 1
+def _from_plane(sample: Sample) -> ConditionalScore:
+    assert sample.x is not None
+    assert sample.x_h is not None
+    found = OnPlane.of(sample)
+    used = sample.bin < sample.n_bins
+    one_bin = (~used).astype(jnp.int32)
+    in_x = leave_one_out(sample.x[:, 0], one_bin, sample.x_h, kernel=GAUSSIAN, most_rows=len(used))
+    sums = jnp.stack([found.as_given(found.sums), in_x.scores + 1], axis=1)
+    return ConditionalScore(found.rows, jnp.where(used[:, None], sums, 1), found.plane, in_x.sources)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Float, current_plan, heavy_program, pytree, take, when
+from cops_jax._base import Float, any_of, current_plan, heavy_program, pytree, take, when
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
 from cops_jax._core.conformity.isolated import has_vanished, radius, unmarked
 from cops_jax._core.conformity.sandwich import Sandwich
-from cops_jax._core.conformity.smooth.density import JointDensity, at_each_row
+from cops_jax._core.conformity.smooth.density import JointDensity, OnPlane, at_each_row, needs_plane
 from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, rows_by_bin, search_sets, solve_in_tiles
-from cops_jax._core.density import GAUSSIAN, NearbySources, SortedRows
+from cops_jax._core.density import GAUSSIAN, NearbySources, Plane, SortedRows, gaps_at_rows
 from cops_jax._core.level_sets import RankTest, Sets, Union
 from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking, Shortlist
 
@@ -27,10 +27,14 @@ class JointScore:
 
     rows: SortedRows
     scores: Array  # [n]: L_i, marked if the row is isolated
+    plane: Plane | None = None
 
     @staticmethod
     @heavy_program
     def fit(sample: Sample) -> "JointScore":
+        if needs_plane(sample):
+            return _from_plane(OnPlane.of(sample))
+
         def score(sources: NearbySources, h: Array, y: Array) -> Array:
             others = sources.density(h)(y[None], lean=-1)[0] - 1
             if sample.kernel is not GAUSSIAN:
@@ -44,7 +48,7 @@ class JointScore:
         return rows_by_bin(sample, weight)
 
     def beaten(self, sample: Sample, ranked: Shortlist, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
-        joint = JointDensity(sample, self.rows)
+        joint = JointDensity(sample, self.rows, self.plane)
 
         def scores_of(number: Array, rows: Array) -> AugmentedScores:
             return self._augmented(joint, take(queries.x, number), rows)
@@ -54,7 +58,7 @@ class JointScore:
 
     @heavy_program
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
-        joint = JointDensity(sample, self.rows)
+        joint = JointDensity(sample, self.rows, self.plane)
         solver = functools.partial(self._solver, joint, request)
         return Solved(solve_in_tiles(sample, queries, request, solver, joint.limited(current_plan().sets)))
 
@@ -88,6 +92,16 @@ class JointScore:
         baseline = unmarked(joint.sample.kernel, take(self.scores, rows))
         nearness = joint.around(x).nearness(joint.x_of(rows), -1)
         return AugmentedScores(take(joint.sample.y, rows), baseline, coupling=nearness)
+
+
+def _from_plane(found: OnPlane) -> JointScore:
+    others = found.sums - 1
+    isolated = has_vanished(GAUSSIAN, others) & (jnp.arange(len(others), dtype=jnp.int32) < found.rows.n_used)
+
+    def marked() -> Array:
+        return jnp.where(isolated, -gaps_at_rows(found.rows, isolated, found.h, found.plane.x_h), others)
+
+    return JointScore(found.rows, found.as_given(when(any_of(isolated), marked, others)), found.plane)
 
 
 def _around_rows(joint: JointDensity, query: Queries, marked: Array, request: Request) -> Sets:

@@ -1,0 +1,91 @@
+"""Trees as plain arrays, which hold only what a prediction needs. They take a tenth of scikit-learn's room."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_PATHS_AT_ONCE = 2**16
+
+
+class _Tree(NamedTuple):
+    feature: np.ndarray
+    threshold: np.ndarray
+    children: np.ndarray
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Trees:
+    """Each tree's forks and leaves, padded to those of the largest. Fork 0 is the root."""
+
+    feature: np.ndarray  # [trees, forks]
+    threshold: np.ndarray  # [trees, forks] float32. A row at or under it goes to the first child.
+    children: np.ndarray  # [trees, forks, 2]: a fork's number, or ~j for leaf j
+    values: np.ndarray  # [trees, leaves, outputs]
+
+    @classmethod
+    def of(cls, fitted: Sequence[Any]) -> "Trees":
+        """From scikit-learn's regression trees, with no change to any prediction."""
+        trees = [_without_statistics(own.tree_) for own in fitted]
+        feature, threshold, children, values = map(_stacked, zip(*trees, strict=True))
+        single = values.astype(np.float32)
+        return cls(_narrowed(feature), threshold, _narrowed(children), single if (single == values).all() else values)
+
+    def leaves(self, x: np.ndarray) -> np.ndarray:
+        """[trees, rows] The leaf of each row of x, which has no missing values."""
+        x = np.ascontiguousarray(x, np.float32)
+        cuts = range(0, len(x), max(_PATHS_AT_ONCE // len(self.feature), 1))
+        return np.hstack([self._descend(block) for block in np.split(x, cuts[1:])])
+
+    def _descend(self, x: np.ndarray) -> np.ndarray:
+        """All rows step down all trees together. A path that has reached its leaf drops out."""
+        n_trees, n_forks = self.feature.shape
+        found = np.empty(n_trees * len(x), np.intp)
+        path = np.arange(len(found))
+        root = np.repeat(np.arange(n_trees) * n_forks, len(x))
+        row_start = np.tile(np.arange(len(x)) * x.shape[1], n_trees)
+        fork = root
+        while len(path):
+            goes_right = x.take(row_start + self.feature.take(fork)) > self.threshold.take(fork)
+            child = self.children.take(2 * fork + goes_right)
+            if child.min() < 0:
+                found[path] = ~child
+                going = np.flatnonzero(child >= 0)
+                path, root, row_start, child = (column.take(going) for column in (path, root, row_start, child))
+            fork = root + child
+        return found.reshape(n_trees, len(x))
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        """[rows, outputs] The mean of the trees' predictions."""
+        total = np.zeros((len(x), self.values.shape[2]))
+        for values, leaves in zip(self.values, self.leaves(x), strict=True):
+            total += values[leaves]
+        return total / len(self.values)
+
+
+def _without_statistics(tree: Any) -> _Tree:
+    is_fork = tree.children_left >= 0
+    values = tree.value[~is_fork, :, 0]
+    if not is_fork.any():  # A root that is a leaf becomes a fork with that leaf on both sides.
+        return _Tree(np.zeros(1, int), np.zeros(1, np.float32), np.full((1, 2), ~0), values)
+    number = np.where(is_fork, is_fork.cumsum() - 1, ~((~is_fork).cumsum() - 1))
+    children = number[np.column_stack([tree.children_left, tree.children_right])[is_fork]]
+    # Rows are float32, so they compare with a threshold as they do with the float32 at or under it.
+    exact = tree.threshold[is_fork]
+    nearest = exact.astype(np.float32)
+    threshold = np.where(nearest > exact, np.nextafter(nearest, np.float32(-np.inf)), nearest)
+    return _Tree(tree.feature[is_fork], threshold, children, values)
+
+
+def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    stacked = np.zeros((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype)
+    for row, array in zip(stacked, arrays, strict=True):
+        row[: len(array)] = array
+    return stacked
+
+
+def _narrowed(numbers: np.ndarray) -> np.ndarray:
+    """In the smallest signed type that holds them."""
+    return numbers.astype(np.min_scalar_type(-1 - np.abs(numbers).max()))

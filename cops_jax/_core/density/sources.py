@@ -1,7 +1,7 @@
 """The terms of a kernel sum, sorted so that an evaluation visits only those in reach."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +71,7 @@ class Sources:
 
 
 def sum_of_tiles(
-    of_tile: Callable[[Index, Array], Array], start: Array, stop: Array, zero: Array, tile: int, length: int
+    of_tile: Callable[[Index, Any], Array], start: Array, stop: Array, zero: Array, tile: int, length: int
 ) -> Array:
     """A sum over a range of a list of this `length`. `of_tile(offset, is_new)` adds the flagged entries from there."""
 

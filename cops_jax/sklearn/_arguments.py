@@ -71,6 +71,17 @@ def check_cv(model: Any, weights: np.ndarray | None, memberships: Any) -> None:
         raise ValueError(f"cv= and {name} do not go together, since each fold trains and ranks by itself. Drop one.")
 
 
+def check_for_several_outputs(model: Any, memberships: Any) -> None:
+    """Refuse what only a y of one column can be combined with."""
+    clashes = {
+        "cv=": model.cv is not None,
+        f"density={model.density!r}": model.density not in ("auto", "learned"),
+        "memberships=": memberships is not None,
+    }
+    if name := next((name for name, given in clashes.items() if given), None):
+        raise ValueError(f"{name} is only for a y of one column. Drop it, or fit one estimator for each output.")
+
+
 def learns_density(model: Any) -> bool | None:
     """Whether a learned density gives the sets. None leaves that to the training rows."""
     if model.density == "auto" and model.cv is None and model.adjust_centre:

@@ -11,20 +11,25 @@ from sklearn.utils.validation import check_is_fitted
 from cops_jax._base import check_not_forked, fetch, inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.learned import Regions, as_output_bounds
 from cops_jax._host.api.notices import note_dependence, waiting_for
 from cops_jax._host.devices import host_float64
 from cops_jax._host.progress import progress_bar
 from cops_jax.sklearn import _arguments as arguments
 from cops_jax.sklearn._answering.answers import Answers
 from cops_jax.sklearn._learning.model_traits import takes_missing_values, takes_sparse
+from cops_jax.sklearn._outputs.answers import JointAnswers
+from cops_jax.sklearn._outputs.fitted import JointSplit
+from cops_jax.sklearn._outputs_recipe import OutputsRecipe
 from cops_jax.sklearn._pickling.state import read_state, write_state
 from cops_jax.sklearn._ranking.splits import Subjects, cross_splits, single_split, warn_if_rows_repeat
 from cops_jax.sklearn._reading.groups import Groups
 from cops_jax.sklearn._reading.layout import Columns
 from cops_jax.sklearn._reading.memberships import Memberships
+from cops_jax.sklearn._reading.outputs import Outputs, has_several_columns
 from cops_jax.sklearn._reading.responses import as_response
 from cops_jax.sklearn._reading.rows import as_given, count_rows
-from cops_jax.sklearn._recipe import STEPS, Data, Outcome, Recipe
+from cops_jax.sklearn._recipe import Data, Outcome, Recipe
 
 
 class COPSRegressor(RegressorMixin, BaseEstimator):
@@ -46,7 +51,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             "conditional".
         adjust_centre: let held-out residuals move the centre of the sets off the model's prediction. If not,
             no density is learned unasked.
-        bounds: (low, high) that y cannot leave.
+        bounds: (low, high) that y cannot leave. For several outputs, each may have an entry for each.
         cv: a number of folds or a splitter, for cross-conformal sets, in which every row both trains and is
             ranked. With K folds, a miss in a named group of n rows, or among all n, is then only proved to
             have a chance of at most 2 alpha + 2 (1 - alpha) (K - 1) / (n + K).
@@ -65,6 +70,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         candidates_: what was compared, with mean lengths on the training rows; one dict each.
         band_: the underlying float64 `Band`, over the bins' labels or the covariates' ranks.
             With `cv`, this and the four above are lists, with one entry for each fold.
+        output_names_: for several outputs, the names of y's columns, or None. `band_` is then a `LearnedBand`,
+            `candidates_` lists the density's sources, and there is no `response_` or `bandwidth_`.
         groups_: the group labels as text, or None.
         ranked_: [n] bool, the rows that were ranked; with `subjects`, all rows of the ranked subjects.
     """
@@ -83,7 +90,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         group_by: Any = None,
         density: str = "auto",
         adjust_centre: bool = True,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         cv: Any = None,
         route: str = "auto",
     ) -> None:
@@ -115,7 +122,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
         Args:
             X: whatever the estimator takes: an array, a frame, a sparse matrix or a list of texts.
-            y: [n].
+            y: [n]; or [n, d] for several outputs, which get regions from a learned mixture.
             groups: [n] an alternative to `group_by`.
             subjects: [n] labels, if rows come in clusters. Each subject stays on one side of every split and fold,
                 and a ranked one is ranked by one random row. Sets then cover a random row of a new subject.
@@ -134,13 +141,17 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         random = check_random_state(self.random_state)
         layout = Columns.learn(X)
         n = count_rows(X)
+        outputs = Outputs.learn(y) if has_several_columns(y) else None
         with host_float64():
             alpha = float(inputs.as_alpha(self.alpha, scalar=True))
-            y = as_response(y, n)
+            y = as_response(y, n) if outputs is None else outputs.read(y, n)
             weights = inputs.as_weights(fetch(shift_weights), n, y.dtype, name="shift_weights")
-            self._bounds = np.array(inputs.as_bounds(self.bounds, y, None))
+            self._bounds = np.array((inputs.as_bounds if outputs is None else as_output_bounds)(self.bounds, y, None))
         if n < 2:
             raise ValueError("X has 1 sample, but it takes at least 2 to split. Give more rows.")
+        if outputs is not None:
+            arguments.check_for_several_outputs(self, memberships)
+            outputs.check_volume(y, stacklevel=3)
         arguments.check_cv(self, weights, memberships)
         rows = layout.read(X)
         if self.estimator is None:
@@ -160,24 +171,25 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         density = arguments.paper_density(self, layout, grouped=self._groups.labels is not None or flags is not None)
         if self.cv is None:
             # Training on more than half pays only where a model is trained, and weights leave the ranks enough rows.
-            half = self.prefit or density is not None or weights is not None
+            half = self.prefit or (density is not None and outputs is None) or weights is not None
             parts = (bins or 1) * (1 if flags is None else flags.shape[1])
             splits = [single_split(units, members, alpha, parts, half=half, prefit=self.prefit)]
         else:
             splits = cross_splits(self.cv, units, members, has_subjects=subjects is not None)
-        with progress_bar("COPSRegressor", STEPS * len(splits), unit="step") as bar:
-            recipe = Recipe(
-                estimator=self.estimator,
-                prefit=self.prefit,
-                adjust_centre=self.adjust_centre,
-                alpha=alpha,
-                bins=bins if flags is None else bins or 1,
-                density=density,
-                learns=arguments.learns_density(self),
-                cross=self.cv is not None,
-                seed=int(random.randint(2**30)),
-                advance=bar.update,
-            )
+        settings = Recipe(
+            estimator=self.estimator,
+            prefit=self.prefit,
+            adjust_centre=self.adjust_centre,
+            alpha=alpha,
+            bins=bins if flags is None else bins or 1,
+            density=density,
+            learns=arguments.learns_density(self),
+            cross=self.cv is not None,
+            seed=int(random.randint(2**30)),
+            advance=lambda: bar.update(),
+        )
+        recipe = settings if outputs is None else OutputsRecipe(settings, outputs, self._bounds)
+        with progress_bar("COPSRegressor", recipe.steps * len(splits), unit="step") as bar:
             outcomes = [recipe.fit(data, split) for split in splits]
             bar.update(bar.total - bar.n)
         self._publish(outcomes, layout, units)
@@ -201,14 +213,18 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self.groups_ = None if self._groups.labels is None else self._groups.labels.copy()
         self.ranked_ = units.sharing_with(np.concatenate([outcome.ranked for outcome in outcomes]))
         self.candidates_ = each([outcome.candidates for outcome in outcomes])
-        self.density_ = "kernel" if splits[0].learned_route is None else "learned"
-        self.response_ = each([split.route.response for split in splits])
         self.bin_by_ = each([split.route.bin_by for split in splits])
-        self.bandwidth_ = each([np.array(split.band.bandwidth) for split in splits])
+        if isinstance(splits[0], JointSplit):
+            self.density_ = "learned"
+            self.output_names_ = splits[0].outputs.names
+        else:
+            self.density_ = "kernel" if splits[0].learned_route is None else "learned"
+            self.response_ = each([split.route.response for split in splits])
+            self.bandwidth_ = each([np.array(split.band.bandwidth) for split in splits])
         self.band_ = each([split.band for split in splits])
 
     def predict(self, X: Any) -> np.ndarray:
-        """[q] The model's point prediction."""
+        """[q] The model's point prediction; for several outputs, [q, d]."""
         self._check_query(as_given(X), stacklevel=2)
         return self._predict(X)
 
@@ -221,10 +237,12 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         max_intervals: int = 8,
         shift_weights: ArrayLike | None = None,
         memberships: Any = None,
-    ) -> Sets:
-        """Each row's set, in y's units. A vector of alphas adds a leading axis."""
+    ) -> Sets | Regions:
+        """Each row's set in y's units, or for several outputs its region. A vector of alphas adds a leading axis."""
         answers = self._answers(X, groups)
         alpha = self.alpha if alpha is None else alpha
+        if isinstance(answers, JointAnswers):
+            return answers.regions(alpha, shift_weights, memberships)
         return answers.cut(answers.uncut_sets(alpha, max_intervals, shift_weights, memberships))
 
     def predict_interval(
@@ -239,9 +257,15 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         """[q, 2] The smallest interval around each set. It covers at least as often as the set.
 
         An empty set gives a single point: the bound that it lay beyond, or else the prediction.
+        For several outputs it is [q, d, 2], the box around each region.
         """
         answers = self._answers(X, groups)
-        uncut = answers.uncut_sets(self.alpha if alpha is None else alpha, 8, shift_weights, memberships)
+        alpha = self.alpha if alpha is None else alpha
+        if isinstance(answers, JointAnswers):
+            box = np.asarray(answers.regions(alpha, shift_weights, memberships).box)
+            is_empty = box[..., :1] > box[..., 1:]
+            return np.where(is_empty, self._predict(X).clip(*self._bounds)[..., None], box) if is_empty.any() else box
+        uncut = answers.uncut_sets(alpha, 8, shift_weights, memberships)
         hull = np.asarray(answers.cut(uncut).hull)
         point = np.asarray(uncut.lower[..., :1])
         if (point == np.inf).any():
@@ -303,18 +327,20 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         layout.warn_if_matched_by_place(X, stacklevel + 1)
         return layout
 
-    def _answers(self, X: Any, groups: Any) -> Answers:
+    def _answers(self, X: Any, groups: Any) -> Answers | JointAnswers:
         X = as_given(X)
         layout = self._check_query(X, stacklevel=3)
         self._splits[0].predictor.models.check_unchanged()
         members = self._groups.members(layout, X, groups, count_rows(X))
-        return Answers(self._splits, self._bounds, self._groups.labels, self._by_subject, X, members, self._memberships)
+        kind = JointAnswers if isinstance(self._splits[0], JointSplit) else Answers
+        return kind(self._splits, self._bounds, self._groups.labels, self._by_subject, X, members, self._memberships)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "band_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.cv is None and self.density in ("auto", "learned")
         tags.input_tags.string = True
         tags.input_tags.allow_nan = takes_missing_values(self.estimator)
         tags.input_tags.sparse = takes_sparse(self.estimator)

@@ -103,13 +103,13 @@ def column_names(x: Any) -> tuple[str, ...] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def match_columns(x: Any, names: tuple[str, ...] | None) -> Any:
+def match_columns(x: Any, names: tuple[str, ...] | None, name: str = "x") -> Any:
     """Put a frame's columns into the order that was fitted."""
     given = column_names(x)
     if names is None or given is None or given == names:
         return x
     if sorted(given) != sorted(names) or len(set(names)) < len(names):
-        raise ValueError(f"x has the columns {list(given)}, but {list(names)} were fitted. Pass exactly those.")
+        raise ValueError(f"{name} has the columns {list(given)}, but {list(names)} were fitted. Pass exactly those.")
     return x[list(names)]
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Float, Int, heavy_program, is_traced, program, pytree, sort_within, static
+from cops_jax._base import Bool, Float, Int, heavy_program, is_traced, program, pytree, sort_within, static
 from cops_jax._core.bands import Partition, Rows
 from cops_jax._core.learned.curves import Curves
 from cops_jax._core.learned.rows import map_curves
@@ -19,7 +19,7 @@ class LearnedBand:
     Attributes:
         partition: the bins within which coverage holds.
         counts: [n_bins] the rows ranked in each bin.
-        bounds: [2] the range that sets are cut to.
+        bounds: [2] the range that sets are cut to; for `Mixtures` of d outputs, [2, d].
         invalid: whether bad input arrived under tracing, where nothing can raise. All sets are
             then the whole line and all p-values 1.
         columns: the names of x's columns, if it was a frame.
@@ -35,22 +35,35 @@ class LearnedBand:
     columns: tuple[str, ...] | None = static()
     _float64: bool = static()
 
+    @property
+    def _outputs(self) -> int | None:
+        """How many outputs its mixtures have. None is a band of curves."""
+        return None if self.bounds.ndim == self.counts.ndim else self.bounds.shape[-1]
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.counts) != 1:
             return "LearnedBand(traced or batched)"
         counts, invalid = jax.device_get((self.counts, self.invalid))
-        flags = ", weighted=True" * (self._weight is not None) + ", invalid=True" * bool(invalid)
+        flags = "" if self._outputs is None else f", outputs={self._outputs}"
+        flags += ", weighted=True" * (self._weight is not None) + ", invalid=True" * bool(invalid)
         return f"LearnedBand(bins={len(self.partition._names())}, rows={counts.sum()}{flags})"
 
 
 @heavy_program
 def fit_curves(curves: Curves, rows: Rows, partition: Partition, bounds: Float[Array, " 2"]) -> LearnedBand:
-    """Score each row by its own curve. A row that is not sound makes the band invalid."""
-    n_bins = partition.n_bins
+    """Score each row by its own curve."""
     scores, sound = map_curves(lambda line, y: line.score(y, -1), curves, rows.y)
+    # An area that underflows gives NaN, and 0 errs low.
+    return rank_rows(jnp.where((scores > 0) & (scores <= 1), scores, 0), sound, rows, partition, bounds)
+
+
+def rank_rows(scores: Array, sound: Bool[Array, " n"], rows: Rows, partition: Partition, bounds: Array) -> LearnedBand:
+    """The band of scored rows. One that is not sound makes it invalid."""
+    n_bins = partition.n_bins
     bins = partition._bins(rows.x)
-    sound &= (bins < n_bins) & jnp.isfinite(rows.y) & (rows.y >= bounds[0]) & (rows.y <= bounds[1])
-    invalid = ~(bounds[0] < bounds[1]) | partition._broken()
+    within_bounds = jnp.isfinite(rows.y) & (rows.y >= bounds[0][None]) & (rows.y <= bounds[1][None])
+    sound &= (bins < n_bins) & within_bounds.reshape(len(bins), -1).all(axis=1)
+    invalid = ~(bounds[0] < bounds[1]).all() | partition._broken()
     weight = None
     if rows.weight is not None:
         sound &= is_weight(rows.weight)
@@ -58,10 +71,7 @@ def fit_curves(curves: Curves, rows: Rows, partition: Partition, bounds: Float[A
         invalid |= ~is_positive(weight).any()
     invalid |= (rows.present & ~sound).any()
     kept = rows.present & sound
-    scores = jnp.where(
-        kept & (scores > 0) & (scores <= 1), scores, 0
-    )  # An area that underflows gives NaN, and 0 errs low.
-    return sort_scores(partition, scores, jnp.where(kept, bins, n_bins), weight, bounds, invalid)
+    return sort_scores(partition, jnp.where(kept, scores, 0), jnp.where(kept, bins, n_bins), weight, bounds, invalid)
 
 
 @program
@@ -70,7 +80,7 @@ def sort_scores(
     scores: Float[Array, " n"],
     bins: Int[Array, " n"],
     weight: Float[Array, " n"] | None,
-    bounds: Float[Array, " 2"],
+    bounds: Array,
     invalid: Array,
 ) -> LearnedBand:
     """The band of rows that are scored already."""

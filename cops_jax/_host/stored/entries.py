@@ -90,7 +90,7 @@ def check_columns(partition: Partition, *others: Any) -> None:
 
 
 def check_order(partition: Partition, bounds: np.ndarray) -> None:
-    require(bounds[0] < bounds[1], f"the bounds {bounds.tolist()} are not in ascending order")
+    require((bounds[0] < bounds[1]).all(), f"the bounds {bounds.tolist()} are not in ascending order")
     for edges in partition.edges if isinstance(partition, Boxes) else ():
         ascending = not np.isnan(edges).any() and (edges[..., :-1] <= edges[..., 1:]).all()
         require(ascending, "the edges of the bins are not in ascending order")

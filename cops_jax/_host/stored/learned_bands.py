@@ -1,4 +1,4 @@
-"""The file of a band from `learned.fit`. It holds the ranked rows' scores, and nothing of their curves."""
+"""The file of a band from `learned.fit`. It holds the ranked rows' scores, and nothing of their densities."""
 
 import dataclasses
 from typing import Any, BinaryIO
@@ -31,7 +31,7 @@ def write(file: BinaryIO, band: LearnedBand) -> None:
     manifest = {
         "format": FORMAT,
         "version": _VERSION,
-        "density": "curves",
+        "density": "curves" if band._outputs is None else "mixtures",
         "partition": described,
         "bins": band.partition.n_bins,
         "columns": band.columns,
@@ -48,7 +48,7 @@ def read(path: PathLike, archive: Archive) -> LearnedBand:
     manifest = archive.manifest
     entries.check_version(path, manifest, FORMAT, _VERSION)
     entries.check_entries(manifest, _ENTRIES)
-    require(manifest["density"] == "curves", f"the density {manifest['density']!r} is unknown")
+    require(manifest["density"] in ("curves", "mixtures"), f"the density {manifest['density']!r} is unknown")
     partition = entries.read_partition(archive, manifest["bins"])
     require(1 <= partition.n_bins == manifest["bins"] < 2**31, "its number of bins does not suit its partition")
     codes = entries.read_codes(manifest["codes"], partition)
@@ -60,8 +60,12 @@ def read(path: PathLike, archive: Archive) -> LearnedBand:
     weight = entries.read_floats(archive, "weight").astype(scores.dtype) if manifest["weighted"] else None
     bounds = entries.read_floats(archive, "bounds").astype(scores.dtype)
     require(scores.ndim == 1 and bins.shape == scores.shape, "there is not one bin for each score")
-    require(((scores >= 0) & (scores <= 1)).all(), "a score lies outside [0, 1]")
-    require(bounds.shape == (2,), "bounds is not a pair")
+    if manifest["density"] == "curves":
+        require(((scores >= 0) & (scores <= 1)).all(), "a score lies outside [0, 1]")
+        require(bounds.shape == (2,), "bounds is not a pair")
+    else:
+        require((scores < np.inf).all(), "a score is NaN or infinitely large")
+        require(bounds.ndim == 2 and len(bounds) == 2 and bounds.size > 0, "bounds is not a pair for each output")
     entries.check_bins(bins, partition.n_bins)
     entries.check_weights(weight, scores.shape)
     if not manifest["invalid"]:

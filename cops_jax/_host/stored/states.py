@@ -13,8 +13,10 @@ from cops_jax._core.bands import Band, Boxes, Labels, Partition, Whole, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel
 from cops_jax._core.learned import Curves, LearnedBand, trusted_curves
+from cops_jax._core.learned.several import Mixtures, trusted_mixtures
 from cops_jax._core.level_sets import Sets, trusted_sets
 from cops_jax._core.tuning.tuned import Tuned
+from cops_jax._host.api.learned import Regions
 from cops_jax._host.devices import float64, host_float64
 from cops_jax.pickles import State, register
 
@@ -30,6 +32,8 @@ def register_core_types() -> None:
     register("cops_jax.Sets", [Sets], _write_sets, _read_sets)
     register("cops_jax.learned.LearnedBand", [LearnedBand], _write_learned_band, _read_learned_band)
     register("cops_jax.learned.Curves", [Curves], vars, lambda state: trusted_curves(**state))
+    register("cops_jax.learned.Mixtures", [Mixtures], vars, lambda state: trusted_mixtures(**state))
+    register("cops_jax.learned.Regions", [Regions], vars, lambda state: Regions(**state))
     register("cops_jax.Kernel", [Kernel], _write_kernel, lambda state: Kernel(**state))
 
 

@@ -1,39 +1,26 @@
 """A fitted estimator's answers for some rows, from one split or from the folds of `cv=`."""
 
-import dataclasses
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from cops_jax._base import fetch, inputs
+from cops_jax._base import inputs
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import SmallBinWarning
-from cops_jax._host.api.whole_lines import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._answering import cross_conformal, distribution, overlaps
+from cops_jax.sklearn._answering.asking import NAMED_BINS, Asking
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
-from cops_jax.sklearn._ranking.paper_route import PaperRoute
 from cops_jax.sklearn._ranking.placement import Placement
-from cops_jax.sklearn._ranking.splits import rows_for
-from cops_jax.sklearn._reading.memberships import Memberships
 from cops_jax.sklearn._reading.responses import as_response, as_thresholds
 
-_NAMED_BINS = 8
 
-
-@dataclasses.dataclass(frozen=True)
-class Answers:
-    """Everything is in y's units. Warnings name the line that called the estimator."""
+class Answers(Asking):
+    """Everything is in y's units."""
 
     splits: list[FittedSplit]
-    bounds: np.ndarray
-    labels: np.ndarray | None  # of the groups
-    by_subject: bool  # whether the ranks count subjects, and not rows
-    X: Any
-    groups: np.ndarray  # [q] as numbers
-    memberships: Memberships | None
 
     def uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any, memberships: Any) -> Sets:
         """The sets before the bounds apply."""
@@ -42,24 +29,14 @@ class Answers:
         asked = [split.ask(self.X, self.groups) for split in self.splits]
         weights = self._weights(shift_weights)
         max_intervals = inputs.as_count("max_intervals", max_intervals)
-        with host_float64():
-            alpha = inputs.as_alpha(alpha)
-            counts = np.sum([split.band.counts for split in self.splits], axis=0)
-            if self.by_subject and (message := self._too_few_subjects(counts, float(alpha.min()))):
-                warnings.warn(message, SmallBinWarning, stacklevel=3)
-            elif weights is None:
-                warn_of_small_bins(counts, alpha, self._bin_names, stacklevel=4)
-            else:
-                warn_of_heavy_queries(
-                    first.ranking_band, asked[0].placement.x.astype(float), weights, alpha, stacklevel=4
-                )
+        alpha = self._checked_alpha(alpha, first.ranking_band, asked[0].placement.x, weights)
         if len(self.splits) > 1:
             return cross_conformal.sets(self.splits, [own.placement for own in asked], alpha, max_intervals)
         if self.memberships is None:
             return first.sets(asked[0], alpha, max_intervals, weights)
         found, too_small = overlaps.sets(first, asked[0], flags, alpha, max_intervals, weights)
         if too_small:
-            names = ", ".join(map(self.memberships.name, too_small[:_NAMED_BINS]))
+            names = ", ".join(map(self.memberships.name, too_small[:NAMED_BINS]))
             warnings.warn(
                 f"At alpha={alpha.min():g}, some sets are the whole line, since too few rows were ranked for these "
                 f"memberships: {names}. {self._more_to_rank()}, larger groups, or a larger alpha.",
@@ -125,47 +102,6 @@ class Answers:
     def _distributions(self) -> list[distribution.PlacedDistribution]:
         return [split.placed_distribution(self.X, self.groups) for split in self.splits]
 
-    def _flags(self, memberships: Any) -> Any:
-        if (memberships is None) != (self.memberships is None):
-            raise ValueError("Pass memberships= both to fit and when asking for sets or p-values, or to neither.")
-        return self.memberships and self.memberships.read(memberships, len(self.groups))
-
-    def _weights(self, shift_weights: Any) -> np.ndarray | None:
-        if (shift_weights is None) != (self.splits[0].band._sample.weight is None):
-            raise ValueError("Pass shift_weights= both to fit and when asking for sets or p-values, or to neither.")
-        with host_float64():
-            return inputs.as_weights(fetch(shift_weights), len(self.groups), np.dtype(np.float64), name="shift_weights")
-
     def _weights_or_ones(self, shift_weights: Any) -> np.ndarray:
         weights = self._weights(shift_weights)
         return np.ones(len(self.groups)) if weights is None else weights
-
-    def _too_few_subjects(self, counts: np.ndarray, alpha: float) -> str | None:
-        needed = rows_for(1, alpha)
-        small = [f"bin {b} ({name}) has {counts[b]}" for b, name in self._bin_names().items() if counts[b] < needed]
-        if not small:
-            return None
-        more = f"; and {len(small) - _NAMED_BINS} more" if len(small) > _NAMED_BINS else ""
-        return (
-            f"At alpha={alpha:g} a bin needs {needed} ranked subjects, or its set is the whole line: "
-            f"{'; '.join(small[:_NAMED_BINS])}{more}. {self._more_to_rank()}, or a larger alpha."
-        )
-
-    def _more_to_rank(self) -> str:
-        """Advice for bins that rank too little."""
-        bins = "fewer bins, " if len(self._bin_names()) > 1 else ""
-        if self.by_subject:
-            return f"A subject counts once, however many rows it has. Use {bins}more subjects"
-        return f"Use {bins}more rows"
-
-    def _bin_names(self) -> dict[int, str]:
-        route = self.splits[0].route
-        band = self.splits[0].band
-        if isinstance(route, PaperRoute):
-            return dict.fromkeys(band.partition._names(), "of the covariates")
-        each = route.edges.shape[1] + 1
-        return {
-            group * each + j: f"of the {route.bin_by}" if self.labels is None else f"group {self.labels[group]}"
-            for group, edges in enumerate(route.edges)
-            for j in range(np.isfinite(edges).sum() + 1)
-        }

@@ -72,7 +72,7 @@ class Stack:
             found += map_in_threads(networks, [view for view in _VIEWS if view.with_forecast or context.x.size])
         advance()
         densities = _densities(found, y)
-        shares = _likeliest_shares(densities)
+        shares = likeliest_shares(densities)
         if np.log(densities @ shares).mean() < needed:
             return None
         kept = [0, *(1 + np.flatnonzero(shares[1:]))]
@@ -108,7 +108,7 @@ def _normal_log_density(context: Context, y: np.ndarray) -> float:
     return -float(np.log(frame.scale * deviation).mean()) - math.log(2 * math.pi * math.e) / 2
 
 
-def _likeliest_shares(densities: np.ndarray) -> np.ndarray:
+def likeliest_shares(densities: np.ndarray) -> np.ndarray:
     """By expectation and maximisation: each share becomes the mean of its source's part in the rows' densities."""
     shares = np.full(densities.shape[1], 1 / densities.shape[1])
     for _ in range(100):

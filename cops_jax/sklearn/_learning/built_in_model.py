@@ -15,7 +15,7 @@ _SMALLEST_LEAF = 5
 _ROWS_PER_KNOWN_VALUE = 10_000  # scikit-learn bins a sample of 200,000 rows, which then holds about 20 of them.
 
 
-def built_in_model(x: Any, rows: int) -> Any:
+def built_in_model(x: Any, rows: int, most_trees: int = 600) -> Any:
     """The model for this kind of X, and for this many training rows. It takes missing values."""
     if sparse.issparse(x):
         steps = [MaxAbsScaler(), Ridge()]
@@ -24,7 +24,7 @@ def built_in_model(x: Any, rows: int) -> Any:
         return make_pipeline(*steps).set_output(transform="default")
     return _Boosting(
         learning_rate=0.08,
-        max_iter=int(np.clip(rows // 3, 40, 600)),
+        max_iter=int(np.clip(rows // 3, 40, most_trees)),
         max_leaf_nodes=int(np.clip(rows // 80, 4, 40)),
         min_samples_leaf=_SMALLEST_LEAF,
         max_features=0.4,

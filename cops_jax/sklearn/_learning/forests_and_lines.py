@@ -108,7 +108,7 @@ def cross_fit(
 ) -> tuple[list[Any], np.ndarray]:
     """One model for each fold, and each row's prediction by the model that did not see it."""
     models = []
-    held_out = np.empty(len(folds))
+    held_out = np.empty(examples.y.shape)
     for fold in range(folds.max() + 1):
         models.append(learn(examples.take(folds != fold), seed + fold))
         held_out[folds == fold] = prediction_of(models[-1], examples.x[folds == fold])

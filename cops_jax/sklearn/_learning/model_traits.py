@@ -20,6 +20,14 @@ def takes_sparse(estimator: Any) -> bool:
     return _input_tag(estimator, "sparse")
 
 
+def takes_several_outputs(estimator: Any) -> bool:
+    """Whether it says that it does. Any other is trained once for each output."""
+    try:
+        return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).target_tags.multi_output
+    except AttributeError:  # It has only a mixin's share of the tags.
+        return False
+
+
 def _input_tag(estimator: Any, name: str) -> bool:
     """True for the built-in model, and for one without tags, which is left to speak for itself."""
     if not hasattr(estimator, "__sklearn_tags__"):

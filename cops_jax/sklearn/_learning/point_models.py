@@ -33,13 +33,15 @@ class Models:
     models: list[Any]
     encoded: bool  # whether they take the numbers that were read from X, and not X itself
     record: Record | None = None
+    outputs: int = 1  # With several, a prediction has a column for each.
 
     def __call__(self, rows: Rows) -> np.ndarray:
         answers = (predict_with(model, rows, self.encoded) for model in self.models)
         found = [np.asarray(fetch(answer)).astype(np.float64) for answer in answers]
-        if found[0].size != len(rows.numbers) or not np.isfinite(found).all():
-            raise ValueError("The estimator must predict one finite number for each row. Check it on its own.")
-        return np.mean(found, axis=0).reshape(-1)
+        if found[0].size != len(rows.numbers) * self.outputs or not np.isfinite(found).all():
+            wanted = "one finite number" if self.outputs == 1 else f"{self.outputs} finite numbers"
+            raise ValueError(f"The estimator must predict {wanted} for each row. Check it on its own.")
+        return np.mean(found, axis=0).reshape(-1 if self.outputs == 1 else (-1, self.outputs))
 
     def with_record(self, rows: Rows, residuals: np.ndarray) -> "Models":
         """Remember a few predictions, unless they are random. A copy still shares what its functions refer to."""
@@ -77,7 +79,7 @@ def take_prefit(estimator: Any, rows: Rows, y: np.ndarray) -> tuple[Models, np.n
     """A model that is already trained, and its predictions. Only the model itself can tell whether it is."""
     if not hasattr(estimator, "predict"):
         raise ValueError("prefit=True needs a fitted estimator. Pass one, or leave out prefit.")
-    models = Models([own_copy(estimator)], encoded=False)
+    models = Models([own_copy(estimator)], encoded=False, outputs=y[0].size)
     try:
         predictions = models(rows)
     except NotFittedError as error:

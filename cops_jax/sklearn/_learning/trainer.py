@@ -37,7 +37,7 @@ class Trainer:
     ) -> tuple[Models, np.ndarray]:
         """One model for each fold, and each row's prediction by the model that did not see it."""
         models: list[Any] = []
-        held_out = np.empty(len(y))
+        held_out = np.empty(y.shape)
         for fold in range(folds.max() + 1):
             seen = np.flatnonzero((folds != fold) | (folds.max() == 0))
             unseen = np.flatnonzero(folds == fold)
@@ -48,9 +48,10 @@ class Trainer:
             else:
                 model, encoded = self._fit_in_a_form_that_it_takes(rows.take(seen), y[seen], options, seed + fold)
             models.append(model)
-            held_out[unseen] = Models([model], encoded)(rows.take(at_least_two(unseen, seen)))[: len(unseen)]
+            alone = Models([model], encoded, outputs=y[0].size)
+            held_out[unseen] = alone(rows.take(at_least_two(unseen, seen)))[: len(unseen)]
             self.after_each()
-        return Models(models, encoded), held_out
+        return Models(models, encoded, outputs=y[0].size), held_out
 
     @in_turn()
     def _fit(self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool) -> Any:

@@ -21,6 +21,12 @@ from cops_jax.sklearn._learning.predictor import FoldModel, Predictor
 from cops_jax.sklearn._learning.spread import Spread
 from cops_jax.sklearn._learning.standard_scores import Features, Knots
 from cops_jax.sklearn._learning.trees import Trees
+from cops_jax.sklearn._outputs.centre import JointCentre
+from cops_jax.sklearn._outputs.experts import Experts
+from cops_jax.sklearn._outputs.fitted import JointSplit
+from cops_jax.sklearn._outputs.predictor import JointForecaster, JointModels, JointPredictor
+from cops_jax.sklearn._outputs.sources import GatedExperts, LocalEllipsoid
+from cops_jax.sklearn._outputs.stack import JointStack
 from cops_jax.sklearn._pickling.first_release import Adjustment, FirstForecaster, estimator_state
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
@@ -28,6 +34,7 @@ from cops_jax.sklearn._ranking.paper_route import PaperRoute
 from cops_jax.sklearn._reading.groups import Groups
 from cops_jax.sklearn._reading.layout import Columns
 from cops_jax.sklearn._reading.memberships import Memberships
+from cops_jax.sklearn._reading.outputs import Outputs
 from cops_jax.sklearn._reading.time_units import TimeType, TimeUnits
 
 _KEY = "_cops_jax"
@@ -37,14 +44,23 @@ _PARTS: dict[str, Any] = {
     "centre": Centre,
     "columns": Columns,
     "distribution": Distribution,
+    "experts": Experts,
     "features": Features,
     "first forecaster": FirstForecaster,
     "forecaster": Forecaster,
     "forest": Forest,
     "forest weights": ForestWeights,
     "gamma line": GammaLine,
+    "gated experts": GatedExperts,
     "groups": Groups,
+    "joint centre": JointCentre,
+    "joint forecaster": JointForecaster,
+    "joint models": JointModels,
+    "joint predictor": JointPredictor,
+    "joint split": JointSplit,
+    "joint stack": JointStack,
     "learned route": LearnedRoute,
+    "local ellipsoid": LocalEllipsoid,
     "member": Member,
     "memberships": Memberships,
     "mixture networks": MixtureNetworks,
@@ -52,6 +68,7 @@ _PARTS: dict[str, Any] = {
     "models": Models,
     "networks": Networks,
     "observed": Observed,
+    "outputs": Outputs,
     "paper route": PaperRoute,
     "predictor": Predictor,
     "split": FittedSplit,

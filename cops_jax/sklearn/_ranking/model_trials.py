@@ -11,6 +11,7 @@ import cops_jax as cops
 from cops_jax._host.api.predict import predict_quietly
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.standard_scores import resolution_of, robust_scale, silvermans_rule
+from cops_jax.sklearn._ranking.cuts import Cutter
 from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, as_mask, misses_among, without_surplus
 
@@ -22,7 +23,6 @@ _NARROW = (0.6, 1.2, 0.3)
 
 # Ranked rows are counted here by their misses: the alpha n of them that a set leaves out.
 _MISSES_FOR_TWO_BINS = {"centre": 5, "spread": 10}  # New rows' spreads run lower than held-out ones, and need room.
-_FEWEST_MISSES = 2.25  # expected in any bin. It then has too few rows about once in a thousand fits.
 _PRICE_OF_A_PIECE = 0.02  # as a share of the length
 _PRICE_OF_UNEVENNESS = 0.2  # likewise, for a fifth of the rows that misses twice as often as it should
 
@@ -94,23 +94,13 @@ class Residuals:
 
     def _partitions(self, bins: int | None) -> Iterator[tuple[str, np.ndarray]]:
         """The number of bins grows with the ranked rows. Where that gives one, two are tried as well."""
-        training = self.split.training
-        n_groups = int(self.groups.max()) + 1
-        misses = misses_among(
-            len(self.split.ranked) / len(np.unique(self.groups[np.concatenate(self.split)])), self.alpha
-        )
-        usual = bins or max(int(np.sqrt(misses / 10)), 1)
-        cops.label_bins(n_groups * usual)  # This refuses too many.
+        cutter = Cutter(self.groups, self.split, self.alpha, bins)
+        usual = cutter.usual_bins()
         counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]
         if not bins and usual == 1:
-            counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if misses >= needed]
-        ranked = np.bincount(self.groups[self.split.ranked], minlength=n_groups)
-        trained = np.bincount(self.groups[training], minlength=n_groups)
-        fewest = np.ones(n_groups) if bins else _FEWEST_MISSES / self.alpha * trained / np.maximum(ranked, 1)
+            counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if cutter.misses() >= needed]
         for by, count in counts:
-            values = getattr(self.forecast, by)[training]
-            edges = np.array([_edges(values[self.groups[training] == g], count, fewest[g]) for g in range(n_groups)])
-            yield by, edges[:, np.isfinite(edges).any(axis=0)]
+            yield by, cutter.edges(getattr(self.forecast, by)[self.split.training], count)
 
     def _try(self, route: ModelRoute, multiple: float, bins_at_once: int) -> Trial:
         rows = self.split.training
@@ -159,17 +149,6 @@ def _sets_of_bins(
         band = _fit((labels - first) % at_once, z, np.resize(h[first:], at_once), own, own, None)
         found.append(predict_quietly(band, np.arange(at_once), alpha))
     return np.vstack([sets.lower for sets in found])[: len(h)], np.vstack([sets.upper for sets in found])[: len(h)]
-
-
-def _edges(values: np.ndarray, bins: int, fewest: float) -> np.ndarray:
-    """[bins - 1] Edges for equal counts. One that would leave a bin under `fewest` rows is dropped, and inf added."""
-    ordered = np.sort(values)
-    kept = [0]
-    for j in range(1, bins if len(values) else 0):
-        place = np.searchsorted(ordered, ordered[j * len(values) // bins])
-        if min(place - kept[-1], len(values) - place) >= max(fewest, 1):
-            kept.append(int(place))
-    return np.concatenate([ordered[kept[1:]], np.full(bins - len(kept), np.inf)])
 
 
 def _worst_fifth(covered: np.ndarray, values: np.ndarray) -> float:

@@ -1,0 +1,148 @@
+"""One row's mixture f, and its score.
+
+    score(y) = log f(y) - T,      T = the mean of log f at typical points of f.
+
+T takes out the row's own scale. For a single component the score is then a function of Mahalanobis' distance alone, so
+one threshold covers all x alike. For a mixture that holds roughly.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import betaln
+
+from cops_jax._base import Float
+from cops_jax._core.density import tolerance
+from cops_jax._core.learned.several.mixtures import Mixtures
+
+
+class MixtureFaults(NamedTuple):
+    """What is wrong with a mixture."""
+
+    weights: Array
+    means: Array
+    roots: Array
+    df: Array
+
+
+class _Whitening(NamedTuple):
+    """Of one root R."""
+
+    rows: Array  # [d, d]: P R, whose rows become orthonormal
+    matrix: Array  # P
+    lengths: Array  # [d]: of what each row of R adds to those before it
+
+
+class Components(NamedTuple):
+    """Those of weight 0 have a `log_peak` of -inf, and are otherwise standard."""
+
+    weights: Array  # [K], which add up to 1
+    means: Array  # [K, d]
+    roots: Array  # [K, d, d]
+    whitening: Array  # [K, d, d]: |P (y - mean)| is Mahalanobis' distance
+    log_scale: Array  # [K]: log |det R|
+    log_peak: Array  # [K]: the log of the weighted component's density at its mean
+    df: Array | None
+    faults: MixtureFaults
+
+    @classmethod
+    def of(cls, row: Mixtures) -> "Components":
+        outputs = row.means.shape[1]
+        dtype = row.means.dtype
+        used = row.weights > 0
+        relative = row.weights / row.weights.max()
+        weights = relative / relative.sum()
+        means = jnp.where(used[:, None], row.means, 0)
+        roots = jnp.where(used[:, None, None], row.roots, jnp.eye(outputs, dtype=dtype)[None])
+        df = None if row.df is None else jnp.where(used, row.df, 1)
+
+        units = jnp.abs(roots).max(axis=2)  # of each output, so that no square overflows
+        found = jax.vmap(_whiten)(roots / units[:, :, None])
+        log_scale = (jnp.log(found.lengths) + jnp.log(units)).sum(axis=1)
+        log_peak = jnp.log(weights) - log_scale + _log_height(df, outputs)
+        faults = MixtureFaults(
+            weights=~((row.weights >= 0).all() & jnp.isfinite(weights).all()),
+            means=~jnp.isfinite(means).all(),
+            roots=~(found.lengths > 4 * outputs * jnp.finfo(dtype).eps).all(),
+            df=jnp.bool_(False) if df is None else ~((df > 0) & (df < jnp.inf)).all(),
+        )
+        return cls(weights, means, roots, found.matrix / units[:, None, :], log_scale, log_peak, df, faults)
+
+    @property
+    def outputs(self) -> int:
+        return self.means.shape[1]
+
+    @property
+    def is_sound(self) -> Array:
+        return ~jnp.stack(self.faults).any()
+
+    def square_distances(self, apart: Float[Array, "p K d"]) -> Float[Array, "p K"]:
+        """Mahalanobis', for points that lie so far from each mean. One that overflows is infinite."""
+        squares = jnp.square(jnp.einsum("kij,pkj->pki", self.whitening, apart, precision="highest")).sum(axis=2)
+        return jnp.where(jnp.isnan(squares), jnp.inf, squares)
+
+    def log_density(self, squares: Float[Array, "p K"]) -> Float[Array, " p"]:
+        """log f, at points with these square distances."""
+        if self.df is None:
+            fall = squares / 2
+        else:
+            fall = (self.df[None] + self.outputs) / 2 * jnp.log1p(squares / self.df[None])
+        return jax.nn.logsumexp(self.log_peak[None] - fall, axis=1)
+
+    def log_density_at(self, y: Float[Array, " d"]) -> Float[Array, ""]:
+        return self.log_density(self.square_distances((y[None] - self.means)[None]))[0]
+
+    def square_radii(self, level: Float[Array, ""]) -> Float[Array, " K"]:
+        """The square distance at which each weighted component falls to this log density; 0 if it never reaches it."""
+        fall = jnp.maximum(self.log_peak - level, 0)
+        return 2 * fall if self.df is None else self.df * jnp.expm1(2 * fall / (self.df + self.outputs))
+
+    def around(self, component: Array, steps: Float[Array, "p d"]) -> Float[Array, "p K"]:
+        """The square distances of the points mean + R step. Means are subtracted first, so no narrow one is blurred."""
+        moves = (self.roots[component] * steps[:, None, :]).sum(axis=2)
+        return self.square_distances(self.means[component][:, None] - self.means[None] + moves[:, None])
+
+    def typical_log_density(self) -> Float[Array, ""]:
+        """T, from two opposite points of each component, at the distance sqrt(d)."""
+        n_components = len(self.weights)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.means.shape)
+        steps = jnp.asarray(np.vstack([signs, -signs]), self.means.dtype)
+        at_points = self.log_density(self.around(jnp.tile(jnp.arange(n_components, dtype=jnp.int32), 2), steps))
+        weights = jnp.tile(self.weights, 2) / 2
+        return jnp.where(weights > 0, weights * at_points, 0).sum()
+
+    def margin(self, *terms: Float[Array, ""]) -> Float[Array, ""]:
+        """For the rounding of a log density, where it is about as large as these terms."""
+        size = sum(jnp.where(jnp.isfinite(term), jnp.abs(term), 0) for term in terms)
+        return tolerance(self.means.dtype) * (self.outputs + size)
+
+
+def _log_height(df: Array | None, outputs: int) -> Array | float:
+    """The log density at 0 of the standard normal, or of t."""
+    if df is None:
+        return -outputs / 2 * math.log(2 * math.pi)
+    half = jnp.full_like(df, outputs / 2)
+    return math.lgamma(outputs / 2) - betaln(df / 2, half) - half * jnp.log(math.pi * df)
+
+
+def _whiten(root: Float[Array, "d d"]) -> _Whitening:
+    """By the modified method of Gram and Schmidt. Unlike R R^T, it does not square the condition number."""
+    index = jnp.arange(len(root), dtype=jnp.int32)
+
+    def step(j: Array, before: _Whitening) -> _Whitening:
+        length = jnp.sqrt(jnp.square(before.rows[j]).sum())
+        direction = before.rows[j] / length
+        along = jnp.where(index > j, (before.rows * direction[None]).sum(axis=1), 0)
+
+        def reduced(matrix: Array) -> Array:
+            own = matrix[j] / length
+            return (matrix - along[:, None] * own[None]).at[j].set(own)
+
+        return _Whitening(reduced(before.rows), reduced(before.matrix), before.lengths.at[j].set(length))
+
+    start = _Whitening(root, jnp.eye(len(root), dtype=root.dtype), jnp.zeros_like(root[0]))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(root)), step, start)

@@ -1,0 +1,84 @@
+"""What the answers for one output and for several have in common: their rows, weights and warnings."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cops_jax._base import fetch, inputs
+from cops_jax._host.api.covariates import SmallBinWarning
+from cops_jax._host.api.whole_lines import warn_of_heavy_queries, warn_of_small_bins
+from cops_jax._host.devices import host_float64
+from cops_jax.sklearn._ranking.paper_route import PaperRoute
+from cops_jax.sklearn._ranking.splits import rows_for
+from cops_jax.sklearn._reading.memberships import Memberships
+
+NAMED_BINS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Asking:
+    """Some rows, and the fitted estimator that is asked about them. Warnings name the line that called it."""
+
+    splits: list[Any]
+    bounds: np.ndarray
+    labels: np.ndarray | None  # of the groups
+    by_subject: bool  # whether the ranks count subjects, and not rows
+    X: Any
+    groups: np.ndarray  # [q] as numbers
+    memberships: Memberships | None
+
+    def _checked_alpha(self, alpha: Any, band: Any, x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """Alpha as an array, after a warning of any sets that it makes unbounded."""
+        with host_float64():
+            alpha = inputs.as_alpha(alpha)
+            counts = np.sum([split.band.counts for split in self.splits], axis=0)
+            if self.by_subject and (message := self._too_few_subjects(counts, float(alpha.min()))):
+                warnings.warn(message, SmallBinWarning, stacklevel=4)
+            elif weights is None:
+                warn_of_small_bins(counts, alpha, self._bin_names, stacklevel=5)
+            else:
+                warn_of_heavy_queries(band, x.astype(float), weights, alpha, stacklevel=5)
+        return alpha
+
+    def _flags(self, memberships: Any) -> Any:
+        if (memberships is None) != (self.memberships is None):
+            raise ValueError("Pass memberships= both to fit and when asking for sets or p-values, or to neither.")
+        return self.memberships and self.memberships.read(memberships, len(self.groups))
+
+    def _weights(self, shift_weights: Any) -> np.ndarray | None:
+        if (shift_weights is None) != (self.splits[0].band._weight is None):
+            raise ValueError("Pass shift_weights= both to fit and when asking for sets or p-values, or to neither.")
+        with host_float64():
+            return inputs.as_weights(fetch(shift_weights), len(self.groups), np.dtype(np.float64), name="shift_weights")
+
+    def _too_few_subjects(self, counts: np.ndarray, alpha: float) -> str | None:
+        needed = rows_for(1, alpha)
+        small = [f"bin {b} ({name}) has {counts[b]}" for b, name in self._bin_names().items() if counts[b] < needed]
+        if not small:
+            return None
+        more = f"; and {len(small) - NAMED_BINS} more" if len(small) > NAMED_BINS else ""
+        return (
+            f"At alpha={alpha:g} a bin needs {needed} ranked subjects, or its set is the whole line: "
+            f"{'; '.join(small[:NAMED_BINS])}{more}. {self._more_to_rank()}, or a larger alpha."
+        )
+
+    def _more_to_rank(self) -> str:
+        """Advice for bins that rank too little."""
+        bins = "fewer bins, " if len(self._bin_names()) > 1 else ""
+        if self.by_subject:
+            return f"A subject counts once, however many rows it has. Use {bins}more subjects"
+        return f"Use {bins}more rows"
+
+    def _bin_names(self) -> dict[int, str]:
+        route = self.splits[0].route
+        band = self.splits[0].band
+        if isinstance(route, PaperRoute):
+            return dict.fromkeys(band.partition._names(), "of the covariates")
+        each = route.edges.shape[1] + 1
+        return {
+            group * each + j: f"of the {route.bin_by}" if self.labels is None else f"group {self.labels[group]}"
+            for group, edges in enumerate(route.edges)
+            for j in range(np.isfinite(edges).sum() + 1)
+        }

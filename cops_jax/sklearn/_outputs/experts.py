@@ -1,0 +1,86 @@
+"""A mixture of Student components whose means are linear in some terms, by expectation and maximisation."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+DF = 8.0
+
+_RIDGE = 2.0  # rows' worth of belief that a component's mean does not move with the terms
+
+
+def log_student(apart: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log density and the square distance of points [K, n, d] from components with lower roots [K, d, d]."""
+    squares = ((apart @ np.linalg.inv(roots).swapaxes(-1, -2)) ** 2).sum(axis=-1)
+    outputs = apart.shape[-1]
+    log_height = math.lgamma((DF + outputs) / 2) - math.lgamma(DF / 2) - outputs / 2 * math.log(DF * math.pi)
+    log_scale = np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=-1, keepdims=True)
+    return log_height - log_scale - (DF + outputs) / 2 * np.log1p(squares / DF), squares
+
+
+class Points(NamedTuple):
+    """What a mixture is fitted to."""
+
+    z: np.ndarray  # [n, d]
+    terms: np.ndarray  # [n, p]: a constant first
+    narrowest: np.ndarray  # [d]: the least deviation of a component
+
+
+class Shares(NamedTuple):
+    """[K, n] Each component's part in each row."""
+
+    parts: np.ndarray
+    pull: np.ndarray  # The same, less for a row in its tail.
+
+
+@dataclasses.dataclass(frozen=True)
+class Experts:
+    """The components. Their weights are for a gate to say."""
+
+    slopes: np.ndarray  # [K, p, d]
+    roots: np.ndarray  # [K, d, d]
+
+    @classmethod
+    def of(cls, points: Points, shares: Shares) -> "Experts":
+        """The likeliest for these shares. Each scale is drawn a little toward the pooled one."""
+        z, terms, narrowest = points
+        outputs = z.shape[1]
+        weighted = shares.pull[:, None, :] * terms.T
+        ridge = np.diag([1e-9] + [_RIDGE] * (terms.shape[1] - 1))
+        slopes = np.linalg.solve(weighted @ terms + ridge, weighted @ z)
+        apart = z - terms @ slopes
+        scatter = (apart * shares.pull[..., None]).swapaxes(1, 2) @ apart
+        rows = shares.parts.sum(axis=1)[:, None, None]
+        pooled = scatter.sum(axis=0) / len(z)
+        belief = outputs + 2
+        scales = (scatter + belief * pooled) / (rows + belief)
+        floor = np.diag(np.diag(pooled) * (1e-9 + (outputs / len(z)) ** 3) + narrowest**2)
+        return cls(slopes, np.linalg.cholesky(scales + floor))
+
+    def shares(self, points: Points, weights: np.ndarray) -> Shares:
+        """Given the components' weights [K, n], or [K, 1]."""
+        log_density, squares = log_student(points.z - points.terms @ self.slopes, self.roots)
+        log_parts = log_density + np.log(weights + 1e-300)
+        parts = np.exp(log_parts - logsumexp(log_parts, axis=0))
+        return Shares(parts, parts * (DF + points.z.shape[1]) / (DF + squares))
+
+
+def improved(points: Points, shares: Shares, rounds: int, gate: np.ndarray | None = None) -> tuple[Experts, Shares]:
+    """After so many rounds, with each row's own weights [K, n] if there is a `gate`."""
+    for _ in range(rounds):
+        experts = Experts.of(points, shares)
+        shares = experts.shares(points, shares.parts.mean(axis=1, keepdims=True) if gate is None else gate)
+    return experts, shares
+
+
+def clusters(z: np.ndarray, count: int, seed: int) -> Shares:
+    """A start, by a few rounds of k-means from random rows."""
+    centres = z[np.random.default_rng(seed).permutation(len(z))[:count]]
+    for _ in range(8):
+        nearest = ((centres**2).sum(axis=1) - 2 * z @ centres.T).argmin(axis=1)
+        parts = (np.unique(nearest)[:, None] == nearest).astype(float)
+        centres = parts @ z / parts.sum(axis=1, keepdims=True)
+    return Shares(parts, parts)

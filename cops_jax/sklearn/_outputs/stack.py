@@ -1,0 +1,70 @@
+"""The density of several outputs: its sources, mixed in the shares that make held-out rows most likely."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cops_jax._host.threads import map_in_threads
+from cops_jax.sklearn._density.stack import likeliest_shares
+from cops_jax.sklearn._outputs.predictor import Outlook
+from cops_jax.sklearn._outputs.sources import GatedExperts, Known, LocalEllipsoid, RowMixtures
+
+_COMPONENTS = {"fixed": (1, 6, 24), "all": (3, 8, 20), "each": (1, 4)}
+_ROWS_PER_PARAMETER = 1.0  # A mixture with more parameters than this allows is not tried.
+_FEWEST_ROWS = 30  # to choose among sources
+_HELD_OUT = 600  # Folds are held out, one after another, until so many rows have been.
+
+
+@dataclasses.dataclass(frozen=True)
+class JointStack:
+    """The first source is one ellipsoid around the centre. It is always kept, for rows beyond the training range."""
+
+    sources: list[GatedExperts | LocalEllipsoid]
+    shares: np.ndarray
+
+    @classmethod
+    def learn(cls, known: Known, folds: np.ndarray, seed: int) -> "JointStack":
+        learners = list(_learners(*known.y.shape))
+        if len(folds) < _FEWEST_ROWS or not folds.max():
+            return cls([learners[0](known, seed)], np.ones(1))
+        n_folds = np.searchsorted(np.bincount(folds).cumsum()[:-1], _HELD_OUT) + 1
+
+        def held_out(learn: Callable[[Known, int], Any]) -> np.ndarray:
+            found = []
+            for fold in range(n_folds):
+                source = learn(known.take(folds != fold), seed + fold)
+                unseen = known.take(folds == fold)
+                found.append(source(unseen.outlook).log_density(unseen.y))
+            return np.concatenate(found)
+
+        log_densities = np.column_stack(map_in_threads(held_out, learners))
+        shares = likeliest_shares(np.exp(log_densities - log_densities.max(axis=1, keepdims=True)) + 1e-12)
+        kept = [0, *(1 + np.flatnonzero(shares[1:]))]
+        return cls(map_in_threads(lambda place: learners[place](known, seed), kept), shares[kept])
+
+    def report(self) -> list[dict[str, Any]]:
+        return [
+            source.describe() | {"share": float(own)} for source, own in zip(self.sources, self.shares, strict=True)
+        ]
+
+    def __call__(self, outlook: Outlook) -> RowMixtures:
+        trust = outlook.trust[:, None]
+        shares = trust * self.shares + (1 - trust) * (np.arange(len(self.shares)) == 0)
+        found = [source(outlook) for source in self.sources]
+        scaled = [
+            own._replace(weights=own.weights * share[:, None]) for own, share in zip(found, shares.T, strict=True)
+        ]
+        return RowMixtures._make(np.concatenate(parts, axis=1) for parts in zip(*scaled, strict=True))
+
+
+def _learners(rows: int, outputs: int) -> Iterator[Callable[[Known, int], Any]]:
+    yield functools.partial(GatedExperts.learn, frame="all", components=1)
+    for frame in ("all", "each"):
+        yield functools.partial(LocalEllipsoid.learn, frame=frame, pull=0.15)
+    for frame, counts in _COMPONENTS.items():
+        for count in counts:
+            if count == 1 or count * 1.5 * (outputs + 1) ** 2 * _ROWS_PER_PARAMETER <= 2 * rows:
+                yield functools.partial(GatedExperts.learn, frame=frame, components=count)

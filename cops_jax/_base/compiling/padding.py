@@ -46,8 +46,11 @@ def padded_queries(x: Any, *others: Any, fewest: int = 4096) -> Any:
 def _resize(xp: Any, array: Any, size: int, fill: Any, axis: int) -> Any:
     if size < array.shape[axis]:
         return array[(slice(None),) * axis + (slice(size),)]
-    shape = [size - length if along == axis else length for along, length in enumerate(array.shape)]
-    return xp.concatenate([array, xp.full(shape, fill, array.dtype)], axis)
+    if xp is np:  # NumPy's own `pad` is slow on small arrays.
+        shape = [size - length if along == axis else length for along, length in enumerate(array.shape)]
+        return np.concatenate([array, np.full(shape, fill, array.dtype)], axis)
+    widths = [(0, size - length if along == axis else 0) for along, length in enumerate(array.shape)]
+    return xp.pad(array, widths, constant_values=array.dtype.type(fill))
 
 
 def stack(trees: Sequence[T]) -> T:

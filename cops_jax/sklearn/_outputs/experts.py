@@ -55,10 +55,13 @@ class Experts:
         scatter = (apart * shares.pull[..., None]).swapaxes(1, 2) @ apart
         rows = shares.parts.sum(axis=1)[:, None, None]
         pooled = scatter.sum(axis=0) / len(z)
-        belief = outputs + 2
+        # The pooled scale is thick where a sheet curves, so it counts for little once a component has many rows.
+        belief = 2 * (outputs + 2) ** 2 / (rows + 2 * (outputs + 2))
         scales = (scatter + belief * pooled) / (rows + belief)
-        floor = np.diag(np.diag(pooled) * (1e-9 + (outputs / len(z)) ** 3) + narrowest**2)
-        return cls(slopes, np.linalg.cholesky(scales + floor))
+        # A rounded output keeps its least deviation, but a component may still be thin along a slant.
+        lacking = np.maximum(narrowest**2 - np.diagonal(scales, axis1=1, axis2=2), (narrowest / 8) ** 2)
+        floor = lacking + np.diag(pooled) * (1e-9 + (outputs / len(z)) ** 3)
+        return cls(slopes, np.linalg.cholesky(scales + floor[:, None] * np.eye(outputs)))
 
     def shares(self, points: Points, weights: np.ndarray) -> Shares:
         """Given the components' weights [K, n], or [K, 1]."""

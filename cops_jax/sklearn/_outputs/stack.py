@@ -12,7 +12,7 @@ from cops_jax.sklearn._density.stack import likeliest_shares
 from cops_jax.sklearn._outputs.predictor import Outlook
 from cops_jax.sklearn._outputs.sources import GatedExperts, Known, LocalEllipsoid, RowMixtures
 
-_COMPONENTS = {"fixed": (1, 6, 24), "all": (3, 8, 20), "each": (1, 4)}
+_COMPONENTS = {"fixed": (1, 4, 12, 32), "all": (3, 8, 20), "each": (1, 4)}
 _ROWS_PER_PARAMETER = 1.0  # A mixture with more parameters than this allows is not tried.
 _FEWEST_ROWS = 30  # to choose among sources
 _HELD_OUT = 600  # Folds are held out, one after another, until so many rows have been.

@@ -80,9 +80,10 @@ _PARTS: dict[str, Any] = {
 }
 _NAMES = {cls: name for name, cls in _PARTS.items()}
 
-# These fields hold named tuples, which are stored as bare ones.
+# These fields hold named tuples, which are stored as bare ones. A forest may hold scikit-learn's own trees.
 _RECORDS: dict[tuple[str, str], Any] = {
     ("first forecaster", "adjustments"): lambda stored: tuple(Adjustment(*entry) for entry in stored),
+    ("forest", "trees"): lambda stored: Trees.of(stored) if type(stored) is list else stored,
     ("mixture networks", "layers"): lambda stored: [Layer(*entry) for entry in stored],
     ("networks", "knots"): lambda stored: {place: Knots(*entry) for place, entry in stored.items()},
     ("networks", "layers"): lambda stored: [Layer(*entry) for entry in stored],

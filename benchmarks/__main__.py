@@ -2,10 +2,22 @@
 
 import argparse
 
-from benchmarks import command_line, estimator, first_answer, learned, lengths, serving, speed, tables
+from benchmarks import command_line, estimator, first_answer, learned, lengths, outputs, speed, streams, tables
 from benchmarks.harness import machine, parse, publish
+from benchmarks.speed import serving
 
-PARTS = ("speed", "serving", "first-answer", "command-line", "lengths", "learned", "tables", "estimator")
+PARTS = (
+    "speed",
+    "serving",
+    "first-answer",
+    "command-line",
+    "lengths",
+    "learned",
+    "tables",
+    "estimator",
+    "outputs",
+    "streams",
+)
 
 
 def main(argv=None):
@@ -23,6 +35,8 @@ def main(argv=None):
         "learned": learned.run(options.tiny),
         "tables": tables.run(options.tiny),
         "estimator": estimator.run(options.tiny),
+        "outputs": outputs.run(options.tiny, folder / "regions.png"),
+        "streams": streams.run(options.tiny, folder / "stream.png"),
     }
     for name in [options.only] if options.only else PARTS:
         publish(parts[name], options.write)

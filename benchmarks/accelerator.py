@@ -26,6 +26,7 @@ from jax.experimental import topologies
 import cops_jax as cops
 from benchmarks import workloads
 from benchmarks.harness import parse, publish, table
+from cops_jax import learned, online
 from cops_jax._host.sweep.batches import Layout
 from cops_jax._host.sweep.tracing import trace
 
@@ -78,12 +79,31 @@ def from_curves(x, y):
     return workloads.learned_sets(x, y, workloads.true_curves(x, 256))
 
 
+def from_mixtures(x, y):
+    """Eight components in four outputs, whose means and roots follow x."""
+    angles = x[:, None, None] + np.arange(32, dtype=np.float32).reshape(1, 8, 4)
+    roots = np.eye(4, dtype=np.float32)[None, None] + jax.numpy.sin(angles)[..., None] / 10
+    density = learned.Mixtures(np.ones(8, np.float32), jax.numpy.cos(angles), roots, df=8.0)
+    outputs = jax.numpy.stack([y, x * y, -y, x], axis=1)
+    regions = learned.predict(learned.fit(density, outputs, x, cops.uniform_bins(-1.5, 1.5, 10)), density, x)
+    return regions.contains(outputs), regions.box, regions[:1000].volume(jax.random.key(0))
+
+
+def many_series(x, y):
+    def backtest(x, y):
+        return online.backtest(x, y, x, cops.uniform_bins(-1.5, 1.5, 4))
+
+    return jax.vmap(backtest)(x.reshape(1000, -1), y.reshape(1000, -1))
+
+
 COUNTED = {
     "Local score, 1,000 rows": (1000, sets(10, 100)),
     "Local score, 10^6 rows": (10**6, sets(100, 100)),
     "Conditional score, 20,000 rows, 1,000 sets": (20_000, sets(10, 1000, **SMOOTH)),
     "Tuning, 8 by 8, 10,000 rows": (10_000, tuned),
     "Learned curves, 10^5 rows and sets, 256 nodes": (10**5, from_curves),
+    "Learned mixtures, 10^5 rows, regions and boxes, 1,000 volumes": (10**5, from_mixtures),
+    "A backtest of 1,000 series, of 100 steps each": (10**5, many_series),
 }
 BUILT = COUNTED | {
     "Local p-values, 10^6 rows and pairs": (10**6, lambda x, y: cops.p_values(fitted(x, y, 100), x, y)),

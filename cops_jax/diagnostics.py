@@ -1,21 +1,24 @@
 """Checks of prediction sets on held-out rows. They know that a set can have several pieces.
 
-All take sets for one alpha and run in NumPy, so they cannot be traced.
+All take sets or regions for one alpha, and run in NumPy, so they cannot be traced.
 """
 
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import stats
 
 from cops_jax._base import inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.learned import Regions
 from cops_jax.pickles import register_record
 
 __all__ = [
     "Coverage",
+    "RegionSummary",
     "Summary",
     "Uniformity",
     "coverage",
@@ -63,6 +66,17 @@ class Summary(NamedTuple):
     share_merged: float
 
 
+class RegionSummary(NamedTuple):
+    """Regions in a few numbers. A size is the d-th root of a volume, and is infinite for an unbounded region."""
+
+    coverage: float
+    mean_size: float
+    median_size: float
+    mean_box_size: float
+    share_unbounded: float
+    share_empty: float
+
+
 class Uniformity(NamedTuple):
     """A Kolmogorov-Smirnov test against the uniform distribution."""
 
@@ -71,19 +85,32 @@ class Uniformity(NamedTuple):
 
 
 register_record("cops_jax.diagnostics.Coverage", Coverage)
+register_record("cops_jax.diagnostics.RegionSummary", RegionSummary)
 register_record("cops_jax.diagnostics.Summary", Summary)
 register_record("cops_jax.diagnostics.Uniformity", Uniformity)
 
 
-def _covered(sets: Sets, y: ArrayLike) -> np.ndarray:
-    y = inputs.as_vector("y", y)
-    if sets.merged.shape != y.shape or not len(y):
+def _covered(sets: Sets | Regions, y: ArrayLike) -> np.ndarray:
+    if isinstance(sets, Regions):
+        values = inputs.as_matrix("y", y)
+        shape = sets.level.shape
+    else:
+        values = inputs.as_vector("y", y)
+        shape = sets.merged.shape
+    if shape != values.shape[:1] or not len(values):
         raise ValueError(
-            f"The sets have shape {sets.merged.shape} and y has shape {y.shape}. "
+            f"The sets have shape {shape} and y has shape {values.shape}. "
             "Give one y for each set, at least one, and pick one alpha with sets[i]."
         )
-    inputs.check_finite("y", y)
-    return np.asarray(sets.contains(y))
+    inputs.check_finite("y", values)
+    return np.asarray(sets.contains(y if isinstance(sets, Regions) else values))  # Regions read a frame by its names.
+
+
+def _sizes(sets: Sets | Regions) -> np.ndarray:
+    """Each set's length, or the d-th root of each region's volume, estimated with a fixed key."""
+    if isinstance(sets, Sets):
+        return np.asarray(sets.length)
+    return np.asarray(sets.volume(jax.random.key(0))[0], np.float64) ** (1 / sets.bounds.shape[-1])
 
 
 def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confidence: float) -> Coverage:
@@ -97,12 +124,12 @@ def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confi
     return Coverage(groups, rows, hits / rows, lower, upper)
 
 
-def coverage(sets: Sets, y: ArrayLike) -> float:
+def coverage(sets: Sets | Regions, y: ArrayLike) -> float:
     """The share of sets that hold their y."""
     return float(_covered(sets, y).mean())
 
 
-def coverage_by(sets: Sets, y: ArrayLike, groups: Any = None, *, confidence: float = 0.95) -> Coverage:
+def coverage_by(sets: Sets | Regions, y: ArrayLike, groups: Any = None, *, confidence: float = 0.95) -> Coverage:
     """Coverage for each label in `groups`, such as `band.partition.assign(x)`; by default, overall."""
     covered = _covered(sets, y)
     labels = np.full(len(covered), "all") if groups is None else np.asarray(groups)
@@ -112,10 +139,10 @@ def coverage_by(sets: Sets, y: ArrayLike, groups: Any = None, *, confidence: flo
     return _tabulate(covered, names, member, confidence)
 
 
-def coverage_by_size(sets: Sets, y: ArrayLike, bins: int = 5, *, confidence: float = 0.95) -> Coverage:
-    """Coverage among sets of like length, in up to `bins` groups of about equal count."""
+def coverage_by_size(sets: Sets | Regions, y: ArrayLike, bins: int = 5, *, confidence: float = 0.95) -> Coverage:
+    """Coverage among sets of like length, or regions of like volume, in up to `bins` groups of about equal count."""
     covered = _covered(sets, y)
-    length = np.asarray(sets.length)
+    length = _sizes(sets)
     edges = _even_edges(np.sort(length), inputs.as_count("bins", bins))
     _, member = np.unique(np.searchsorted(edges, length, side="right"), return_inverse=True)
     names = [f"{length[member == g].min():.4g} to {length[member == g].max():.4g}" for g in range(member.max() + 1)]
@@ -131,9 +158,11 @@ def _even_edges(ordered: np.ndarray, bins: int) -> np.ndarray:
     return np.sort(ordered[np.where(later, after, before)])
 
 
-def summary(sets: Sets, y: ArrayLike) -> Summary:
-    """Coverage, length and number of pieces."""
+def summary(sets: Sets | Regions, y: ArrayLike) -> Summary | RegionSummary:
+    """Coverage, length and number of pieces; for regions, coverage and size."""
     share = coverage(sets, y)
+    if isinstance(sets, Regions):
+        return _region_summary(sets, share)
     length = np.asarray(sets.length, np.float64)
     pieces = np.asarray(sets.count)
     hull = np.maximum(np.diff(np.asarray(sets.hull, np.float64)), 0)
@@ -141,8 +170,15 @@ def summary(sets: Sets, y: ArrayLike) -> Summary:
     return Summary(share, float(length.mean()), float(np.median(length)), *(float(a.mean()) for a in means))
 
 
+def _region_summary(regions: Regions, share: float) -> RegionSummary:
+    size = _sizes(regions)
+    sides = np.maximum(np.diff(np.asarray(regions.box, np.float64))[..., 0], 0)
+    means = (np.prod(sides ** (1 / sides.shape[1]), axis=1), np.isinf(size), size == 0)
+    return RegionSummary(share, float(size.mean()), float(np.median(size)), *(float(a.mean()) for a in means))
+
+
 def worst_slab_coverage(
-    sets: Sets, x: ArrayLike, y: ArrayLike, *, share: float = 0.1, directions: int = 200, seed: int = 0
+    sets: Sets | Regions, x: ArrayLike, y: ArrayLike, *, share: float = 0.1, directions: int = 200, seed: int = 0
 ) -> float:
     """Coverage in the worst slab {a <= v . x <= b} that holds at least `share` of the rows.
 
@@ -150,7 +186,7 @@ def worst_slab_coverage(
     measured on the other half. Measured on the same rows it would look bad by chance alone.
     """
     covered = _covered(sets, y)
-    x, _, _ = inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), y)
+    x, _, _ = inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), covered)
     if not 0 < share <= 1 or share * len(x) < 10:
         raise ValueError(f"share must be in (0, 1] and cover at least 10 of the {len(x)} rows; got {share}.")
     rng = np.random.default_rng(seed)

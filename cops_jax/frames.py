@@ -25,6 +25,8 @@ def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, index: Any = None, l
         library: "pandas" or "polars".
     """
     check_choice("library", library, ("pandas", "polars"))
+    if hasattr(sets, "box"):
+        raise TypeError("A region is no list of intervals. For the ends of each output, use its box.")
     lower, upper, merged = (np.atleast_1d(np.asarray(a)) for a in (sets.lower, sets.upper, sets.merged))
     if merged.ndim > 2:
         raise ValueError(f"These sets have shape {merged.shape}. Select one replication first, as in sets[0].")

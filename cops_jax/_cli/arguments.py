@@ -50,7 +50,20 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--x", action="append", metavar="COL", help="the covariates, if their names differ")
     predict.set_defaults(command="predict")
 
-    for reader in (fit, predict):
+    backtest = actions.add_parser("backtest", help="write the sets that a time series would have got, step by step")
+    backtest.add_argument("table", metavar="TABLE", help="one series, with its rows in order of time")
+    backtest.add_argument("--y", required=True, metavar="COL", help="the response")
+    backtest.add_argument("--forecast", required=True, metavar="COL", help="what was forecast for it")
+    backtest.add_argument("--time", metavar="COL", help="dates or numbers that must ascend")
+    backtest.add_argument("--x", metavar="COL", help="the column that decides the bins (default: the forecast)")
+    backtest.add_argument("--bins", type=int, default=4, metavar="N", help="how many, for numbers (default: 4)")
+    backtest.add_argument("--horizon", type=int, default=1, metavar="H", help="rows until a y is known (default: 1)")
+    backtest.add_argument("--alpha", type=float, default=0.1, metavar="A", help="the share of misses (default: 0.1)")
+    backtest.add_argument("--out", metavar="FILE", help=_OUT)
+    backtest.add_argument("--plot", metavar="FILE", help="save a picture: png, pdf or svg")
+    backtest.set_defaults(command="backtest")
+
+    for reader in (fit, predict, backtest):
         group = reader.add_argument_group("for a table that is ambiguous")
         group.add_argument("--encoding", help="such as cp1252 or cp1251")
         group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

@@ -12,6 +12,7 @@ from cops_jax._cli.rows import Rows, given_hints, set_columns
 from cops_jax._cli.showing import percent
 from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
 from cops_jax._core.bands import Band
+from cops_jax._core.online import State
 from cops_jax._host.devices import host_float64
 from cops_jax._host.stored.bands import read_band
 from cops_jax._host.stored.files import replacing
@@ -25,6 +26,8 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.table, arguments.band], [arguments.out])
     kind = table_format(arguments.out)
     band, notes = read_band(arguments.band)
+    if isinstance(band, State):
+        raise ValueError(f"{arguments.band} holds the state of a stream, not a band. Use cops_jax.online.predict.")
     if not isinstance(band, Band):
         raise ValueError(f"{arguments.band} ranks a density that it does not hold. Use cops_jax.learned.predict.")
     alpha = notes.get("alpha", 0.1) if arguments.alpha is None else arguments.alpha

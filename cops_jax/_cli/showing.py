@@ -57,9 +57,13 @@ def picture_format(path: str) -> str:
     return kind
 
 
+def new_figure(width: float, height: float) -> Any:
+    return require("matplotlib.figure", "plot").Figure(figsize=(width, height), layout="constrained")
+
+
 def save_picture(file: BinaryIO, kind: str, alpha: float, draw: Callable[[Any], Any]) -> None:
     """Save what `draw` puts on an axis. No window opens."""
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(7, 4.2), layout="constrained")
+    figure = new_figure(7, 4.2)
     ax = figure.subplots()
     draw(ax)
     ax.set_title(f"{percent(alpha)} prediction band")

@@ -40,7 +40,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "module", ["", ".datasets", ".diagnostics", ".frames", ".learned", ".plot", ".simulation", ".sklearn"]
+    "module", ["", ".datasets", ".diagnostics", ".frames", ".learned", ".online", ".plot", ".simulation", ".sklearn"]
 )
 def test_every_public_name_is_in_the_api_page(module):
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")

@@ -13,6 +13,7 @@ from cops_jax._base.inputs.arrays import (
     column_names,
     float_dtype,
     match_columns,
+    match_outputs,
 )
 from cops_jax._base.inputs.codes import (
     Code,

@@ -113,6 +113,13 @@ def match_columns(x: Any, names: tuple[str, ...] | None, name: str = "x") -> Any
     return x[list(names)]
 
 
+def match_outputs(y: Any, names: tuple[str, ...] | None, name: str = "y") -> Any:
+    """The same for a frame of outputs, or for one row of it as a series."""
+    if hasattr(y, "iloc") and y.ndim == 1 and names and set(y.index) == set(names):
+        return y[list(names)]
+    return match_columns(y, names, name)
+
+
 def as_floats(values: AnyArray, dtype: np.dtype | None = None) -> AnyArray:
     """The values in this dtype, or in the one that they are computed in."""
     dtype = dtype or float_dtype(values)

@@ -71,7 +71,8 @@ def note_dependence() -> None:
     """Log the assumption that data with dates are most likely to break."""
     _log.warning(
         "x holds dates. The guarantee needs rows that are independent draws from one distribution, and dated rows "
-        "often are not. It does not cover a time series, or dates beyond those fitted."
+        "often are not. It does not cover a time series, or dates beyond those fitted. For a time series, use "
+        "cops_jax.online or `cops-jax backtest`: see docs/how-to/streams.md and the notebook 8_streams."
     )
 
 

@@ -17,8 +17,9 @@ from cops_jax._core.bands import SCORES, Band, Partition, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel, profile
 from cops_jax._core.learned import LearnedBand
+from cops_jax._core.online import State
 from cops_jax._host.api.covariates import check_band
-from cops_jax._host.stored import entries, learned_bands
+from cops_jax._host.stored import entries, learned_bands, streams
 from cops_jax._host.stored.entries import require
 from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
 from cops_jax._host.stored.states import fitted_rows
@@ -36,14 +37,20 @@ _ENTRIES: dict[str, Any] = {
 _ADDED_IN_VERSION_2: dict[str, Any] = {"weighted": bool, "codes": list | None}
 
 
-def save(path: PathLike, band: Band | LearnedBand) -> None:
-    """Write a band to one file, which appears whole or not at all. It holds the fitted rows, or else their scores."""
+def save(path: PathLike, band: Band | LearnedBand | State) -> None:
+    """Write a band, or the state of a stream, to one file, which appears whole or not at all.
+
+    A band's file holds the fitted rows, or else their scores.
+    """
     with replacing(path) as file:
-        write_band(file, band, {})
+        if isinstance(band, State):
+            streams.write(file, band)
+        else:
+            write_band(file, band, {})
 
 
 def load(path: PathLike, *, kernel: Kernel | None = None) -> Any:
-    """Read a band written by `save` or by the command line. It is of the kind that was saved.
+    """Read a band or a state written by `save` or by the command line. It is of the kind that was saved.
 
     A `Band` is fitted again, which takes as long as at first. A file holds no code, so if the band has your own
     `Kernel`, pass the same one as `kernel`.
@@ -90,14 +97,15 @@ def _sample_kernel(kernel: Kernel) -> np.ndarray:
 
 
 def read_band(path: PathLike, kernel: Kernel | None = None) -> tuple[Any, dict[str, Any]]:
-    """A band of either kind, and its notes."""
+    """A band of either kind or a state, and its notes."""
     try:
         with open_archive(path) as archive:
-            if archive.manifest.get("format") != learned_bands.FORMAT:
+            form = archive.manifest.get("format")
+            if form not in (learned_bands.FORMAT, streams.FORMAT):
                 return _read_kernel_band(path, archive, kernel), archive.manifest["notes"]
             if kernel is not None:
-                raise ValueError(f"{path} ranks a learned density, which has no kernel. Leave out kernel=.")
-            return learned_bands.read(path, archive), {}
+                raise ValueError(f"{path} rests on a learned density, which has no kernel. Leave out kernel=.")
+            return (streams if form == streams.FORMAT else learned_bands).read(path, archive), {}
     except DamagedArchiveError as error:
         raise ValueError(
             f"{path} is not a cops_jax band, or is cut short or damaged: {error}. Copy it again, or refit and save."

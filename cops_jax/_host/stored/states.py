@@ -9,6 +9,7 @@ import numpy as np
 
 from cops_jax._base import is_traced, resized
 from cops_jax._base.inputs import read_codes, write_codes
+from cops_jax._core import online
 from cops_jax._core.bands import Band, Boxes, Labels, Partition, Whole, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel
@@ -17,8 +18,10 @@ from cops_jax._core.learned.several import Mixtures, trusted_mixtures
 from cops_jax._core.level_sets import Sets, trusted_sets
 from cops_jax._core.tuning.tuned import Tuned
 from cops_jax._host.api.learned import Regions
+from cops_jax._host.api.online import Backtest
 from cops_jax._host.devices import float64, host_float64
-from cops_jax.pickles import State, register
+from cops_jax._host.stored import streams
+from cops_jax.pickles import State, register, register_record
 
 _ROWS = ("x", "y", "bin", "ranked_in", "weight", "bandwidth", "x_bandwidth")
 _TUNED = ("band", "bins", "candidates", "objective", "lengths", "grid", "ranked")
@@ -34,6 +37,9 @@ def register_core_types() -> None:
     register("cops_jax.learned.Curves", [Curves], vars, lambda state: trusted_curves(**state))
     register("cops_jax.learned.Mixtures", [Mixtures], vars, lambda state: trusted_mixtures(**state))
     register("cops_jax.learned.Regions", [Regions], vars, lambda state: Regions(**state))
+    register("cops_jax.online.State", [online.State], _write_stream, _read_stream)
+    register("cops_jax.online.Ticket", [online.Ticket], streams.ticket_as_arrays, streams.ticket_from)
+    register_record("cops_jax.online.Backtest", Backtest)
     register("cops_jax.Kernel", [Kernel], _write_kernel, lambda state: Kernel(**state))
 
 
@@ -89,6 +95,14 @@ def _read_learned_band(state: State) -> LearnedBand:
     names = "partition", "counts", "bounds", "invalid", "score", "bin", "weight", "columns"
     fields: list[Any] = [*(state[name] for name in names), state["score"].dtype == np.float64]
     return LearnedBand(*fields)
+
+
+def _write_stream(stream: online.State) -> State:
+    return streams.state_as_arrays(stream) | {"partition": stream.partition, "max_intervals": stream._max_intervals}
+
+
+def _read_stream(state: State) -> online.State:
+    return streams.state_from(state, state["partition"], state["max_intervals"])
 
 
 def _write_partition(partition: Partition) -> State:

@@ -13,7 +13,6 @@ from cops_jax.sklearn._outputs.predictor import Outlook
 from cops_jax.sklearn._outputs.sources import GatedExperts, Known, LocalEllipsoid, RowMixtures
 
 _COMPONENTS = {"fixed": (1, 4, 12, 32), "all": (3, 8, 20), "each": (1, 4)}
-_ROWS_PER_PARAMETER = 1.0  # A mixture with more parameters than this allows is not tried.
 _FEWEST_ROWS = 30  # to choose among sources
 _HELD_OUT = 600  # Folds are held out, one after another, until so many rows have been.
 
@@ -66,5 +65,6 @@ def _learners(rows: int, outputs: int) -> Iterator[Callable[[Known, int], Any]]:
         yield functools.partial(LocalEllipsoid.learn, frame=frame, pull=0.15)
     for frame, counts in _COMPONENTS.items():
         for count in counts:
-            if count == 1 or count * 1.5 * (outputs + 1) ** 2 * _ROWS_PER_PARAMETER <= 2 * rows:
+            # A component has about 1.5 (d + 1)^2 parameters. Two for each row are the most that are tried.
+            if count == 1 or count * 1.5 * (outputs + 1) ** 2 <= 2 * rows:
                 yield functools.partial(GatedExperts.learn, frame=frame, components=count)

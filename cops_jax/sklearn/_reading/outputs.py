@@ -33,7 +33,7 @@ class Outputs:
 
     def read(self, y: Any, rows: int) -> np.ndarray:
         """[rows, outputs] as finite float64, in the fitted order."""
-        values = inputs.as_array("y", inputs.match_columns(y, self.names, "y")).astype(np.float64)
+        values = inputs.as_array("y", inputs.match_outputs(y, self.names)).astype(np.float64)
         if values.shape != (rows, self.count):
             raise ValueError(
                 f"X has {rows:,} rows but y has shape {values.shape}. Give {self.count} outputs for each row of X."

@@ -41,7 +41,7 @@ class Regions:
 
         Shapes broadcast, so `regions[0].contains(points)` tests many points against one region.
         """
-        points = inputs.as_array("y", inputs.match_columns(y, self.names, "y"), in_place=True)
+        points = inputs.as_array("y", inputs.match_outputs(y, self.names), in_place=True)
         outputs = self.bounds.shape[-1]
         try:
             shape = np.broadcast_shapes(self.level.shape, points.shape[:-1])

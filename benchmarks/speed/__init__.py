@@ -1,5 +1,6 @@
 """Time and memory beside the peers. Each function yields lines of one table."""
 
+import copy
 import itertools
 import json
 import os
@@ -76,7 +77,7 @@ def many_queries(n, rounds):
     results = race(
         {"ours": partial(cops.predict, band, x), "crepes": partial(peers.crepes_predict, fitted, x64)}, rounds
     )
-    yield line(f"{n:,} queries on that band", results, "ours", "crepes")
+    yield line(f"{n:,} queries on that band, at an alpha asked before", results, "ours", "crepes")
 
 
 def weighted_queries(n, queries, rounds):
@@ -124,7 +125,9 @@ def tiny_bandwidths(n, rounds):
     cases = {}
     for rows in (n // 4, n):
         x, y = sample(rows)
-        cases[f"{rows:,} rows"] = partial(cops.predict, cops.fit(x, y, bandwidth=8 / rows), [0.0])
+        band = cops.fit(x, y, bandwidth=8 / rows)
+        # The band itself would remember its set.
+        cases[f"{rows:,} rows"] = lambda band=band: cops.predict(copy.copy(band), [0.0])
     yield line(f"One set at h = 8 / n, where most rows stand alone, n = {n:,}", race(cases, rounds), *list(cases)[::-1])
 
 

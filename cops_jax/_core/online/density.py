@@ -1,0 +1,91 @@
+"""A density of the next scaled error, from past steps that resemble this one; and its level set.
+
+It is a kernel density on fixed nodes, which are evenly spaced in asinh z. So it is smoother in the tails.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cops_jax._base import Float, dot
+from cops_jax._core.level_sets import Sets, Union
+from cops_jax._core.online.memory import Step
+
+_NODES = 96
+_CORE = 1.0  # Up to about this |z|, the nodes are evenly spaced.
+_FARTHEST = 100.0
+_BANDWIDTH = 0.12  # in asinh z, for 300 steps
+_WIDTHS = Step(z=None, y=None, forecast=0.6, log_scale=1.2, last_error=1.5)  # type: ignore[arg-type]
+_EVEN = 0.02  # what even the least similar step counts for
+_BORROWED = 0.5  # what a step of the ring for all bins counts for
+_ATOM = 5  # If so many steps tie at the least or the largest y, then y is taken to stop there.
+
+
+@functools.cache
+def _lattice() -> np.ndarray:
+    return np.linspace(-1, 1, _NODES) * np.arcsinh(_FARTHEST / _CORE)
+
+
+class Limits(NamedTuple):
+    """The values at which y has been seen to stop, such as no rain; or -inf and inf."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, y: Float[Array, "2 w"], held: Float[Array, "2 w"]) -> "Limits":
+        def least(values: Array) -> Array:
+            lowest = jnp.where(held > 0, values, jnp.inf).min()
+            return jnp.where(
+                (held * (values == lowest).astype(held.dtype)).sum(axis=1).max() >= _ATOM, lowest, -jnp.inf
+            )
+
+        return cls(least(y), -least(-y))
+
+
+def likeness(past: Step, held: Float[Array, "2 w"], now: Step) -> Float[Array, "2 w"]:
+    """What each past step counts for. Distances are in mean deviations of the ring for all bins."""
+    squares = jnp.zeros_like(held)
+    share = held[1] / jnp.maximum(held[1].sum(), 1)
+    for values, own, width in zip(past, now, _WIDTHS, strict=True):
+        if width is not None:
+            deviation = (share * jnp.abs(values[1] - (share * values[1]).sum())).sum()
+            apart = (values - own) / (width * deviation)
+            squares += jnp.where(jnp.isnan(apart), 0, jnp.square(apart))
+    return held * np.array([[1], [_BORROWED]], held.dtype) * (jnp.exp(-squares / 2) + _EVEN)
+
+
+def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Float[Array, ""], slots: int) -> Sets:
+    """The z at which the density is highest, but for this share of its mass."""
+    lattice = _lattice().astype(z.dtype)
+    step = float(lattice[1] - lattice[0])
+    # Each step shares its weight between the two nodes beside it.
+    place = jnp.clip((jnp.arcsinh(z / _CORE) - lattice[0]) / step, 0, _NODES - 1.001)
+    node = place.astype(jnp.int32)
+    above = weights * (place - node.astype(z.dtype))
+    counts = jnp.zeros(_NODES, z.dtype).at[jnp.append(node, node + 1)].add(jnp.append(weights - above, above))
+
+    effective = jnp.square(weights.sum()) / jnp.square(weights).sum()
+    bandwidth = _BANDWIDTH * (effective / 300) ** -0.2
+    masses = dot(jnp.exp(-jnp.square((lattice[:, None] - lattice[None]) / bandwidth) / 2), counts)
+    masses /= masses.sum()
+    heights = masses / np.cosh(lattice)
+
+    # A node's own mass counts half. The level lies between the two heights whose masses bracket the share.
+    lower_mass = jnp.where(heights[None] < heights[:, None], masses[None], 0).sum(axis=1) + masses / 2
+    is_out = lower_mass <= left_out
+    last_out = jnp.where(is_out, heights, 0).max()
+    first_in = jnp.where(is_out, heights.max(), heights).min()
+    mass_out = jnp.where(is_out, lower_mass, 0).max()
+    mass_in = jnp.where(is_out, 2, lower_mass).min()
+    level = last_out + (first_in - last_out) * (left_out - mass_out) / (mass_in - mass_out)
+
+    nodes = _CORE * np.sinh(lattice)
+    is_in = heights >= jnp.minimum(level, heights.max())
+    crossing = nodes[:-1] + np.diff(nodes) * jnp.clip((level - heights[:-1]) / jnp.diff(heights), 0, 1)
+    low = jnp.where(is_in[:-1], nodes[:-1], crossing)
+    high = jnp.where(is_in[1:], nodes[1:], crossing)
+    return Union.of_intervals(low, high, is_in[:-1] | is_in[1:], slots).as_sets()

@@ -1,0 +1,126 @@
+"""The place and the size of the next error y - forecast, from running means of the errors so far.
+
+Each is a small regression on those means, which a Kalman filter fits as the errors come in.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cops_jax._base import Float, Int
+
+_SIZE_RATES = np.array([0.5, 0.15, 0.04, 0.006])  # of the running means of |error|
+_BIN_RATES = np.array([0.1, 0.01])  # of those of its ratio to the usual size, in one bin
+_BIAS_RATES = np.array([1.0, 0.3, 0.03])  # of those of the error itself
+_USUAL = 2  # which of the sizes stands for them all
+
+_FIRST_SIZE_WEIGHTS = np.array([0.05, 0.15, 0.0, 0.35, 0.1, 0.5, 0.0])
+_FLOOR = 0.05  # A running size counts as at least this share of the usual one.
+_OUTLIER = 20.0  # An error counts as at most so many usual ones, unless one as large has been seen lately.
+_PEAK_DECAY = 0.998
+_SIZE_DOUBT = 0.03
+_BIAS_DOUBT = 0.003
+_DRIFT = 0.0002  # the share of a filter's first doubt that returns at each step
+
+
+class Filter(NamedTuple):
+    """The weights of a regression, and their covariance."""
+
+    weights: Array
+    doubt: Array
+
+    @classmethod
+    def start(cls, weights: np.ndarray, doubt: float, dtype: jnp.dtype) -> "Filter":
+        return cls(weights.astype(dtype), doubt * np.eye(len(weights), dtype=dtype))  # type: ignore[arg-type]
+
+    def __call__(self, terms: Float[Array, " p"]) -> Float[Array, ""]:
+        return (self.weights * terms).sum()
+
+    def learn(self, terms: Float[Array, " p"], surprise: Float[Array, ""], first_doubt: float) -> "Filter":
+        """The doubt drifts back toward its first value, so the weights can follow a change and it stays bounded."""
+        spread = (self.doubt * terms[None]).sum(axis=1)
+        gain = spread / (1 + jnp.abs((terms * spread).sum()))
+        doubt = self.doubt - gain[:, None] * spread[None]
+        doubt = (1 - _DRIFT) * (doubt + doubt.T) / 2 + _DRIFT * first_doubt * jnp.eye(len(terms), dtype=terms.dtype)
+        return Filter(jnp.clip(self.weights + gain * surprise, -2, 2), doubt)
+
+
+class Outlook(NamedTuple):
+    """What was expected of one error, and from what."""
+
+    bias: Array
+    scale: Array  # the expected |error - bias|
+    usual: Array  # the usual size of an error
+    size_terms: Array
+    bias_terms: Array  # in units of the scale
+
+
+class Errors(NamedTuple):
+    """What the errors so far have shown."""
+
+    seen: Array  # how many, up to 2^30
+    sizes: Array  # [rates]
+    peak: Array  # the largest lately
+    biases: Array  # [rates]
+    bin_seen: Array  # [bins]
+    bin_sizes: Array  # [bins, rates]
+    size_filter: Filter
+    bias_filter: Filter
+
+    @classmethod
+    def start(cls, n_bins: int, dtype: jnp.dtype) -> "Errors":
+        fields: list = [
+            np.zeros((), np.int32),
+            np.zeros(len(_SIZE_RATES), dtype),
+            np.zeros((), dtype),
+            np.zeros(len(_BIAS_RATES), dtype),
+            np.zeros(n_bins, np.int32),
+            np.ones((n_bins, len(_BIN_RATES)), dtype),
+            Filter.start(_FIRST_SIZE_WEIGHTS, _SIZE_DOUBT, dtype),
+            Filter.start(np.zeros(len(_BIAS_RATES)), _BIAS_DOUBT, dtype),
+        ]
+        return cls(*fields)
+
+    def outlook(self, bin: Int[Array, ""], forecast: Float[Array, ""]) -> Outlook:
+        """log scale = log usual + weights . terms, where the terms are logs of sizes over the usual one, and 1."""
+        limits = jnp.finfo(forecast.dtype)
+        # A forecast that is always right still gets a set a few floats wide.
+        least = 8 * limits.eps * jnp.abs(forecast) + float(limits.tiny) ** 0.8
+        usual = self.sizes[_USUAL] + _FLOOR * self.sizes[-1] + least
+        ratios = jnp.concatenate([self.sizes / usual, self.bin_sizes[bin]])
+        size_terms = jnp.append(jnp.log(ratios + _FLOOR), jnp.ones(1, usual.dtype))
+        scale = jnp.maximum(usual * jnp.exp(jnp.clip(self.size_filter(size_terms), -4, 4)), least)
+        bias_terms = jnp.clip(self.biases / scale, -10, 10)
+        return Outlook(scale * self.bias_filter(bias_terms), scale, usual, size_terms, bias_terms)
+
+    def learn(self, bin: Int[Array, ""], error: Float[Array, ""], then: Outlook, was_ready: Array) -> "Errors":
+        """From a finite error. Unless there were errors enough when it was foreseen, `then` says nothing."""
+        dtype = error.dtype
+        peak = jnp.maximum(_PEAK_DECAY * self.peak, jnp.abs(error))
+        most = jnp.where(self.seen > 0, jnp.maximum(_OUTLIER * self.sizes.max(), self.peak), peak)
+        error = jnp.clip(error, -most, most)
+        sizes = _moved(self.sizes, jnp.abs(error), _SIZE_RATES, self.seen)
+        sizes = jnp.minimum(sizes, 1000 * sizes[1])  # So even a huge error is soon forgotten.
+        biases = jnp.clip(_moved(self.biases, error, _BIAS_RATES, self.seen), -2 * sizes.max(), 2 * sizes.max())
+
+        ratio = jnp.minimum(jnp.abs(error) / then.usual, _OUTLIER)
+        bin_sizes = _moved(self.bin_sizes[bin], ratio, _BIN_RATES, self.bin_seen[bin] + 3)
+        z = jnp.clip((error - then.bias) / then.scale, -_OUTLIER, _OUTLIER)
+        counts = was_ready.astype(dtype)
+        return Errors(
+            seen=jnp.minimum(self.seen + 1, 2**30),
+            sizes=sizes,
+            peak=peak,
+            biases=biases,
+            bin_seen=self.bin_seen.at[bin].set(jnp.minimum(self.bin_seen[bin] + was_ready.astype(jnp.int32), 2**30)),
+            bin_sizes=self.bin_sizes.at[bin].set(jnp.where(was_ready, bin_sizes, self.bin_sizes[bin])),
+            size_filter=self.size_filter.learn(counts * then.size_terms, jnp.minimum(jnp.abs(z), 5) - 1, _SIZE_DOUBT),
+            bias_filter=self.bias_filter.learn(counts * then.bias_terms, jnp.clip(z, -3, 3), _BIAS_DOUBT),
+        )
+
+
+def _moved(means: Float[Array, " r"], value: Array, rates: np.ndarray, seen: Array) -> Float[Array, " r"]:
+    """Running means, which are plain ones while the values are few."""
+    return means + jnp.maximum(rates.astype(means.dtype), 1 / (seen + 1).astype(means.dtype)) * (value - means)

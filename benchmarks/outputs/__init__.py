@@ -57,7 +57,7 @@ def load(name):
         frame = frame[frame["wind_speed"] < 200]
     if name == "chicago":
         dates = pd.to_datetime(frame["date"]).dt
-        frame = frame.assign(year=dates.year, day=dates.dayofyear, weekday=dates.weekday)
+        frame = frame.assign(year=dates.year, day=dates.day_of_year, weekday=dates.day_of_week)
     frame = frame[f"{covariates} {outputs}".split()].dropna()
     frame = frame.sample(min(len(frame), MOST_ROWS), random_state=0)
     y = frame[outputs.split()].to_numpy(float)
@@ -77,7 +77,14 @@ def one_split(x, y, seed):
     found |= dict(peers.boxes_and_ellipsoids(shared)) | dict(peers.forest_densities(shared, MEASURED))
     fifth = np.log(shared.spread[split.test]).sum(axis=1).argsort().argsort() * 5 // len(split.test)
     return pd.concat(
-        pd.DataFrame({"covered": covered, "size": pd.Series(size), "fifth": fifth, "method": name})
+        pd.DataFrame(
+            {
+                "covered": covered,
+                "size": np.pad(size, (0, len(fifth) - len(size)), constant_values=np.nan),
+                "fifth": fifth,
+                "method": name,
+            }
+        )
         for name, (covered, size) in found.items()
     )
 

@@ -15,7 +15,7 @@ NAMES = ["--y", "sold", "--forecast", "expected"]
 def series(rng):
     days = pd.date_range("2022-01-01", periods=500)
     expected = 50 + 10 * np.sin(np.arange(500) / 9)
-    kind = np.where(days.weekday < 5, "weekday", "weekend")
+    kind = np.where(days.day_of_week < 5, "weekday", "weekend")
     sold = expected + rng.normal(size=500) * np.where(kind == "weekend", 5, 1)
     return pd.DataFrame({"day": days, "kind": kind, "expected": expected, "sold": sold})
 

@@ -14,12 +14,13 @@ from cops_jax._base import Float, dot
 from cops_jax._core.level_sets import Sets, Union
 from cops_jax._core.online.memory import Step
 
-_NODES = 96
+_NODES = 128
 _CORE = 1.0  # Up to about this |z|, the nodes are evenly spaced.
-_FARTHEST = 100.0
-_BANDWIDTH = 0.12  # in asinh z, for 300 steps
-_WIDTHS = Step(z=None, y=None, forecast=0.6, log_scale=1.2, last_error=1.5)  # type: ignore[arg-type]
-_EVEN = 0.02  # what even the least similar step counts for
+_FARTHEST = 60.0
+_BANDWIDTH = 0.16  # in asinh z, for 300 steps
+_WIDTHS = Step(z=None, y=None, forecast=0.4, log_scale=0.9, last_error=1.0)  # type: ignore[arg-type]
+_EVEN = 0.02  # what a step that is not similar still counts for
+_OTHER_SCALE = 10.0  # in logs
 _BORROWED = 0.5  # what a step of the ring for all bins counts for
 _ATOM = 5  # If so many steps tie at the least or the largest y, then y is taken to stop there.
 
@@ -55,11 +56,13 @@ def likeness(past: Step, held: Float[Array, "2 w"], now: Step) -> Float[Array, "
             deviation = (share * jnp.abs(values[1] - (share * values[1]).sum())).sum()
             apart = (values - own) / (width * deviation)
             squares += jnp.where(jnp.isnan(apart), 0, jnp.square(apart))
-    return held * np.array([[1], [_BORROWED]], held.dtype) * (jnp.exp(-squares / 2) + _EVEN)
+    # Steps on an utterly different scale, as in a run of exact forecasts, soon give way to any others.
+    even = _EVEN * jnp.exp(-jnp.square((past.log_scale - now.log_scale) / _OTHER_SCALE)) + 1e-5
+    return held * np.array([[1], [_BORROWED]], held.dtype) * (jnp.exp(-squares / 2) + even)
 
 
 def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Float[Array, ""], slots: int) -> Sets:
-    """The z at which the density is highest, but for this share of its mass."""
+    """The z at which the density is highest, leaving out this share of the weight of the past ones."""
     lattice = _lattice().astype(z.dtype)
     step = float(lattice[1] - lattice[0])
     # Each step shares its weight between the two nodes beside it.
@@ -70,12 +73,13 @@ def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Floa
 
     effective = jnp.square(weights.sum()) / jnp.square(weights).sum()
     bandwidth = _BANDWIDTH * (effective / 300) ** -0.2
-    masses = dot(jnp.exp(-jnp.square((lattice[:, None] - lattice[None]) / bandwidth) / 2), counts)
-    masses /= masses.sum()
-    heights = masses / np.cosh(lattice)
+    kernel = jnp.exp(-jnp.square((lattice[:, None] - lattice[None]) / bandwidth) / 2)
+    heights = dot(kernel, counts) / np.cosh(lattice)
 
-    # A node's own mass counts half. The level lies between the two heights whose masses bracket the share.
-    lower_mass = jnp.where(heights[None] < heights[:, None], masses[None], 0).sum(axis=1) + masses / 2
+    # As in the paper, the level is a quantile of the density at the past steps. A node's own steps count half, and the
+    # level lies between the two heights whose shares bracket the one that is wanted.
+    shares = counts / counts.sum()
+    lower_mass = jnp.where(heights[None] < heights[:, None], shares[None], 0).sum(axis=1) + shares / 2
     is_out = lower_mass <= left_out
     last_out = jnp.where(is_out, heights, 0).max()
     first_in = jnp.where(is_out, heights.max(), heights).min()

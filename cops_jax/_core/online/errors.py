@@ -1,6 +1,7 @@
 """The place and the size of the next error y - forecast, from running means of the errors so far.
 
-Each is a small regression on those means, which a Kalman filter fits as the errors come in.
+A lasting offset is taken out first. The bias and the size of what is left are small regressions on its running means,
+which Kalman filters fit as the errors come in.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,14 @@ from cops_jax._base import Float, Int
 _SIZE_RATES = np.array([0.5, 0.15, 0.04, 0.006])  # of the running means of |error|
 _BIN_RATES = np.array([0.1, 0.01])  # of those of its ratio to the usual size, in one bin
 _BIAS_RATES = np.array([1.0, 0.3, 0.03])  # of those of the error itself
+_OFFSET_RATES = np.array([0.05])
 _USUAL = 2  # which of the sizes stands for them all
 
 _FIRST_SIZE_WEIGHTS = np.array([0.05, 0.15, 0.0, 0.35, 0.1, 0.5, 0.0])
 _FLOOR = 0.05  # A running size counts as at least this share of the usual one.
 _OUTLIER = 20.0  # An error counts as at most so many usual ones, unless one as large has been seen lately.
 _PEAK_DECAY = 0.998
-_SIZE_DOUBT = 0.03
+_SIZE_DOUBT = 0.015
 _BIAS_DOUBT = 0.003
 _DRIFT = 0.0002  # the share of a filter's first doubt that returns at each step
 
@@ -50,7 +52,8 @@ class Filter(NamedTuple):
 class Outlook(NamedTuple):
     """What was expected of one error, and from what."""
 
-    bias: Array
+    offset: Array
+    bias: Array  # with the offset
     scale: Array  # the expected |error - bias|
     usual: Array  # the usual size of an error
     size_terms: Array
@@ -61,6 +64,8 @@ class Errors(NamedTuple):
     """What the errors so far have shown."""
 
     seen: Array  # how many, up to 2^30
+    mean: Array  # [1]: of the errors lately
+    deviation: Array  # [1]: from that
     sizes: Array  # [rates]
     peak: Array  # the largest lately
     biases: Array  # [rates]
@@ -73,6 +78,8 @@ class Errors(NamedTuple):
     def start(cls, n_bins: int, dtype: jnp.dtype) -> "Errors":
         fields: list = [
             np.zeros((), np.int32),
+            np.zeros(1, dtype),
+            np.zeros(1, dtype),
             np.zeros(len(_SIZE_RATES), dtype),
             np.zeros((), dtype),
             np.zeros(len(_BIAS_RATES), dtype),
@@ -86,18 +93,21 @@ class Errors(NamedTuple):
     def outlook(self, bin: Int[Array, ""], forecast: Float[Array, ""]) -> Outlook:
         """log scale = log usual + weights . terms, where the terms are logs of sizes over the usual one, and 1."""
         limits = jnp.finfo(forecast.dtype)
+        # The mean counts only as far as it stands out: offset = mean / (1 + (deviation / mean)^4).
+        offset = jnp.where(self.mean == 0, 0, self.mean / (1 + (self.deviation / self.mean) ** 4))[0]
         # A forecast that is always right still gets a set a few floats wide.
-        least = 8 * limits.eps * jnp.abs(forecast) + float(limits.tiny) ** 0.8
+        least = 8 * limits.eps * (jnp.abs(forecast) + jnp.abs(offset)) + float(limits.tiny) ** 0.8
         usual = self.sizes[_USUAL] + _FLOOR * self.sizes[-1] + least
         ratios = jnp.concatenate([self.sizes / usual, self.bin_sizes[bin]])
         size_terms = jnp.append(jnp.log(ratios + _FLOOR), jnp.ones(1, usual.dtype))
         scale = jnp.maximum(usual * jnp.exp(jnp.clip(self.size_filter(size_terms), -4, 4)), least)
         bias_terms = jnp.clip(self.biases / scale, -10, 10)
-        return Outlook(scale * self.bias_filter(bias_terms), scale, usual, size_terms, bias_terms)
+        return Outlook(offset, offset + scale * self.bias_filter(bias_terms), scale, usual, size_terms, bias_terms)
 
     def learn(self, bin: Int[Array, ""], error: Float[Array, ""], then: Outlook, was_ready: Array) -> "Errors":
         """From a finite error. Unless there were errors enough when it was foreseen, `then` says nothing."""
         dtype = error.dtype
+        error -= then.offset
         peak = jnp.maximum(_PEAK_DECAY * self.peak, jnp.abs(error))
         most = jnp.where(self.seen > 0, jnp.maximum(_OUTLIER * self.sizes.max(), self.peak), peak)
         error = jnp.clip(error, -most, most)
@@ -107,10 +117,12 @@ class Errors(NamedTuple):
 
         ratio = jnp.minimum(jnp.abs(error) / then.usual, _OUTLIER)
         bin_sizes = _moved(self.bin_sizes[bin], ratio, _BIN_RATES, self.bin_seen[bin] + 3)
-        z = jnp.clip((error - then.bias) / then.scale, -_OUTLIER, _OUTLIER)
+        z = jnp.clip((error + then.offset - then.bias) / then.scale, -_OUTLIER, _OUTLIER)
         counts = was_ready.astype(dtype)
         return Errors(
             seen=jnp.minimum(self.seen + 1, 2**30),
+            mean=_moved(self.mean, error + then.offset, _OFFSET_RATES, self.seen),
+            deviation=_moved(self.deviation, jnp.abs(error + then.offset - self.mean[0]), _OFFSET_RATES, self.seen),
             sizes=sizes,
             peak=peak,
             biases=biases,

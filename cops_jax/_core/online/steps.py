@@ -27,7 +27,7 @@ from cops_jax._core.online.state import State, Ticket
 _FEWEST_ERRORS = 4  # for a scale
 _FARTHEST_Z = 1e6
 _RECENT_RATE = 0.03
-_HASTE = 0.3  # how strongly a burst of misses in any bin widens the sets
+_HASTE = 0.25  # how strongly a burst of misses in any bin widens the sets
 _MOST_STEPS = 2**31 - 1
 
 

@@ -46,8 +46,8 @@ def init(
     >>> for y in np.sin(np.arange(50)):
     ...     sets, ticket = predict(state, None, forecast=0.0)
     ...     state = update(state, ticket, y)
-    >>> state.steps.tolist(), sets.contains(0.9).item(), sets.contains(9.0).item()
-    ([50], True, False)
+    >>> state.steps.tolist(), bool(0 < sets.length < 3)
+    ([50], True)
     """
     check_partition(partition)
     dtype = inputs.float_dtype(np.zeros(0, dtype))

@@ -4,7 +4,7 @@ All take sets or regions for one alpha, and run in NumPy, so they cannot be trac
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import jax
 import numpy as np
@@ -158,6 +158,10 @@ def _even_edges(ordered: np.ndarray, bins: int) -> np.ndarray:
     return np.sort(ordered[np.where(later, after, before)])
 
 
+@overload
+def summary(sets: Sets, y: ArrayLike) -> Summary: ...
+@overload
+def summary(sets: Regions, y: ArrayLike) -> RegionSummary: ...
 def summary(sets: Sets | Regions, y: ArrayLike) -> Summary | RegionSummary:
     """Coverage, length and number of pieces; for regions, coverage and size."""
     share = coverage(sets, y)

@@ -53,14 +53,16 @@ def region(
     if not is_empty:
         _fill(ax, found, [ends.clip(*own) for ends, own in zip(box, limits, strict=True)], color, is_unbounded)
         # An island that is narrower than the grid would not show.
-        ax.scatter(*means[np.asarray(found.contains(means))].T, s=1, color=color, alpha=0.5, linewidths=0)
+        members = means[np.asarray(found.contains(means))]
+        ax.scatter(members[:, 0], members[:, 1], s=1, color=color, alpha=0.5, linewidths=0)
     if np.isfinite(box).all():
         ax.plot(box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]], "--", color=color, linewidth=1, label="its box")
     if len(others):
-        ax.scatter(*others.T, s=np.clip(3000 / len(others), 1, 12), color=INK, alpha=0.4, linewidths=0, label="data")
+        size = np.clip(3000 / len(others), 1, 12)
+        ax.scatter(others[:, 0], others[:, 1], s=size, color=INK, alpha=0.4, linewidths=0, label="data")
     if len(truth):
         label = "truth" if np.asarray(found.contains(truth)).all() else "truth, missed"
-        ax.scatter(*truth.T, marker="*", s=160, color=RED, edgecolors="white", zorder=4, label=label)
+        ax.scatter(truth[:, 0], truth[:, 1], marker="*", s=160, color=RED, edgecolors="white", zorder=4, label=label)
     ax.set(xlim=limits[0], ylim=limits[1])
     name_axes(ax, *(found.names or ("first output", "second output")))
     add_legend(ax, "best")

@@ -10,8 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from cops_jax._base import check_not_forked, fetch, inputs
 from cops_jax._base.inputs import ArrayLike
-from cops_jax._core.level_sets import Sets
-from cops_jax._host.api.learned import Regions, as_output_bounds
+from cops_jax._host.api.learned import as_output_bounds
 from cops_jax._host.api.notices import note_dependence, waiting_for
 from cops_jax._host.devices import host_float64
 from cops_jax._host.progress import progress_bar
@@ -237,8 +236,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         max_intervals: int = 8,
         shift_weights: ArrayLike | None = None,
         memberships: Any = None,
-    ) -> Sets | Regions:
-        """Each row's set in y's units, or for several outputs its region. A vector of alphas adds a leading axis."""
+    ) -> Any:
+        """The rows' `Sets` in y's units, or for several outputs `Regions`. A vector of alphas adds a leading axis."""
         answers = self._answers(X, groups)
         alpha = self.alpha if alpha is None else alpha
         if isinstance(answers, JointAnswers):

@@ -57,7 +57,7 @@ def init(
     return jax.device_put(state)
 
 
-def predict(state: State, x: ArrayLike | None, forecast: ArrayLike) -> tuple[Sets, Ticket]:
+def predict(state: State, x: Any, forecast: ArrayLike) -> tuple[Sets, Ticket]:
     """One step's set, and the ticket with which its y is handed in.
 
     Args:

@@ -52,7 +52,10 @@ class JointCentre:
         given = whitened(prediction, root)
         y = whitened(examples.y, root)
         residuals = examples._replace(x=np.column_stack([examples.x, prediction]), y=y - given)
-        tasks = [(True, line, residuals), (True, functools.partial(Forest.learn, leaf=5), residuals)]
+        tasks: list[tuple[bool, Any, Examples]] = [
+            (True, line, residuals),
+            (True, functools.partial(Forest.learn, leaf=5), residuals),
+        ]
         if examples.x.size:
             plain = examples._replace(y=y)
             tasks += [(False, line, plain), (False, functools.partial(Forest.learn, leaf=2), plain)]

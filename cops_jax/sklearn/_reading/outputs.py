@@ -51,7 +51,7 @@ class Outputs:
         centred = y / np.abs(y).max(axis=0)
         centred -= centred.mean(axis=0)
         # Row j of the triangle is what output j adds to those before it. So few rows say nothing of copies.
-        triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+        triangle: Any = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
         for place in np.flatnonzero(np.abs(np.diag(triangle)[: len(y) - 2]) < _COPIED):
             factors = np.linalg.solve(triangle[:place, :place], triangle[:place, place])
             sources = " and ".join(self._name(other) for other in np.flatnonzero(np.abs(factors) > 1e-4))

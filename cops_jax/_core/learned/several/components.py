@@ -118,7 +118,7 @@ class Components(NamedTuple):
     def margin(self, *terms: Float[Array, ""]) -> Float[Array, ""]:
         """For the rounding of a log density, where it is about as large as these terms."""
         size = sum(jnp.where(jnp.isfinite(term), jnp.abs(term), 0) for term in terms)
-        return tolerance(self.means.dtype) * (self.outputs + size)
+        return tolerance(self.means.dtype) * jnp.asarray(self.outputs + size)
 
 
 def _log_height(df: Array | None, outputs: int) -> Array | float:

@@ -79,7 +79,7 @@ class Regions:
         if isinstance(index, int):
             range(len(self))[index]  # JAX clamps an index that is out of range; this raises.
         index = np.asarray(index) if isinstance(index, list) else index
-        places = np.arange(self.level.size).reshape(self.level.shape)
+        places: Any = np.arange(self.level.size).reshape(self.level.shape)
         places = (jnp.asarray(places) if inputs.is_traced(index) else places)[index]
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if inputs.is_traced(index) else leaf)[places], self._flat())
 

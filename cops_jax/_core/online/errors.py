@@ -19,9 +19,10 @@ _OFFSET_RATES = np.array([0.05])
 _USUAL = 2  # which of the sizes stands for them all
 
 _FIRST_SIZE_WEIGHTS = np.array([0.05, 0.15, 0.0, 0.35, 0.1, 0.5, 0.0])
+_STANDS_OUT = 3.0  # A mean of so many deviations counts half as an offset.
 _FLOOR = 0.05  # A running size counts as at least this share of the usual one.
 _OUTLIER = 20.0  # An error counts as at most so many usual ones, unless one as large has been seen lately.
-_PEAK_DECAY = 0.998
+_LATELY = 250  # steps
 _SIZE_DOUBT = 0.015
 _BIAS_DOUBT = 0.003
 _DRIFT = 0.0002  # the share of a filter's first doubt that returns at each step
@@ -68,6 +69,7 @@ class Errors(NamedTuple):
     deviation: Array  # [1]: from that
     sizes: Array  # [rates]
     peak: Array  # the largest lately
+    peak_age: Array
     biases: Array  # [rates]
     bin_seen: Array  # [bins]
     bin_sizes: Array  # [bins, rates]
@@ -82,6 +84,7 @@ class Errors(NamedTuple):
             np.zeros(1, dtype),
             np.zeros(len(_SIZE_RATES), dtype),
             np.zeros((), dtype),
+            np.zeros((), np.int32),
             np.zeros(len(_BIAS_RATES), dtype),
             np.zeros(n_bins, np.int32),
             np.ones((n_bins, len(_BIN_RATES)), dtype),
@@ -93,8 +96,8 @@ class Errors(NamedTuple):
     def outlook(self, bin: Int[Array, ""], forecast: Float[Array, ""]) -> Outlook:
         """log scale = log usual + weights . terms, where the terms are logs of sizes over the usual one, and 1."""
         limits = jnp.finfo(forecast.dtype)
-        # The mean counts only as far as it stands out: offset = mean / (1 + (deviation / mean)^4).
-        offset = jnp.where(self.mean == 0, 0, self.mean / (1 + (self.deviation / self.mean) ** 4))[0]
+        # The mean counts only as far as it stands out: offset = mean / (1 + (c deviation / mean)^4).
+        offset = jnp.where(self.mean == 0, 0, self.mean / (1 + (_STANDS_OUT * self.deviation / self.mean) ** 4))[0]
         # A forecast that is always right still gets a set a few floats wide.
         least = 8 * limits.eps * (jnp.abs(forecast) + jnp.abs(offset)) + float(limits.tiny) ** 0.8
         usual = self.sizes[_USUAL] + _FLOOR * self.sizes[-1] + least
@@ -108,7 +111,8 @@ class Errors(NamedTuple):
         """From a finite error. Unless there were errors enough when it was foreseen, `then` says nothing."""
         dtype = error.dtype
         error -= then.offset
-        peak = jnp.maximum(_PEAK_DECAY * self.peak, jnp.abs(error))
+        is_peak = (jnp.abs(error) >= self.peak) | (self.peak_age >= _LATELY)
+        peak = jnp.where(is_peak, jnp.abs(error), self.peak)
         most = jnp.where(self.seen > 0, jnp.maximum(_OUTLIER * self.sizes.max(), self.peak), peak)
         error = jnp.clip(error, -most, most)
         sizes = _moved(self.sizes, jnp.abs(error), _SIZE_RATES, self.seen)
@@ -125,6 +129,7 @@ class Errors(NamedTuple):
             deviation=_moved(self.deviation, jnp.abs(error + then.offset - self.mean[0]), _OFFSET_RATES, self.seen),
             sizes=sizes,
             peak=peak,
+            peak_age=jnp.where(is_peak, 0, self.peak_age + 1),
             biases=biases,
             bin_seen=self.bin_seen.at[bin].set(jnp.minimum(self.bin_seen[bin] + was_ready.astype(jnp.int32), 2**30)),
             bin_sizes=self.bin_sizes.at[bin].set(jnp.where(was_ready, bin_sizes, self.bin_sizes[bin])),

@@ -104,7 +104,7 @@ def backtest(
         forecast: [t] each made `horizon` steps before its y was known.
         partition, alpha: as for `init`.
         horizon: the set of step t may use the y of steps up to t - horizon.
-        state: to go on from, in place of `partition` and `alpha`.
+        state: to go on from, in place of `partition` and `alpha`. All that it has learned counts as known.
     """
     y = inputs.as_vector("y", y, in_place=True)
     forecast = inputs.as_vector("forecast", forecast, in_place=True)

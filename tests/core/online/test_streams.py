@@ -85,10 +85,10 @@ def test_sets_recover_from_a_jump(before, after, unit, rng):
     assert np.median(sets[1500:].length) < 3 * 3.29 * unit
 
 
-def test_one_huge_outlier_is_soon_forgotten(rng):
+def test_lone_huge_outliers_are_ignored(rng):
     y = rng.normal(size=STEPS)
-    y[500] = 1e30
-    assert replayed(y).sets[550:].length.max() < 8
+    y[[500, 1000]] = 1e30
+    assert replayed(y).sets[np.r_[550:1000, 1050:STEPS]].length.max() < 8
 
 
 def test_a_rare_bin_borrows_at_first_and_then_gets_its_own_width(rng):

@@ -118,7 +118,11 @@ def test_shift_weights_several_alphas_and_far_queries(sample):
     regions = model.predict_set(far, [0.05, 0.3], shift_weights=[1, 1])
     assert (regions.level[0] < regions.level[1]).all()
     assert regions[0, 1].contains(model.predict(far)[1])
-    assert np.isfinite(regions.volume(jax.random.key(0))[0]).all()
+    keys = jax.random.split(jax.random.key(0))
+    assert np.isfinite(regions.volume(keys[0])[0]).all()
+    for traced in (lambda: jax.jit(lambda regions: regions.box)(regions), lambda: jax.vmap(regions.volume)(keys)):
+        with pytest.raises(ValueError, match="outside jit and vmap"):
+            traced()
     with pytest.warns(cops.SmallBinWarning, match="weigh so much") as caught:
         assert np.isinf(model.predict_interval(far, shift_weights=[1e6, 1e6])).all()
     assert caught[0].filename == __file__

@@ -35,6 +35,7 @@ class Regions:
     level: Array
     bounds: Array
     names: tuple[str, ...] | None = static(default=None)
+    _float64: bool = static(default=False)
 
     def contains(self, y: ArrayLike) -> Array:
         """[q] Whether each region holds its own row of y [q, d], or one point [d].
@@ -102,9 +103,15 @@ class Regions:
         """`program(level sets, *columns, *shared)` on the regions in one list. NumPy's are computed in float64."""
         flat = self._flat()
         rows = LevelSets(flat.density, flat.level, flat.bounds), *columns
+        on_host = not (inputs.is_traced(rows, shared) or isinstance(self.level, Array))
+        if self._float64 and not on_host and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+            raise ValueError(
+                "These regions are in float64, which is off here, and rounding them could lose members. Ask them "
+                f"outside jit and vmap, or first {inputs.X64_CURE}."
+            )
         if inputs.is_traced(rows, shared):
             return program(*rows, *shared)
-        if isinstance(self.level, Array):
+        if not on_host:
             return _in_plain_call(program, rows, shared)
         with host_float64():
             return jax.device_get(_in_plain_call(program, rows, jax.device_put(shared, host_device())))
@@ -115,7 +122,7 @@ def regions_of(density: Mixtures, level: AnyArray, bounds: AnyArray) -> Regions:
     # NumPy's arrays are copied, since their owner may write to them later.
     density = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else jax.device_put(leaf.copy()), density)
     for_each_alpha = jax.tree.map(lambda leaf: _spread(leaf, level.shape[:-1] + leaf.shape), density)
-    return Regions(for_each_alpha, level, _spread(bounds, level.shape + bounds.shape))
+    return Regions(for_each_alpha, level, _spread(bounds, level.shape + bounds.shape), None, level.dtype == np.float64)
 
 
 def _spread(array: AnyArray, shape: tuple[int, ...]) -> AnyArray:

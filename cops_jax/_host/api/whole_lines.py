@@ -11,6 +11,7 @@ import numpy as np
 from cops_jax._base import inputs
 from cops_jax._base.inputs import AnyArray
 from cops_jax._core.bands import heavy_queries
+from cops_jax._core.learned import LearnedBand
 from cops_jax._host.api.covariates import AnyBand, SmallBinWarning, new_rows
 
 _NAMED_BINS = 8
@@ -28,6 +29,21 @@ def warn_of_whole_lines(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArra
         warn_of_small_bins(counts, alpha, band.partition._names, stacklevel=4)
     elif by_bin:
         warn_of_heavy_queries(band, x, weights, alpha, stacklevel=4)
+
+
+def warn_of_rows_without_density(band: LearnedBand, alpha: AnyArray) -> None:
+    """One warning for all bins in which so many rows lie where their curve is 0 that the set is the whole line."""
+    if inputs.is_traced(band, alpha) or band._outputs is not None or band._weight is not None:
+        return
+    scores, bins, counts, invalid = jax.device_get((band._scores, band._ranked_in, band.counts, band.invalid))
+    zeros = np.bincount(bins[scores == 0], minlength=len(counts))[: len(counts)]
+    needed = np.ceil(float(alpha.min()) * (1 - 1e-6) * (counts + 1)) - 1
+    for bin in np.flatnonzero((zeros >= needed) & (needed > 0) & ~invalid)[:1]:
+        warnings.warn(
+            f"At alpha={alpha.min():g}, some sets are the whole line, since {zeros[bin]:,} of the {counts[bin]:,} "
+            f"fitted rows of bin {bin} lie where their curve is 0, or nearly. Let the curves reach farther out.",
+            stacklevel=3,
+        )
 
 
 def warn_of_heavy_queries(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:

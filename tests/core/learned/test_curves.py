@@ -186,6 +186,7 @@ def test_bounds_alphas_labels_and_the_scale_of_a_curve():
         cops.predict(band, ["a"])
 
 
+@pytest.mark.filterwarnings("ignore:.*where their curve is 0")
 def test_rows_beyond_their_nodes_give_the_whole_line():
     band = learned.fit(Curves(*tents(19)), 2 * Y)
     assert pieces(learned.predict(band, Curves(*tents(1)))).tolist() == LINE
@@ -199,7 +200,16 @@ def test_the_narrowest_gaps_are_closed_first():
     assert sets.merged.all()
 
 
+@pytest.mark.filterwarnings("ignore:.*where their curve is 0")
 def test_a_wide_and_nearly_empty_tail_scores_low():
     curves = Curves(np.array([0, 1, 2, 1e4], "float32"), np.tile(np.array([0, 1, 1e-36, 0], "float32"), (19, 1)))
     band = learned.fit(curves, np.full(19, 5000, "float32"))
     assert learned.predict(band, curves[0]).contains(5000).all()
+
+
+def test_too_many_rows_beyond_their_nodes_give_the_whole_line_and_a_warning():
+    tents = Curves([-1, 0, 1], np.tile([0, 1, 0], (19, 1)))
+    band = learned.fit(tents, np.append(np.linspace(-0.9, 0.9, 16), [5, 5, 5]))
+    with pytest.warns(UserWarning, match="3 of the 19 fitted rows of bin 0"):
+        assert pieces(learned.predict(band, tents, alpha=0.2)).tolist() == LINE
+    assert np.isfinite(learned.predict(band, tents, alpha=0.25).length).all()

@@ -27,6 +27,7 @@ from cops_jax._core.density.sources import sum_of_tiles
 
 _COLUMNS = 16  # of a stripe, which is about the reach of a sum
 _STRIPES = 3  # of one step
+_MOST_TERMS = 2**15  # of one stripe in one step, over all its y
 
 
 class Stripes(NamedTuple):
@@ -64,7 +65,7 @@ class Stripes(NamedTuple):
         return sum_of_tiles(of_tile, first, past_last, no_sums(x, y), _STRIPES, len(self.start) - 1)
 
     def _of_run(self, start: Array, stop: Array, x: Points, y: Points) -> Array:
-        tile = min(current_plan().most_points, len(self.y))
+        tile = min(current_plan().most_points, len(self.y), _MOST_TERMS // len(y.at))
 
         def of_tile(offset: Index, is_new: Array) -> Array:
             in_x = x.apart(tile_at(self.x, offset, tile))

@@ -77,7 +77,7 @@ class Plane:
 
     def per_step(self) -> int:
         """How many calls of `sums` one step can take."""
-        return max(2 * current_plan().pairs // (math.prod(self._window) * math.prod(self.boxes.weights.shape[1:])), 4)
+        return max(current_plan().pairs // (math.prod(self._window) * math.prod(self.boxes.weights.shape[1:])), 4)
 
     def sums(self, x: Points, y: Points) -> Float[Array, "ys xs"]:
         """The joint sum at each y and each x."""

@@ -17,7 +17,7 @@ from cops_jax._host.api.learned.curves import as_curves, padded_curves
 from cops_jax._host.api.learned.mixtures import as_mixtures, as_output_bounds, as_points
 from cops_jax._host.api.learned.regions import Regions, regions_of
 from cops_jax._host.api.notices import awaited
-from cops_jax._host.api.whole_lines import warn_of_whole_lines
+from cops_jax._host.api.whole_lines import warn_of_rows_without_density, warn_of_whole_lines
 
 _FEWEST_QUERIES = 128  # Each has a density of its own, so there is less padding than in `cops_jax.predict`.
 
@@ -106,6 +106,7 @@ def predict(
     alpha = inputs.as_alpha(alpha)
     sets = _sets(plain_band, density, x, alpha, max_intervals, weights)
     warn_of_whole_lines(band, x, weights, alpha)
+    warn_of_rows_without_density(band, alpha)
     return sets
 
 

@@ -4,6 +4,8 @@ import compileall
 import re
 from functools import partial
 
+import jax
+
 from benchmarks.harness import ROOT, duration, in_new_process, race, table
 
 TINY_JIT = "import jax; jax.jit(lambda a: a + 1)(1.0).block_until_ready()"
@@ -84,4 +86,5 @@ def run(tiny):
     after = (
         f"After 900 rows, the first job at 913, 940 and 990 rows, with other numbers of queries: {compiles} compiles."
     )
-    yield "first-answer", f"{table(['New process', 'cops_jax', 'Against', 'Its time', 'Ratio'], lines)}\n\n{after}"
+    section = "first-answer-newest" if jax.__version_info__ >= (0, 12) else "first-answer"
+    yield section, f"{table(['New process', 'cops_jax', 'Against', 'Its time', 'Ratio'], lines)}\n\n{after}"

@@ -145,7 +145,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             alpha = float(inputs.as_alpha(self.alpha, scalar=True))
             y = as_response(y, n) if outputs is None else outputs.read(y, n)
             weights = inputs.as_weights(fetch(shift_weights), n, y.dtype, name="shift_weights")
-            self._bounds = np.array((inputs.as_bounds if outputs is None else as_output_bounds)(self.bounds, y, None))
+            as_bounds = inputs.as_bounds if outputs is None else as_output_bounds
+            self._bounds = np.array(as_bounds(self.bounds, y, None))
         if n < 2:
             raise ValueError("X has 1 sample, but it takes at least 2 to split. Give more rows.")
         if outputs is not None:
@@ -185,7 +186,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             learns=arguments.learns_density(self),
             cross=self.cv is not None,
             seed=int(random.randint(2**30)),
-            advance=lambda: bar.update(),
+            advance=lambda: bar.update(),  # The bar comes later, since the recipe says how long it is.
         )
         recipe = settings if outputs is None else OutputsRecipe(settings, outputs, self._bounds)
         with progress_bar("COPSRegressor", recipe.steps * len(splits), unit="step") as bar:

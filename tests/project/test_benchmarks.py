@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.examples
                 "scaling",
                 "serving",
                 "memory",
-                "first-answer",
+                "first-answer" + "-newest" * (jax.__version_info__ >= (0, 12)),
                 "command-line",
                 "reader",
                 "lengths",

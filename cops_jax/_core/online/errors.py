@@ -4,7 +4,7 @@ A lasting offset is taken out first. The bias and the size of what is left are s
 which Kalman filters fit as the errors come in.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +18,12 @@ _BIAS_RATES = np.array([1.0, 0.3, 0.03])  # of those of the error itself
 _OFFSET_RATES = np.array([0.05])
 _USUAL = 2  # which of the sizes stands for them all
 
-_FIRST_SIZE_WEIGHTS = np.array([0.05, 0.15, 0.0, 0.35, 0.1, 0.5, 0.0])
+_FIRST_SIZE_WEIGHTS = np.array([0.05, 0.15, 0.0, 0.35, 0.1, 0.5, 0.0])  # for the sizes, those of the bin, and 1
 _STANDS_OUT = 3.0  # A mean of so many deviations counts half as an offset.
 _FLOOR = 0.05  # A running size counts as at least this share of the usual one.
 _OUTLIER = 20.0  # An error counts as at most so many usual ones, unless one as large has been seen lately.
 _LATELY = 250  # steps
-_SIZE_DOUBT = 0.015
+_SIZE_DOUBT = 0.015  # the variance of each weight at first
 _BIAS_DOUBT = 0.003
 _DRIFT = 0.0002  # the share of a filter's first doubt that returns at each step
 
@@ -78,20 +78,22 @@ class Errors(NamedTuple):
 
     @classmethod
     def start(cls, n_bins: int, dtype: jnp.dtype) -> "Errors":
-        fields: list = [
-            np.zeros((), np.int32),
-            np.zeros(1, dtype),
-            np.zeros(1, dtype),
-            np.zeros(len(_SIZE_RATES), dtype),
-            np.zeros((), dtype),
-            np.zeros((), np.int32),
-            np.zeros(len(_BIAS_RATES), dtype),
-            np.zeros(n_bins, np.int32),
-            np.ones((n_bins, len(_BIN_RATES)), dtype),
-            Filter.start(_FIRST_SIZE_WEIGHTS, _SIZE_DOUBT, dtype),
-            Filter.start(np.zeros(len(_BIAS_RATES)), _BIAS_DOUBT, dtype),
-        ]
-        return cls(*fields)
+        def zeros(shape: int | tuple[int, ...], kind: Any = dtype) -> Any:
+            return np.zeros(shape, kind)
+
+        return cls(
+            seen=zeros((), np.int32),
+            mean=zeros(1),
+            deviation=zeros(1),
+            sizes=zeros(len(_SIZE_RATES)),
+            peak=zeros(()),
+            peak_age=zeros((), np.int32),
+            biases=zeros(len(_BIAS_RATES)),
+            bin_seen=zeros(n_bins, np.int32),
+            bin_sizes=zeros((n_bins, len(_BIN_RATES))) + 1,
+            size_filter=Filter.start(_FIRST_SIZE_WEIGHTS, _SIZE_DOUBT, dtype),
+            bias_filter=Filter.start(np.zeros(len(_BIAS_RATES)), _BIAS_DOUBT, dtype),
+        )
 
     def outlook(self, bin: Int[Array, ""], forecast: Float[Array, ""]) -> Outlook:
         """log scale = log usual + weights . terms, where the terms are logs of sizes over the usual one, and 1."""
@@ -120,9 +122,10 @@ class Errors(NamedTuple):
         biases = jnp.clip(_moved(self.biases, error, _BIAS_RATES, self.seen), -2 * sizes.max(), 2 * sizes.max())
 
         ratio = jnp.minimum(jnp.abs(error) / then.usual, _OUTLIER)
-        bin_sizes = _moved(self.bin_sizes[bin], ratio, _BIN_RATES, self.bin_seen[bin] + 3)
+        bin_sizes = _moved(self.bin_sizes[bin], ratio, _BIN_RATES, self.bin_seen[bin] + 3)  # They start as three 1s.
         z = jnp.clip((error + then.offset - then.bias) / then.scale, -_OUTLIER, _OUTLIER)
         counts = was_ready.astype(dtype)
+        # |z| - 1 is the slope of the Laplace likelihood in the log scale.
         return Errors(
             seen=jnp.minimum(self.seen + 1, 2**30),
             mean=_moved(self.mean, error + then.offset, _OFFSET_RATES, self.seen),

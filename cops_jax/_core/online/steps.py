@@ -1,9 +1,10 @@
 """Issuing a set, and learning from its y.
 
-| The bin's debt D | Its set |
-| Under 20 | The density's level set that leaves out about alpha (1 - D / 20) |
-| From there to 30 | The hull of the remembered errors, widened on each side by its length times (D - 20) / (30 - D) |
-| 30 or more | The whole line |
+The set depends on the bin's debt D:
+
+    under 20         the density's level set that leaves out about alpha (1 - D / 20)
+    from 20 to 30    the hull of the remembered errors, widened on each side by its length times (D - 20) / (30 - D)
+    30 or more       the whole line
 
 A miss is judged by the set as it was issued. So the promise rests on the last line alone.
 """

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Float, dot
+from cops_jax._base import Float, take
 from cops_jax._core.level_sets import Sets, Union
 from cops_jax._core.online.memory import Step
 
 _NODES = 128
+_LAGS = 12  # The kernel reaches so many nodes to each side.
 _CORE = 1.0  # Up to about this |z|, the nodes are evenly spaced.
 _FARTHEST = 60.0
 _BANDWIDTH = 0.16  # in asinh z, for 300 steps
@@ -65,16 +66,18 @@ def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Floa
     """The z at which the density is highest, leaving out this share of the weight of the past ones."""
     lattice = _lattice().astype(z.dtype)
     step = float(lattice[1] - lattice[0])
-    # Each step shares its weight between the two nodes beside it.
-    place = jnp.clip((jnp.arcsinh(z / _CORE) - lattice[0]) / step, 0, _NODES - 1.001)
-    node = place.astype(jnp.int32)
-    above = weights * (place - node.astype(z.dtype))
-    counts = jnp.zeros(_NODES, z.dtype).at[jnp.append(node, node + 1)].add(jnp.append(weights - above, above))
+    # asinh |z| = log(|z| + sqrt(z^2 + 1)), which is quicker than `arcsinh`.
+    size = jnp.minimum(jnp.abs(z), _FARTHEST) / _CORE
+    place = jnp.sign(z) * jnp.log(size + jnp.sqrt(size**2 + 1)) / step
+    nearest_node = jnp.minimum((place + _NODES / 2).astype(jnp.int32), _NODES - 1)
+    counts = jnp.zeros(_NODES, z.dtype).at[nearest_node].add(weights, mode="clip", wrap_negative_indices=False)
 
     effective = jnp.square(weights.sum()) / jnp.square(weights).sum()
     bandwidth = _BANDWIDTH * (effective / 300) ** -0.2
-    kernel = jnp.exp(-jnp.square((lattice[:, None] - lattice[None]) / bandwidth) / 2)
-    heights = dot(kernel, counts) / np.cosh(lattice)
+    lags = np.arange(-_LAGS, _LAGS + 1)
+    kernel = jnp.exp(-jnp.square((lags * step).astype(z.dtype) / bandwidth) / 2)
+    nearby = take(jnp.pad(counts, _LAGS), (_LAGS + lags[:, None] + np.arange(_NODES)).astype(np.int32))
+    heights = (kernel[:, None] * nearby).sum(axis=0) / np.cosh(lattice)
 
     # As in the paper, the level is a quantile of the density at the past steps. A node's own steps count half, and the
     # level lies between the two heights whose shares bracket the one that is wanted.
@@ -86,9 +89,11 @@ def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Floa
     mass_out = jnp.where(is_out, lower_mass, 0).max()
     mass_in = jnp.where(is_out, 2, lower_mass).min()
     level = last_out + (first_in - last_out) * (left_out - mass_out) / (mass_in - mass_out)
+    # The steps of the highest node may lie on either side of it, so the set reaches at least its next highest.
+    level = jnp.minimum(level, jnp.where(heights < heights.max(), heights, 0).max())
 
     nodes = _CORE * np.sinh(lattice)
-    is_in = heights >= jnp.minimum(level, heights.max())
+    is_in = heights >= level
     crossing = nodes[:-1] + np.diff(nodes) * jnp.clip((level - heights[:-1]) / jnp.diff(heights), 0, 1)
     low = jnp.where(is_in[:-1], nodes[:-1], crossing)
     high = jnp.where(is_in[1:], nodes[1:], crossing)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cops_jax._base import Float, Int
 
@@ -48,4 +48,6 @@ class Memory(NamedTuple):
         """The bin's steps and those of all bins, and 1 for each place that holds one."""
         rings = self._rings(bin)
         held = jnp.arange(self.steps.shape[2], dtype=jnp.int32)[None] < self.filled[rings][:, None]
-        return Step._make(self.steps[rings].swapaxes(0, 1)), held.astype(self.steps.dtype)
+        # Each ring is copied whole. A gather would be fused into all its uses, and keep them from being vectorised.
+        both = lax.map(lambda ring: lax.dynamic_index_in_dim(self.steps, ring, keepdims=False), rings)
+        return Step._make(both.swapaxes(0, 1)), held.astype(self.steps.dtype)

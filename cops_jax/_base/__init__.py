@@ -1,6 +1,6 @@
 """Pytrees, tiles and compilation: the means of the layers above, with no statistics in them."""
 
-from cops_jax._base.arrays.pytree import is_traced, pytree, static
+from cops_jax._base.arrays.pytree import FieldsAsLeaves, is_traced, pytree, static
 from cops_jax._base.arrays.scans import any_of, running_max, running_sum
 from cops_jax._base.arrays.segments import add_rows, offsets, scatter, sizes, zero_weights
 from cops_jax._base.arrays.selection import kth_smallest, quantile_bracket

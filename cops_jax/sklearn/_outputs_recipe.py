@@ -24,7 +24,7 @@ from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._reading.outputs import Outputs
 from cops_jax.sklearn._reading.rows import Rows
-from cops_jax.sklearn._recipe import Data, Outcome, Recipe, on_host
+from cops_jax.sklearn._recipe import Data, Outcome, Recipe, in_numpy
 
 _MOST_TREES = 120  # of the built-in model, for each output and fold
 _MOST_DENSITY_ROWS = 20_000
@@ -81,7 +81,7 @@ class OutputsRecipe:
             choices: Any = {"weights": weights, "mask": np.isin(split.ranked, ranked), "bounds": self.bounds}
             band = learned.fit(density, data.y[split.ranked], bins, cops.label_bins(route.n_bins), **choices)
         settings.advance()
-        return Outcome(JointSplit(self.outputs, predictor, stack, route, on_host(band)), ranked, stack.report())
+        return Outcome(JointSplit(self.outputs, predictor, stack, route, in_numpy(band)), ranked, stack.report())
 
     def _train(
         self, X: Any, rows: Rows, y: np.ndarray, folds: np.ndarray, options: dict[str, Any]

@@ -80,7 +80,7 @@ class Recipe:
             else:
                 ranking = self._by_residuals(forecast, data, split)
             distribution = _distribution(forecast, data, split.ranked, ranking)
-            fitted = FittedSplit(predictor, ranking.route, on_host(ranking.band), distribution)
+            fitted = FittedSplit(predictor, ranking.route, in_numpy(ranking.band), distribution)
             outcome = Outcome(fitted, ranking.ranked, ranking.candidates)
             rank = ranking.rank
             if self.learns is not False:
@@ -107,7 +107,7 @@ class Recipe:
         if not (self.learns or trial.beats(ranking.merit, self.alpha)):
             return outcome, ranking.rank
         rank = rows.ranker(trial.stack, split.ranked, data.weights)
-        route = LearnedRoute(trial.stack, on_host(rank(ranking.ranked)))
+        route = LearnedRoute(trial.stack, in_numpy(rank(ranking.ranked)))
         return outcome._replace(fitted=dataclasses.replace(outcome.fitted, learned_route=route)), rank
 
     def _with_group_bands(
@@ -121,7 +121,7 @@ class Recipe:
             groups = [without_surplus(rows, bins[rows], self.alpha) for rows in groups]
         weights = np.ones(len(bins)) if data.weights is None else data.weights
         whole_line = dataclasses.replace(outcome.fitted.ranking_band, invalid=np.array(True))
-        bands = [on_host(rank(rows)) if weights[rows].any() else whole_line for rows in groups]
+        bands = [in_numpy(rank(rows)) if weights[rows].any() else whole_line for rows in groups]
         fitted = dataclasses.replace(outcome.fitted, group_bands=bands)
         return Outcome(fitted, np.concatenate([outcome.ranked, *groups]), outcome.candidates)
 
@@ -193,6 +193,6 @@ def _distribution(forecast: Forecast, data: Data, ranked: np.ndarray, ranking: _
     return Distribution.of(residuals, ranking.bins[ranked], weights, len(ranking.band.counts), observed)
 
 
-def on_host(band: Any) -> Any:
+def in_numpy(band: Any) -> Any:
     """NumPy keeps float64, whatever JAX's setting."""
     return jax.tree.map(np.array, jax.device_get(band))

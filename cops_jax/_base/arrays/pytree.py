@@ -1,7 +1,7 @@
 """Immutable dataclasses that JAX can trace."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 
@@ -17,6 +17,22 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Turn a class into a frozen dataclass and register it with JAX."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class FieldsAsLeaves:
+    """For a dataclass that checks its fields when a user builds it, and is registered with its keys."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.__dataclass_fields__], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> Any:
+        """JAX may put anything in place of the arrays, so nothing is checked."""
+        tree = object.__new__(cls)
+        vars(tree).update(zip(cls.__dataclass_fields__, leaves, strict=True))
+        return tree
 
 
 def is_traced(*values: Any) -> bool:

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import inputs
-
-_FIELDS = "nodes", "values"
+from cops_jax._base import FieldsAsLeaves, inputs
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
-class Curves:
+class Curves(FieldsAsLeaves):
     """A density of y for each of q rows: straight between its nodes, and 0 outside them.
 
     It need not be normalised. A node may repeat, which makes a step, as in a histogram; at the step the higher value
@@ -43,16 +41,6 @@ class Curves:
         if values.ndim == 1:  # one row, as under a `vmap` over rows
             values = values[None]
         vars(self).update(nodes=nodes, values=values)
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Curves":
-        """JAX may put anything in place of the arrays, so nothing is checked."""
-        curves = object.__new__(cls)
-        vars(curves).update(zip(_FIELDS, leaves, strict=True))
-        return curves
 
     def __len__(self) -> int:
         return len(self.values)

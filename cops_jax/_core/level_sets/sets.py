@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import in_place, to_numpy
+from cops_jax._base import FieldsAsLeaves, in_place, to_numpy
 from cops_jax._base.inputs import ArrayLike, as_array, as_ends, is_traced
 from cops_jax._core.level_sets.arithmetic import combine, mapped, united
 from cops_jax._core.level_sets.text import listing
@@ -18,7 +18,7 @@ _FIELDS = "lower", "upper", "merged"
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sets:
+class Sets(FieldsAsLeaves):
     """One prediction set for each query. A vector of alphas adds a leading axis to everything.
 
     The arrays are JAX's, or NumPy's when the sets come from the estimator. To build sets by hand,
@@ -42,16 +42,6 @@ class Sets:
     def __post_init__(self) -> None:
         if all(hasattr(ends, "__array__") or type(ends) in (list, tuple) for ends in (self.lower, self.upper)):
             vars(self).update(zip(_FIELDS, as_ends(self.lower, self.upper, self.merged), strict=True))
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Sets":
-        """JAX may put anything in place of the arrays, so nothing is checked."""
-        sets = object.__new__(cls)
-        vars(sets).update(zip(_FIELDS, leaves, strict=True))
-        return sets
 
     @property
     def count(self) -> Array:

@@ -3,7 +3,6 @@
 It is a kernel density on fixed nodes, which are evenly spaced in asinh z. So it is smoother in the tails.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,19 +15,14 @@ from cops_jax._core.online.memory import Step
 
 _NODES = 128
 _LAGS = 12  # The kernel reaches so many nodes to each side.
-_CORE = 1.0  # Up to about this |z|, the nodes are evenly spaced.
 _FARTHEST = 60.0
+_LATTICE = np.linspace(-1, 1, _NODES) * np.arcsinh(_FARTHEST)  # asinh z at each node
 _BANDWIDTH = 0.16  # in asinh z, for 300 steps
 _WIDTHS = Step(z=None, y=None, forecast=0.4, log_scale=0.9, last_error=1.0)  # type: ignore[arg-type]
 _EVEN = 0.02  # what a step that is not similar still counts for
 _OTHER_SCALE = 10.0  # in logs
 _BORROWED = 0.5  # what a step of the ring for all bins counts for
 _ATOM = 5  # If so many steps tie at the least or the largest y, then y is taken to stop there.
-
-
-@functools.cache
-def _lattice() -> np.ndarray:
-    return np.linspace(-1, 1, _NODES) * np.arcsinh(_FARTHEST / _CORE)
 
 
 class Limits(NamedTuple):
@@ -64,14 +58,15 @@ def likeness(past: Step, held: Float[Array, "2 w"], now: Step) -> Float[Array, "
 
 def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Float[Array, ""], slots: int) -> Sets:
     """The z at which the density is highest, leaving out this share of the weight of the past ones."""
-    lattice = _lattice().astype(z.dtype)
+    lattice = _LATTICE.astype(z.dtype)
     step = float(lattice[1] - lattice[0])
     # asinh |z| = log(|z| + sqrt(z^2 + 1)), which is quicker than `arcsinh`.
-    size = jnp.minimum(jnp.abs(z), _FARTHEST) / _CORE
+    size = jnp.minimum(jnp.abs(z), _FARTHEST)
     place = jnp.sign(z) * jnp.log(size + jnp.sqrt(size**2 + 1)) / step
     nearest_node = jnp.minimum((place + _NODES / 2).astype(jnp.int32), _NODES - 1)
     counts = jnp.zeros(_NODES, z.dtype).at[nearest_node].add(weights, mode="clip", wrap_negative_indices=False)
 
+    # f(z) is in proportion to the sum of w_i K((asinh z - asinh z_i) / bandwidth), over cosh(asinh z).
     effective = jnp.square(weights.sum()) / jnp.square(weights).sum()
     bandwidth = _BANDWIDTH * (effective / 300) ** -0.2
     lags = np.arange(-_LAGS, _LAGS + 1)
@@ -92,7 +87,7 @@ def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Floa
     # The steps of the highest node may lie on either side of it, so the set reaches at least its next highest.
     level = jnp.minimum(level, jnp.where(heights < heights.max(), heights, 0).max())
 
-    nodes = _CORE * np.sinh(lattice)
+    nodes = np.sinh(lattice)
     is_in = heights >= level
     crossing = nodes[:-1] + np.diff(nodes) * jnp.clip((level - heights[:-1]) / jnp.diff(heights), 0, 1)
     low = jnp.where(is_in[:-1], nodes[:-1], crossing)

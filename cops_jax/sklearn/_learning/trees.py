@@ -1,4 +1,4 @@
-"""Trees as plain arrays, which hold only what a prediction needs. They take a tenth of scikit-learn's room."""
+"""Trees as plain arrays, which hold only what a prediction needs."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -53,7 +53,10 @@ class Trees:
             if child.min() < 0:
                 found[path] = ~child
                 going = np.flatnonzero(child >= 0)
-                path, root, row_start, child = (column.take(going) for column in (path, root, row_start, child))
+                path = path.take(going)
+                root = root.take(going)
+                row_start = row_start.take(going)
+                child = child.take(going)
             fork = root + child
         return found.reshape(n_trees, len(x))
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import inputs
+from cops_jax._base import FieldsAsLeaves, inputs
 
 _FIELDS = "weights", "means", "roots", "df"
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
-class Mixtures:
+class Mixtures(FieldsAsLeaves):
     """A density of d outputs for each of q rows: a mixture of K normal components, or of Student's t.
 
     An array that all rows share may leave out its first axis. Mixtures have `len` and take an index of rows.
@@ -43,16 +43,6 @@ class Mixtures:
             if array.shape != shape:
                 array = (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, shape)
             vars(self)[name] = array
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Mixtures":
-        """JAX may put anything in place of the arrays, so nothing is checked."""
-        mixtures = object.__new__(cls)
-        vars(mixtures).update(zip(_FIELDS, leaves, strict=True))
-        return mixtures
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -63,6 +63,11 @@ def register(name: str, classes: list[type], write: Callable[[Any], State], read
             cls.__deepcopy__ = _deep_copy  # type: ignore[attr-defined]
 
 
+def _reduced(value: Any) -> tuple[str, int, State] | None:
+    """The arguments with which `restore` rebuilds an object, or None if its type is not registered."""
+    return copyreg.dispatch_table[type(value)](value)[1] if _is_registered(value) else None  # type: ignore[return-value]
+
+
 def register_record(name: str, cls: Any) -> None:
     """Register a dataclass or named tuple whose fields are all public."""
     fields = cls._fields if issubclass(cls, tuple) else [field.name for field in dataclasses.fields(cls)]

@@ -22,32 +22,34 @@ def build_parser() -> argparse.ArgumentParser:
     )
     demo.set_defaults(command="demo")
 
-    fit = actions.add_parser("fit", help="tune and fit a band on your own table")
+    fit = actions.add_parser("fit", help="fit a band or a model to your own table")
     fit.add_argument("table", metavar="TABLE", help="a text table, a workbook or Parquet; - for standard input")
     fit.add_argument(
-        "--x", action="append", required=True, metavar="COL", help="a covariate, by name or number; repeat for more"
+        "--x", action="append", metavar="COL", help="a covariate, by name or number; repeatable (default: all others)"
     )
-    fit.add_argument("--y", required=True, metavar="COL", help="the response")
+    fit.add_argument("--y", action="append", required=True, metavar="COL", help="the response; repeat for several")
     fit.add_argument("--alpha", type=float, default=0.1, metavar="A", help="the chance of a miss (default: 0.1)")
-    fit.add_argument("--score", choices=_SCORES, help="how rows are ranked (default: local, or residual where needed)")
+    fit.add_argument("--score", choices=_SCORES, help="how rows are ranked (default: what suits the table)")
     fit.add_argument(
         "--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="that y cannot leave, such as 0 inf"
     )
     fit.add_argument("--group", action="append", metavar="COL", help="a column whose groups must each be covered")
+    fit.add_argument("--subject", metavar="COL", help="a column that tells which rows share a patient, say, or a shop")
     fit.add_argument("--seed", type=int, default=0, metavar="S", help="decides the split (default: 0)")
     fit.add_argument("--plot", metavar="FILE", help="save a picture: png, pdf or svg")
-    fit.add_argument("--save", metavar="FILE", help="save the band, for predict")
+    fit.add_argument("--save", metavar="FILE", help="save the band or the model, for predict")
     fit.add_argument("--predict", metavar="TABLE", help="write the sets for this second table in the same run")
     fit.add_argument("--out", metavar="FILE", help=_OUT)
     fit.add_argument("--p", dest="plot", help=argparse.SUPPRESS)  # Scripts may shorten --plot so.
     fit.set_defaults(command="fit")
 
     predict = actions.add_parser("predict", help="write the sets for the rows of a table")
-    predict.add_argument("band", metavar="BAND", help="a file from fit --save")
+    predict.add_argument("band", metavar="FILE", help="a band or a model, from fit --save or cops_jax.save")
     predict.add_argument("table", metavar="TABLE", help="a table with the fitted covariates")
     predict.add_argument("--out", metavar="FILE", help=_OUT)
     predict.add_argument("--alpha", type=float, metavar="A", help="default: the alpha given to fit")
     predict.add_argument("--x", action="append", metavar="COL", help="the covariates, if their names differ")
+    predict.add_argument("--y", action="append", metavar="COL", help="the truth, if its name differs; for coverage")
     predict.set_defaults(command="predict")
 
     backtest = actions.add_parser("backtest", help="write the sets that a time series would have got, step by step")

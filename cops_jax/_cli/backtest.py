@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from argparse import Namespace
-from typing import BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,9 +12,10 @@ import polars as pl
 import cops_jax as cops
 from cops_jax import online
 from cops_jax._base import inputs
+from cops_jax._cli.answers import set_columns
 from cops_jax._cli.outputs import check_outputs
-from cops_jax._cli.rows import Rows, given_hints, set_columns
-from cops_jax._cli.showing import Line, aligned, new_figure, percent, picture_format, print_summary
+from cops_jax._cli.rows import Rows, given_hints
+from cops_jax._cli.showing import Line, aligned, percent, picture_format, print_summary, save_picture
 from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
 from cops_jax._host.devices import host_float64
 from cops_jax._host.stored.files import replacing
@@ -50,14 +51,13 @@ def run(arguments: Namespace) -> None:
     partition = cops.label_bins(len(bins.names))
     found = online.backtest(bins.of_row, y, series.forecast.to_numpy(), partition, arguments.alpha, arguments.horizon)
     sets = jax.device_get(found.sets)
-    places = pl.DataFrame({"row": np.arange(len(y))})
-    added = set_columns(places, np.ones(len(y), bool), lambda block: sets[block["row"].to_numpy()])
+    added = [set_columns(sets)]
 
     with contextlib.ExitStack() as outputs:
         picture = arguments.plot and outputs.enter_context(replacing(arguments.plot))
         out = arguments.out and outputs.enter_context(replacing(arguments.out))
         if picture:
-            _draw(picture, picture_kind, series, sets, arguments.alpha)
+            save_picture(picture, picture_kind, lambda figure: _draw(figure, series, sets, arguments.alpha))
         if out:
             write_table(out, table_kind, series.rows.table, added, arguments.decimal)
 
@@ -150,11 +150,10 @@ def _summary(series: _Series, bins: _Bins, sets: cops.Sets, arguments: Namespace
     )
 
 
-def _draw(file: BinaryIO, kind: str, series: _Series, sets: cops.Sets, alpha: float) -> None:
+def _draw(figure: Any, series: _Series, sets: cops.Sets, alpha: float) -> None:
     from cops_jax import plot
 
-    figure = new_figure(9, 5.5)
+    figure.set_size_inches(9, 5.5)
     above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     plot.stream(sets, series.y, series.time, alpha, ax=above).set_xlabel("")
     plot.rolling_coverage(sets, series.y, series.time, alpha, ax=below)
-    figure.savefig(file, format=kind, dpi=130)

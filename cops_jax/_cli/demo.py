@@ -42,13 +42,13 @@ def run(arguments: Namespace) -> None:
         print("\nFor a picture, install the 'plot' extra.")
         return
 
-    def draw(ax: Any) -> None:
+    def draw(figure: Any) -> None:
         from cops_jax import plot
 
-        plot.band(band, x, y, ax=ax).set(xlabel="horsepower", ylabel="mpg")
+        plot.band(band, x, y, ax=figure.subplots()).set(xlabel="horsepower", ylabel="mpg")
 
     picture = io.BytesIO()
-    save_picture(picture, kind, 0.1, draw)
+    save_picture(picture, kind, draw)
     path = arguments.plot or _free_name(picture.getvalue())
     with replacing(path) as file:
         file.write(picture.getvalue())

@@ -1,17 +1,14 @@
-"""The rows that a command reads, and the sets that it writes beside them."""
+"""The rows that a command reads."""
 
 from argparse import Namespace
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from cops_jax._base import inputs
-from cops_jax._cli.tables import Hints, Table, Wanted, note, read_table, read_values
-from cops_jax._core.level_sets import Sets
-
-_ROWS_AT_ONCE = 2**18
+from cops_jax._cli.tables import Hints, Kind, Table, Wanted, name_key, note, read_table, read_values
 
 
 def given_hints(arguments: Namespace) -> Hints:
@@ -37,8 +34,23 @@ class Rows(NamedTuple):
     @classmethod
     def read(cls, path: str, wanted: Sequence[Wanted], hints: Hints, *, skip_is_optional: bool = False) -> "Rows":
         table = read_table(path, [column.name for column in wanted], hints, skip_is_optional=skip_is_optional)
+        return cls.of(table, wanted, hints)
+
+    @classmethod
+    def of(cls, table: Table, wanted: Sequence[Wanted], hints: Hints) -> "Rows":
         values = read_values(table, wanted, hints)
         return cls(table, values.frame, values.date_forms)
+
+    def truth(self, responses: Sequence[str], hints: Hints) -> pl.DataFrame | None:
+        """The columns of y, if the table has them by name. The sets do not need them, so a fault is only noted."""
+        others = set(map(name_key, self.table.names)) - set(map(name_key, self.values.columns))
+        if not responses or not others.issuperset(map(name_key, responses)):
+            return None
+        try:
+            return read_values(self.table, [Wanted(name, Kind.NUMBERS) for name in responses], hints).frame
+        except ValueError as error:
+            note(f"Coverage is not reported. {error}")
+            return None
 
     def named(self, names: Sequence[str]) -> pl.DataFrame:
         """The values under the names that were fitted."""
@@ -69,22 +81,3 @@ def time_kind(column: pl.Series) -> str | None:
     """Such as "dates" or "times of day". None if every value is missing."""
     times = inputs.as_times(column.drop_nulls().head(1)) if column.count() else None
     return times.kind if times else None
-
-
-def set_columns(x: pl.DataFrame, complete: np.ndarray, predict: Callable[[pl.DataFrame], Sets]) -> pl.DataFrame:
-    """`pieces`, `length` and the ends of each piece, for each row of x. A row that is not complete gets nulls."""
-    blocks = [_columns(predict(block)) for block in x.filter(complete).iter_slices(_ROWS_AT_ONCE)]
-    empty = pl.DataFrame(schema={"pieces": pl.Int64} | dict.fromkeys(["length", "lower_1", "upper_1"], pl.Float64))
-    places = pl.Series(complete.cumsum() - 1).set(pl.Series(~complete), None)
-    return pl.concat([empty, *blocks], how="diagonal").select(pl.all().gather(places))
-
-
-def _columns(sets: Sets) -> pl.DataFrame:
-    lower = np.asarray(sets.lower)
-    upper = np.asarray(sets.upper)
-    count = np.asarray(sets.count)
-    columns: dict[str, Any] = {"pieces": count.astype(np.int64), "length": np.asarray(sets.length, np.float64)}
-    for piece in range(count.max()):
-        for name, ends in (("lower", lower), ("upper", upper)):
-            columns[f"{name}_{piece + 1}"] = np.where(count > piece, ends[:, piece].astype(np.float64), np.nan)
-    return pl.DataFrame(columns, nan_to_null=True)

@@ -39,8 +39,9 @@ def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def title(alpha: float, covariates: Sequence[str], y: Any) -> str:
-    return f"{percent(alpha)} band for {y.name} by {', '.join(covariates)}: {len(y):,} rows"
+def title(alpha: float, covariates: Sequence[str], responses: Sequence[str], rows: int) -> str:
+    kind = "band" if len(responses) == 1 else "regions"
+    return f"{percent(alpha)} {kind} for {', '.join(responses)} by {', '.join(covariates)}: {rows:,} rows"
 
 
 def some_rows(rows: int) -> np.ndarray:
@@ -57,14 +58,8 @@ def picture_format(path: str) -> str:
     return kind
 
 
-def new_figure(width: float, height: float) -> Any:
-    return require("matplotlib.figure", "plot").Figure(figsize=(width, height), layout="constrained")
-
-
-def save_picture(file: BinaryIO, kind: str, alpha: float, draw: Callable[[Any], Any]) -> None:
-    """Save what `draw` puts on an axis. No window opens."""
-    figure = new_figure(7, 4.2)
-    ax = figure.subplots()
-    draw(ax)
-    ax.set_title(f"{percent(alpha)} prediction band")
+def save_picture(file: BinaryIO, kind: str, draw: Callable[[Any], Any]) -> None:
+    """Save what `draw` puts on a figure. No window opens."""
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(7, 4.4), layout="constrained")
+    draw(figure)
     figure.savefig(file, format=kind, dpi=130)

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from cops_jax._base import inputs
@@ -9,16 +10,17 @@ from cops_jax._base.inputs import ArrayLike, Names
 from cops_jax._core.bands import Band
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import check_band, without_codes
-from cops_jax._host.api.predict import p_value_grid, predict
+from cops_jax._host.api.predict import p_value_grid, predict, predict_quietly
 from cops_jax._host.extras import require
 from cops_jax.plot._covariate import STEPS, Covariate
-from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, bars, name_axes, name_of, span
+from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, bars, dots, level_of, name_axes, name_of, span
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _USUAL_ALPHA = float("0.1")  # This very object means that none was given.
 _SLOTS = 32
+_MOST_ASKED = 2000  # rows, where each would need a search of its own
 
 
 def band(
@@ -31,7 +33,7 @@ def band(
     color: str = BLUE,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The band over the range of one covariate `x`, and over the data if `y` is given.
+    """The band over the range of one covariate `x`, and with `y`, the data and its misses.
 
     `fitted` is a `Band`, or a `COPSRegressor` of one column, whose own alpha is then the default.
     """
@@ -41,7 +43,6 @@ def band(
     else:
         check_band(fitted)
     level = inputs.as_alpha(alpha, scalar=True)
-    label = f"{100 * (1 - alpha):g}% band"
     covariate = Covariate.read(x, None if is_estimator else fitted)
     values = None if y is None else np.asarray(inputs.as_pairs(covariate.values, y)[1])
     if is_estimator:
@@ -52,11 +53,20 @@ def band(
         found = predict(without_codes(fitted), middle, level, method, max_intervals=_SLOTS)
     ax = axis(ax)
     covariate.mark_ticks(ax)
-    bars(ax, covariate.place(left), covariate.place(right), found, values, color, label)
+    bars(ax, covariate.place(left), covariate.place(right), found, values, color, f"{level_of(level)} band")
     if values is not None:
-        size = np.clip(4000 / len(values), 1, 12)
-        ax.scatter(covariate.place(covariate.values), values, s=size, color=INK, alpha=0.6, linewidths=0, zorder=3)
+        known = np.flatnonzero(np.isfinite(covariate.values))
+        at = covariate.values[known]
+        if len(known) > _MOST_ASKED and (is_estimator or fitted.score != "local"):  # A row takes its strip's set.
+            own = jax.device_get(found)[np.searchsorted(left, at, "right").clip(min=1) - 1]
+        elif is_estimator:
+            own = fitted.predict_set(_as_model_takes(fitted, x, _rows_of(x, known)), level)
+        else:
+            own = predict_quietly(without_codes(fitted), at, level, method)
+        values = values[known]
+        dots(ax, covariate.place(at), values, ~np.asarray(own.contains(values)) & ~np.isnan(values))
     name_axes(ax, covariate.name, name_of(y, "y"))
+    add_legend(ax)
     return ax
 
 
@@ -74,12 +84,22 @@ def _queries_for(model: Any, x: Any, covariate: Covariate) -> tuple[np.ndarray, 
     else:
         known = np.flatnonzero(np.isfinite(covariate.values))
         at, first = np.unique(covariate.values[known], return_index=True)
-        column = column.iloc[known[first]] if hasattr(column, "iloc") else column[known[first]]
+        column = _rows_of(x, known[first])
+    return at, _as_model_takes(model, x, column)
+
+
+def _rows_of(x: Any, rows: np.ndarray) -> Any:
+    (column,) = inputs.split_columns(x)
+    return column.iloc[rows] if hasattr(column, "iloc") else column[rows]
+
+
+def _as_model_takes(model: Any, x: Any, column: Any) -> Any:
+    """Values of the one covariate, in the kind of X that was fitted."""
     if not hasattr(model, "feature_names_in_"):
-        return at, np.asarray(column)[:, None] if hasattr(model, "n_features_in_") else np.asarray(column)
+        return np.asarray(column)[:, None] if hasattr(model, "n_features_in_") else np.asarray(column)
     is_polars = type(x).__module__.startswith("polars")
     library = require("polars", "polars") if is_polars else require("pandas", "sklearn")
-    return at, library.DataFrame({model.feature_names_in_[0]: column})
+    return library.DataFrame({model.feature_names_in_[0]: column})
 
 
 def _strips_around(x: np.ndarray, found: Sets, covariate: Covariate) -> tuple[np.ndarray, np.ndarray, Sets]:
@@ -104,17 +124,31 @@ def _one_each(found: Sets, name: str, values: ArrayLike) -> np.ndarray:
     return vector
 
 
-def sets(found: Sets, x: ArrayLike, *, color: str = BLUE, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+def sets(
+    found: Sets,
+    x: ArrayLike,
+    *,
+    alpha: float | None = None,
+    color: str = BLUE,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Any sets as a band over their own x [q]: the estimator's, the oracle's, another library's.
 
-    Sets that share an x share its strip, and overlap where they differ.
+    Sets that share an x share its strip, and overlap where they differ. Sets do not know their level, so give their
+    `alpha` for the legend, or a `label` of your own.
     """
     covariate = Covariate.read(x)
     left, right, found = _strips_around(_one_each(found, "x", covariate.values), found, covariate)
     covariate.mark_ticks(ax := axis(ax))
-    bars(ax, covariate.place(left), covariate.place(right), found, None, color, label)
+    bars(ax, covariate.place(left), covariate.place(right), found, None, color, label or _name_of_sets(alpha))
     name_axes(ax, "" if covariate.name == "x" else covariate.name, "")
+    add_legend(ax)
     return ax
+
+
+def _name_of_sets(alpha: float | None) -> str:
+    return "prediction set" if alpha is None else f"{level_of(alpha)} set"
 
 
 def p_value_map(fitted: Band, x: ArrayLike, y: ArrayLike, *, alpha: float = 0.1, ax: "Axes | None" = None) -> "Axes":
@@ -134,15 +168,26 @@ def p_value_map(fitted: Band, x: ArrayLike, y: ArrayLike, *, alpha: float = 0.1,
         inside = (p >= alpha).repeat(2, axis=0).T.astype(float)
         ax.contour(near_sides, heights, inside, levels=[0.5], colors=RED, linewidths=1.2)
     mesh = ax.pcolormesh(sides, cuts, p.T, vmin=0, vmax=1, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=f"p-value (red: alpha = {alpha:g})").ax.axhline(alpha, color=RED)
+    ax.figure.colorbar(mesh, ax=ax, label="p-value").ax.axhline(alpha, color=RED)
+    ax.plot([], [], color=RED, label=f"edge of the {level_of(alpha)} band")
+    add_legend(ax)
     name_axes(ax, covariate.name, name_of(y, "y"))
     return ax
 
 
-def rows(found: Sets, y: ArrayLike | None = None, *, most: int = 100, ax: "Axes | None" = None) -> "Axes":
+def rows(
+    found: Sets,
+    y: ArrayLike | None = None,
+    *,
+    alpha: float | None = None,
+    label: str | None = None,
+    most: int = 100,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One set for each row, for x of any dimension, ordered by the middle of the set.
 
-    Of more than `most` rows, an even selection is drawn. With `y`, misses are red crosses.
+    Of more than `most` rows, an even selection is drawn. With `y`, misses are red crosses. `alpha` and `label` are as
+    for `sets`.
     """
     if found.merged.ndim != 1 or not len(found):
         raise ValueError(f"The sets have shape {found.merged.shape}. Give at least one, and one alpha: sets[i].")
@@ -157,7 +202,7 @@ def rows(found: Sets, y: ArrayLike | None = None, *, most: int = 100, ax: "Axes 
         values = values[order]
         ax.scatter(place[covered], values[covered], s=10, color=INK, linewidths=0, zorder=3, label="covered")
         ax.scatter(place[~covered], values[~covered], s=24, color=RED, marker="x", zorder=3, label="missed")
-    bars(ax, place - 0.35, place + 0.35, found[order], None, BLUE, "prediction set")
-    add_legend(ax, "upper left")
+    bars(ax, place - 0.35, place + 0.35, found[order], None, BLUE, label or _name_of_sets(alpha))
+    add_legend(ax)
     name_axes(ax, f"{len(order):,} of {len(found):,} rows, by the middle of the set", name_of(y, "y"))
     return ax

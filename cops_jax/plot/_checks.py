@@ -7,7 +7,7 @@ import numpy as np
 from cops_jax._base import inputs
 from cops_jax._core.tuning.tuned import Tuned
 from cops_jax.diagnostics import Coverage
-from cops_jax.plot._drawing import BLUE, RED, axis, name_axes, name_ticks, pyplot
+from cops_jax.plot._drawing import BLUE, RED, add_legend, axis, level_of, name_axes, name_ticks, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,10 +19,11 @@ def coverage(table: Coverage, alpha: float = 0.1, *, ax: "Axes | None" = None) -
     ax = axis(ax)
     place = np.arange(len(table.groups))
     errors = np.stack([table.coverage - table.lower, table.upper - table.coverage])
-    ax.errorbar(place, table.coverage, errors, fmt="o", color=BLUE, capsize=3)
-    ax.axhline(1 - alpha, color=RED, linestyle="--", linewidth=1)
+    ax.errorbar(place, table.coverage, errors, fmt="o", color=BLUE, capsize=3, label="measured, with its interval")
+    ax.axhline(1 - alpha, color=RED, linestyle="--", linewidth=1, label=f"promised: {level_of(alpha)}")
     name_ticks(ax, table.groups)
     name_axes(ax, "group", "coverage")
+    add_legend(ax)
     return ax
 
 
@@ -50,7 +51,10 @@ def tuning_surface(tuned: Tuned, *, ax: "Axes | None" = None) -> "Axes":
         marks = np.argwhere(lengths[chosen] == np.asarray(tuned.objective)[chosen])[:1].tolist()
     colors = pyplot.get_cmap("viridis_r").with_extremes(bad="0.85")
     image = ax.imshow(np.ma.masked_invalid(surface), cmap=colors, origin="lower", aspect="auto")
-    ax.plot(*np.transpose(marks), "*", color=RED, markersize=14)
+    ax.plot(*np.transpose(marks), "*", color=RED, markersize=14, label="chosen")
+    if not np.isfinite(surface).all():
+        ax.fill([], [], color="0.85", label="unbounded")
+    add_legend(ax)
     ax.figure.colorbar(image, ax=ax, label="mean length")
     ax.set_xticks(range(len(tuned.grid)), [f"{value:.2g}" for value in np.asarray(tuned.grid)])
     ax.set_yticks(range(len(labels)), map(str, labels))

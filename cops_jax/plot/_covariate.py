@@ -48,7 +48,8 @@ class Covariate(NamedTuple):
         if isinstance(partition, Labels):
             labels = np.arange(partition.n_bins, dtype=np.float64)
             return labels - 0.4, labels, labels + 0.4
-        cuts = np.linspace(*span(self.values, margin=0.02), STEPS if fitted.score != "local" else 2)
+        is_flat = fitted.score == "local" and fitted._trend is None
+        cuts = np.linspace(*span(self.values, margin=0.02), 2 if is_flat else STEPS)
         if isinstance(partition, Boxes):
             edges = np.asarray(partition.edges[0])
             cuts = np.union1d(cuts, edges[(edges > cuts[0]) & (edges < cuts[-1])])

@@ -1,9 +1,10 @@
-"""What all plots share: axes, their names, legends, and sets as bars."""
+"""What all plots share: axes, their names, legends, data as dots and sets as bars."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cops_jax._base import inputs
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.extras import require
 
@@ -52,10 +53,38 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def add_legend(ax: "Axes", corner: Any = "upper right") -> None:
-    """Show all that has a label, unless the user has made a legend."""
-    if (legend := ax.get_legend()) is None or legend.get_gid() == _OUR_LEGEND:
-        ax.legend(loc=corner).set_gid(_OUR_LEGEND)
+def level_of(alpha: Any) -> str:
+    """Such as "90%"."""
+    return f"{100 * (1 - float(inputs.as_alpha(alpha, scalar=True))):.4g}%"
+
+
+def add_legend(ax: "Axes") -> None:
+    """Show all that has a label, unless the user has made a legend. It is one line along the top."""
+    if (legend := ax.get_legend()) is not None and legend.get_gid() != _OUR_LEGEND:
+        return
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    style: dict[str, Any] = {"framealpha": 0.9, "fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.5}
+    legend = ax.legend(entries.values(), entries, loc="upper left", ncols=min(len(entries), 4), **style)
+    legend.set_gid(_OUR_LEGEND)
+    _leave_room(ax)
+    for handle in legend.legend_handles:
+        if hasattr(handle, "set_sizes"):  # Among many rows a dot is too small to read.
+            handle.set_sizes(handle.get_sizes().clip(18, 90))  # type: ignore[union-attr]
+
+
+def _leave_room(ax: "Axes") -> None:
+    """For the legend, above what is drawn. Limits that the user has set stay."""
+    if ax.get_autoscaley_on() and ax.get_yscale() == "linear":
+        ax.set_ymargin(max(ax.get_ymargin(), 0.13))
+
+
+def dots(ax: "Axes", x: np.ndarray, y: np.ndarray, missed: np.ndarray) -> None:
+    """The data, with a red cross on each row that its set misses."""
+    size = np.clip(4000 / max(len(y), 1), 1, 12)
+    ax.scatter(x, y, s=size, color=INK, alpha=0.6, linewidths=0, zorder=3, label="data")
+    width = np.clip(size / 8, 0.4, 1.2)
+    ax.scatter(x[missed], y[missed], s=2 * size + 2, color=RED, marker="x", linewidths=width, zorder=4, label="missed")
 
 
 def bars(ax: "Axes", left: np.ndarray, right: np.ndarray, found: Sets, y: Any, color: str, label: str | None) -> None:

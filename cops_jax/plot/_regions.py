@@ -7,7 +7,7 @@ import numpy as np
 from cops_jax._base import inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._host.api.learned import Regions
-from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, name_axes, span
+from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, level_of, name_axes, span
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ def region(
     if found.level.size != 1 or found.bounds.shape[-1] != 2:
         raise ValueError(f"This plot needs one region of two outputs; got {found}. Pick one, as in regions[0].")
     found = found[(0,) * found.level.ndim]
-    name = "region" if alpha is None else f"{100 * (1 - inputs.as_alpha(alpha, scalar=True)):.4g}% region"
+    name = "region" if alpha is None else f"{level_of(alpha)} region"
     truth = _points("y", y, found)
     others = _points("data", data, found)
     box = np.asarray(found.box, np.float64)
@@ -63,9 +63,10 @@ def region(
     if len(truth):
         label = "truth" if np.asarray(found.contains(truth)).all() else "truth, missed"
         ax.scatter(truth[:, 0], truth[:, 1], marker="*", s=160, color=RED, edgecolors="white", zorder=4, label=label)
-    ax.set(xlim=limits[0], ylim=limits[1])
+    low, high = limits[1]
+    ax.set(xlim=limits[0], ylim=(low, high + 0.08 * (high - low)))  # with room for the legend
     name_axes(ax, *(found.names or ("first output", "second output")))
-    add_legend(ax, "best")
+    add_legend(ax)
     return ax
 
 

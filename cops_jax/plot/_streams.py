@@ -8,7 +8,7 @@ from cops_jax._base import inputs
 from cops_jax._base.inputs import ArrayLike, Names
 from cops_jax._core.level_sets import Sets
 from cops_jax.plot._covariate import Covariate
-from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, bars, name_axes, name_of
+from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, bars, level_of, name_axes, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,7 @@ def stream(
     cuts = np.concatenate([steps.at[:1] - half_step, (steps.at[:-1] + steps.at[1:]) / 2, steps.at[-1:] + half_step])
     ax = axis(ax)
     steps.time.mark_ticks(ax)
-    bars(ax, cuts[:-1], cuts[1:], found, steps.y, color, f"{100 * (1 - alpha):g}% set")
+    bars(ax, cuts[:-1], cuts[1:], found, steps.y, color, f"{level_of(alpha)} set")
     size = np.clip(3000 / len(steps.y), 1, 12)
     dots: dict[str, Any] = {"linewidths": 0, "zorder": 3}
     ax.scatter(steps.at[~steps.missed], steps.y[~steps.missed], s=size, color=INK, label="covered", **dots)
@@ -68,7 +68,7 @@ def rolling_coverage(
     steps.time.mark_ticks(ax)
     shares = 1 - (misses[window:] - misses[:-window]) / window
     ax.plot(steps.at[known][window - 1 :], shares, color=BLUE, linewidth=1, label=f"last {window} steps")
-    ax.axhline(1 - alpha, color=RED, linestyle="--", linewidth=1, label=f"{100 * (1 - alpha):g}%")
+    ax.axhline(1 - alpha, color=RED, linestyle="--", linewidth=1, label=level_of(alpha))
     name_axes(ax, steps.time.name, "coverage")
-    add_legend(ax, "lower left")
+    add_legend(ax)
     return ax

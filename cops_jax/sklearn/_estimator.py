@@ -40,7 +40,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         estimator: any regressor. It gets X as it is. With None the model is built in, and up to
-            three numeric covariates use the paper's own scores.
+            three numeric covariates use the paper's own scores, unless residuals give clearly shorter sets.
         alpha: the chance of a miss. The split and the sets are tuned for it, but any other needs no refit.
         prefit: use a copy of `estimator` as it is. It must not have been trained on the rows given to `fit`.
         bins: how many bins, in each group or for each of the few covariates. By default it grows with n.

@@ -9,11 +9,12 @@ from scipy import sparse
 import cops_jax as cops
 from cops_jax import learned
 from cops_jax._host.devices import host_float64
+from cops_jax._host.scales import resolution_of
 from cops_jax.sklearn._learning.built_in_model import built_in_model
 from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
 from cops_jax.sklearn._learning.model_traits import takes_several_outputs
 from cops_jax.sklearn._learning.point_models import take_prefit
-from cops_jax.sklearn._learning.standard_scores import resolution_of, standardised
+from cops_jax.sklearn._learning.standard_scores import standardised
 from cops_jax.sklearn._learning.trainer import Trainer, at_least_two, options_for
 from cops_jax.sklearn._outputs.fitted import JointSplit, bins_of, mixtures_for
 from cops_jax.sklearn._outputs.predictor import JointForecaster, JointModels, JointPredictor

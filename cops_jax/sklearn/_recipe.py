@@ -31,6 +31,8 @@ from cops_jax.sklearn._reading.rows import Rows
 Ranker: TypeAlias = Callable[[np.ndarray], Any]
 """From some row numbers to a band that ranks only those rows."""
 
+_PRICE_OF_LEAVING_BOXES = 1.2  # Coverage within boxes of x is worth sets that are so many times as long.
+
 
 class Data(NamedTuple):
     """The checked arguments of `fit`, with one entry for each row."""
@@ -73,12 +75,8 @@ class Recipe:
         columns = data.layout.with_values(data.X, split.training)
         rows = columns.read(data.X)
         predictor, forecast = self._learn(columns, rows, data, split)
-        complete = not np.isnan(rows.numbers[split.training]).any()
         with host_float64():
-            if self.density is not None and (complete or self.density != "auto"):
-                ranking = self._by_covariates(rows.numbers, data, split, self.density)
-            else:
-                ranking = self._by_residuals(forecast, data, split)
+            ranking = self._rank(rows.numbers, forecast, data, split)
             distribution = _distribution(forecast, data, split.ranked, ranking)
             fitted = FittedSplit(predictor, ranking.route, in_numpy(ranking.band), distribution)
             outcome = Outcome(fitted, ranking.ranked, ranking.candidates)
@@ -154,6 +152,16 @@ class Recipe:
         trainer = Trainer(built_in_model(X, len(y)), options, self.advance)
         return trainer.cross_fit(rows, y, folds, self.seed, encoded=not sparse.issparse(X))
 
+    def _rank(self, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split) -> "_Ranking":
+        """By the paper's own scores where they apply, unless nothing insists on them and residuals do far better."""
+        is_free = self.density == "auto"
+        if self.density is None or (is_free and np.isnan(numbers[split.training]).any()):
+            return self._by_residuals(forecast, data, split)
+        ranking = self._by_covariates(numbers, data, split, self.density)
+        if is_free and self.bins is None and _residuals_win(forecast, data.y, split.training, ranking, self.alpha):
+            return self._by_residuals(forecast, data, split)
+        return ranking
+
     def _by_covariates(self, numbers: np.ndarray, data: Data, split: Split, density: str) -> "_Ranking":
         route = PaperRoute.learn(numbers[split.training])
         x = route(numbers).x
@@ -184,6 +192,13 @@ class _Ranking(NamedTuple):
     candidates: list[dict[str, Any]]
     merit: Merit
     rank: Ranker | None  # None on the paper's route
+
+
+def _residuals_win(forecast: Forecast, y: np.ndarray, rows: np.ndarray, paper: _Ranking, alpha: float) -> bool:
+    """Whether, on the training rows, a plain interval around the centre is clearly shorter than the paper's sets."""
+    centre, spread = forecast.take(rows)
+    length = 2 * np.quantile(np.abs(y[rows] - centre) / spread, 1 - alpha) * spread.mean()
+    return bool(length * (_PRICE_OF_LEAVING_BOXES + len(rows) ** -0.5) < paper.merit.length < np.inf)
 
 
 def _distribution(forecast: Forecast, data: Data, ranked: np.ndarray, ranking: _Ranking) -> Distribution:

@@ -61,7 +61,8 @@ def test_fit_then_predict(folder, capsys):
     [
         (["fit", "none.csv", "--x", "x", "--y", "y", "--save", "old"], "none.csv: No such file"),
         ([*FIT, "--x", "z", "--save", "old"], "Its columns are: 'x', 'y', 'a', 'b'"),
-        ([*FIT, "--x", "a", "--x", "b", "--save", "old"], "In place of --save, give --predict"),
+        ([*FIT, "--subject", "x", "--save", "old"], "more than once"),
+        (["fit", "new.csv", "--y", "x", "--subject", "note"], "no other column"),
         ([*FIT, "--group", "a", "--score", "joint"], "Leave out --score"),
         ([*FIT, "--bounds", "-inf", "1e9", "--save", "old"], "line 2, column 'y'"),
         ([*FIT, "--date-format", "%Y%m%d"], "No --x column fits"),

@@ -13,10 +13,10 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cops_jax as cops
+from cops_jax._host.scales import rules_of_thumb
 from cops_jax.frames import to_frame
 from cops_jax.simulation import MODELS, conditional_coverage
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
-from cops_jax.sklearn._ranking.model_trials import rules_of_thumb
 from tests.support.awkward_jax import awkward_jax
 
 pytestmark = pytest.mark.usefixtures("small_learners")

@@ -9,8 +9,8 @@ ROOT = Path(cops_jax.__file__).parent
 
 # Each may import only from itself and those after it.
 LAYERS = """
-    __init__ _estimator _shift _outputs_recipe _recipe _arguments _pickling _outputs _answering _ranking _density
-    _learning _reading _threads
+    __init__ _model_file _estimator _shift _outputs_recipe _recipe _arguments _pickling _outputs _answering _ranking
+    _density _learning _reading _threads
 """
 
 

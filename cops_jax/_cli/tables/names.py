@@ -4,11 +4,9 @@ import re
 import unicodedata
 from typing import Any
 
-from cops_jax._cli.tables.table import shortened
+from cops_jax._cli.tables.table import listed
 
 COLUMN_NUMBER = re.compile(r"[1-9][0-9]*")
-
-_LISTED_NAMES = 100
 
 
 def tidy(name: Any) -> str:
@@ -48,11 +46,8 @@ def find_column(path: str, names: list[str], name: str) -> int:
             f"{path} has no header, so no column {name!r}. Give numbers from 1 to {len(names)}, "
             "or --skip if the header is further down."
         )
-    listed = [repr(shortened(own)) for own in names if own]
-    if len(listed) > _LISTED_NAMES:
-        listed[_LISTED_NAMES:] = [f"and {len(listed) - _LISTED_NAMES:,} more"]
     hint = "" if "".join(names).isascii() else " If they look garbled, give --encoding."
     raise ValueError(
-        f"{path} has no column {name!r}. Its columns are: {', '.join(listed)}.{hint} "
+        f"{path} has no column {name!r}. Its columns are: {listed([own for own in names if own])}.{hint} "
         "If the header is further down, give --skip."
     )

@@ -39,6 +39,12 @@ def shortened(text: str) -> str:
     return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "..."
 
 
+def listed(names: Sequence[str], most: int = 100) -> str:
+    """As many of some names as a message has room for."""
+    shown = [repr(shortened(name)) for name in names[:most]]
+    return ", ".join(shown + [f"and {len(names) - most:,} more"] * (len(names) > most))
+
+
 @dataclasses.dataclass(frozen=True)
 class Column:
     """The cells of one column."""

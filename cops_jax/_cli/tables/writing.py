@@ -7,7 +7,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -35,13 +35,12 @@ def table_format(path: str | None) -> str:
     return _FORMATS[suffix]
 
 
-def write_table(file: BinaryIO | None, kind: str, table: Table, added: pl.DataFrame, decimal: str | None) -> None:
-    """Write to a file, or as CSV to standard output. Added columns give way if a name is taken."""
-    prefix = ""
-    taken = {name.casefold() for name in table.names}
-    while any(prefix + name in taken for name in added.columns):
-        prefix += "cops_"
-    names = [*table.names, *(prefix + name for name in added.columns)]
+def write_table(
+    file: BinaryIO | None, kind: str, table: Table, parts: Sequence[pl.DataFrame], decimal: str | None
+) -> None:
+    """Write a table and some more columns to a file, or as CSV to standard output."""
+    added = pl.DataFrame([column for part in parts for column in _giving_way(part, table.names)])
+    names = [*table.names, *added.columns]
     if file is None:
         _print(_as_text(names, table, added, ","))
     elif kind in ("csv", "tsv"):
@@ -54,6 +53,14 @@ def write_table(file: BinaryIO | None, kind: str, table: Table, added: pl.DataFr
         copied = [_typed(column.text, point) if table.separator else column.original for column in table.columns]
         write = _write_workbook if kind == "xlsx" else _write_parquet
         write(file, names, [*copied, *added])
+
+
+def _giving_way(columns: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """If one of their names is taken, all get a prefix."""
+    taken = {name.casefold() for name in names}
+    while taken & {name.casefold() for name in columns.columns}:
+        columns = columns.rename({name: f"cops_{name}" for name in columns.columns})
+    return columns
 
 
 def _print(blocks: Iterator[str]) -> None:

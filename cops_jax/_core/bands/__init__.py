@@ -8,3 +8,4 @@ from cops_jax._core.bands.p_values import grid_p_values, or_one, pair_p_values, 
 from cops_jax._core.bands.partitions import Boxes, Labels, Partition, Whole
 from cops_jax._core.bands.queries import NewRows, binned_queries, heavy_queries
 from cops_jax._core.bands.sets import bin_sets, look_up, or_whole_line, prediction_sets
+from cops_jax._core.bands.trend import Trend

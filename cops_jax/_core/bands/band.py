@@ -9,6 +9,7 @@ from jax import Array
 
 from cops_jax._base import inputs, padded_size, program, pytree, resized, sizes, static
 from cops_jax._core.bands.partitions import Partition
+from cops_jax._core.bands.trend import Trend
 from cops_jax._core.conformity import ConditionalScore, JointScore, LocalScore, Sample, Score
 from cops_jax._core.density import Kernel
 
@@ -38,6 +39,7 @@ class Band:
     score: str = static()
     columns: tuple[str, ...] | None = static()
     _float64: bool = static()
+    _trend: Trend | None = None  # With one, the sample holds residuals. Only the command line gives a band a trend.
 
     @property
     def kernel(self) -> str | Kernel:
@@ -80,6 +82,8 @@ class Band:
             parts.append(f"x_bandwidth=[{', '.join(f'{width:.3g}' for width in x_h)}]")
         if self._sample.weight is not None:
             parts.append("weighted=True")
+        if self._trend is not None:
+            parts.append("around a trend")
         if np.isfinite(bounds).any():
             parts.append("bounds=({:g}, {:g})".format(*bounds))
         return ", ".join(parts + ["invalid=True"] * bool(invalid)) + ")"

@@ -1,4 +1,4 @@
-"""What a plain call tells its user: why it takes long, and that dated rows may be dependent."""
+"""What a plain call tells its user: why it takes long, what would do better, and that dated rows may be dependent."""
 
 import contextlib
 import functools
@@ -74,6 +74,11 @@ def note_dependence() -> None:
         "often are not. It does not cover a time series, or dates beyond those fitted. For a time series, use "
         "cops_jax.online or `cops-jax backtest`: see docs/how-to/streams.md and the notebook 8_streams."
     )
+
+
+def hint(message: str) -> None:
+    """Log advice. As a warning it would stop a program that runs with warnings as errors, though nothing is wrong."""
+    _log.warning(message)
 
 
 def warn_if_quadratic(pairs: float, work: str, cure: str, stacklevel: int = 4) -> None:

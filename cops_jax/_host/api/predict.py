@@ -1,12 +1,14 @@
 """Questions to a fitted band: prediction sets and p-values."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
-from cops_jax._base import each, fetch, inputs, resized
+from cops_jax._base import each, fetch, in_place, inputs, resized
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import (
     Band,
@@ -89,6 +91,9 @@ def predict_quietly(
 def _sets(
     band: Band, x: AnyArray, alpha: AnyArray, method: str, max_intervals: int, weights: Any, width: Any, key: Any
 ) -> Sets:
+    if band._trend is not None:
+        found = _sets(_of_residuals(band), x, alpha, method, max_intervals, weights, width, key)
+        return band._trend.around(found, x, band.bounds)
     inputs.check_choice("method", method, ("exact", "sandwich", "inner"))
     if band.score == "conditional" and method != "exact":
         raise ValueError(
@@ -106,6 +111,19 @@ def _sets(
         plain = without_codes(band)
         solve = functools.partial(prediction_sets, plain, new, alpha, method=method, max_intervals=max_intervals)
     return resized(awaited(f"finding sets for {len(x):,} row(s)", solve), len(x), axis=alpha.ndim)
+
+
+def _of_residuals(band: Band) -> Band:
+    """A band that has a trend, as a plain band of its residuals. Those have no bounds."""
+
+    def without_trend() -> Band:
+        return dataclasses.replace(band, _trend=None, bounds=in_place(_endless, band.bounds))
+
+    return recalled(band, "residuals", without_trend)
+
+
+def _endless(xp: Any, bounds: Any) -> Any:
+    return xp.array([-math.inf, math.inf], bounds.dtype)
 
 
 def _is_worth_keeping(band: Band, new: NewRows, alpha: AnyArray) -> bool:
@@ -137,11 +155,26 @@ def p_values(
     """
     x = read_queries(band, x)
     x, y = inputs.as_pairs(x, y, in_place=True)
+    return _of_pairs(band, x, _as_candidates(band, "y", y), key, weights)
+
+
+def _of_pairs(band: Band, x: AnyArray, y: AnyArray, key: Any, weights: Any) -> Array:
+    if band._trend is not None:
+        found = _of_pairs(_of_residuals(band), x, in_place(_minus, y, band._trend(x)), key, weights)
+        return in_place(_zero_outside, found, y, band.bounds)
     new = new_rows(band, x, weights, key)
-    y = _as_candidates(band, "y", y).reshape(-1, 1)
-    _check_cost(band, x, 1)
+    y = y.reshape(-1, 1)
+    _check_cost(band, x, 1, stacklevel=5)
     found = awaited(f"ranking {len(x):,} pairs", lambda: _ranked(pair_p_values, band, new, resized(y, len(new.x))))
     return resized(found, len(x))
+
+
+def _minus(_: Any, y: Any, centre: Any) -> Any:
+    return y - centre
+
+
+def _zero_outside(xp: Any, p: Any, y: Any, bounds: Any) -> Any:
+    return xp.where((y < bounds[0]) | (y > bounds[1]), 0, p)
 
 
 def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
@@ -151,6 +184,9 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
     """
     x = read_queries(band, x)
     y = _as_candidates(band, "y_grid", inputs.as_vector("y_grid", y_grid, in_place=True))
+    if band._trend is not None:  # Each row has residuals of its own.
+        every_y = y[None].repeat(len(x), axis=0).ravel()
+        return _of_pairs(band, x.repeat(len(y), axis=0), every_y, None, weights).reshape(len(x), len(y))
     _check_cost(band, x, len(y))
     new = new_rows(band, x, weights, None, fewest=int(128 * len(y) <= _PADDED_ENDS))
     return resized(

@@ -20,6 +20,7 @@ from cops_jax._host.api.bins import box_shape
 from cops_jax._host.api.covariates import Covariates
 from cops_jax._host.api.fit import check_cost, check_rows
 from cops_jax._host.api.notices import awaited
+from cops_jax._host.api.trends import hint_at_residuals
 
 
 def tune(
@@ -44,7 +45,8 @@ def tune(
 ) -> Tuned:
     """Algorithm 3: find the shortest band on a random half of the rows, then rank the other half.
 
-    The guarantee holds at any sample size, for the `alpha` given here and for any other.
+    The guarantee holds at any sample size, for the `alpha` given here and for any other. It is y itself that is
+    ranked. If the residuals of a trend would give far shorter sets, a plain call with default bins logs a hint.
 
     Args:
         key: decides the split.
@@ -126,6 +128,8 @@ def tune(
             stacklevel=2,
         )
     tuned = awaited(f"tuning on {len(y):,} rows", lambda: tune_rows(key, rows, candidates))
+    if bins is None and fixed is None and weights is None:
+        hint_at_residuals(tuned, x, y, mask, candidates.alpha)
     return dataclasses.replace(tuned, band=given.named(tuned.band), ranked=resized(tuned.ranked, len(y)))
 
 

@@ -5,7 +5,9 @@ stays the same when the algorithms change.
 """
 
 import dataclasses
+import importlib
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, BinaryIO
 
 import jax
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cops_jax._base import inputs
-from cops_jax._core.bands import SCORES, Band, Partition, assemble
+from cops_jax._core.bands import SCORES, Band, Boxes, Partition, Trend, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel, profile
 from cops_jax._core.learned import LearnedBand
@@ -24,8 +26,10 @@ from cops_jax._host.stored.entries import require
 from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
 from cops_jax._host.stored.states import fitted_rows
 
+MODEL_FORMAT = "cops_jax.model"
+
 _FORMAT = "cops_jax.band"
-_VERSION = 2
+_VERSION = 3
 _ENTRIES: dict[str, Any] = {
     "score": str,
     "kernel": str | None,
@@ -37,10 +41,15 @@ _ENTRIES: dict[str, Any] = {
 _ADDED_IN_VERSION_2: dict[str, Any] = {"weighted": bool, "codes": list | None}
 
 
-def save(path: PathLike, band: Band | LearnedBand | State) -> None:
-    """Write a band, or the state of a stream, to one file, which appears whole or not at all.
+def save(path: PathLike, band: Any) -> None:
+    """Write a band, a stream's state or a model to one file, which appears whole or not at all.
 
-    A band's file holds the fitted rows, or else their scores.
+    The file holds plain arrays and no code, and every later release opens it. It holds the fitted rows, or their
+    scores, so share it only with those who may see them.
+
+    Args:
+        path: where to write.
+        band: a `Band`, a `LearnedBand`, an `online.State`, or a fitted `COPSRegressor` with the built-in model.
     """
     with replacing(path) as file:
         if isinstance(band, State):
@@ -50,16 +59,24 @@ def save(path: PathLike, band: Band | LearnedBand | State) -> None:
 
 
 def load(path: PathLike, *, kernel: Kernel | None = None) -> Any:
-    """Read a band or a state written by `save` or by the command line. It is of the kind that was saved.
+    """Read what `save` or the command line wrote. It is of the kind that was saved.
 
-    A `Band` is fitted again, which takes as long as at first. A file holds no code, so if the band has your own
-    `Kernel`, pass the same one as `kernel`.
+    A `Band` is fitted again, which takes as long as at first. A model trains nothing again, and needs the `sklearn`
+    extra. A file holds no code, so if the band has your own `Kernel`, pass the same one as `kernel`.
     """
     return read_band(path, kernel)[0]
 
 
-def write_band(file: BinaryIO, band: Band | LearnedBand, notes: Mapping[str, Any]) -> None:
-    """Write a band, with the command line's `notes`."""
+def _model_file() -> ModuleType:
+    """Imported late, since it needs an extra."""
+    return importlib.import_module("cops_jax.sklearn._model_file")
+
+
+def write_band(file: BinaryIO, band: Any, notes: Mapping[str, Any]) -> None:
+    """Write a band or a model, with the command line's `notes`."""
+    if hasattr(band, "predict_set"):
+        _model_file().write(file, band, notes)
+        return
     check_band(band, LearnedBand if isinstance(band, LearnedBand) else Band)
     if inputs.is_traced(band):
         raise ValueError("A traced band has no values to save. Return it from the jitted function first.")
@@ -81,12 +98,15 @@ def write_band(file: BinaryIO, band: Band | LearnedBand, notes: Mapping[str, Any
         "invalid": bool(jax.device_get(band.invalid)),
         "notes": dict(notes),
     }
-    if arrays["weight"] is not None or partition._codes is not None:  # Other bands open in older releases too.
+    # A file has the lowest version that can hold its band, so that older releases open as many as they can.
+    if any(part is not None for part in (arrays["weight"], partition._codes, band._trend)):
         manifest |= {
             "version": 2,
             "weighted": arrays["weight"] is not None,
             "codes": inputs.write_codes(partition._codes),
         }
+    if band._trend is not None:
+        manifest |= {"version": 3, "trend": entries.describe_trend(band._trend)}
     present = {name: jax.device_get(array) for name, array in arrays.items() if array is not None}
     write_archive(file, manifest, present)
 
@@ -97,18 +117,22 @@ def _sample_kernel(kernel: Kernel) -> np.ndarray:
 
 
 def read_band(path: PathLike, kernel: Kernel | None = None) -> tuple[Any, dict[str, Any]]:
-    """A band of either kind or a state, and its notes."""
+    """A band of either kind, a state or a model, and its notes."""
+    form = None
     try:
         with open_archive(path) as archive:
             form = archive.manifest.get("format")
-            if form not in (learned_bands.FORMAT, streams.FORMAT):
+            if form not in (learned_bands.FORMAT, streams.FORMAT, MODEL_FORMAT):
                 return _read_kernel_band(path, archive, kernel), archive.manifest["notes"]
             if kernel is not None:
-                raise ValueError(f"{path} rests on a learned density, which has no kernel. Leave out kernel=.")
+                raise ValueError(f"{path} holds no band with a kernel of your own. Leave out kernel=.")
+            if form == MODEL_FORMAT:
+                return _model_file().read(path, archive), archive.manifest["notes"]
             return (streams if form == streams.FORMAT else learned_bands).read(path, archive), {}
     except DamagedArchiveError as error:
+        kind = "model" if form == MODEL_FORMAT else "band"
         raise ValueError(
-            f"{path} is not a cops_jax band, or is cut short or damaged: {error}. Copy it again, or refit and save."
+            f"{path} is not a cops_jax {kind}, or is cut short or damaged: {error}. Copy it again, or refit and save."
         ) from error
 
 
@@ -122,12 +146,14 @@ def _read_kernel_band(path: PathLike, archive: Archive, kernel: Kernel | None) -
     codes = entries.read_codes(manifest.get("codes"), partition)
     _check_shapes(sample, partition._coded(codes), bounds, columns, manifest["score"])
     _check_rows(sample, partition.n_bins)
+    trend = _read_trend(manifest, partition) if manifest["version"] > 2 else None
     if not manifest["invalid"]:  # A flagged band holds whatever it was given, and its sets are the whole line.
-        _check_limits(sample, partition, bounds)
-    parts = partition, sample, bounds, np.bool_(manifest["invalid"])
-    partition, sample, bounds, invalid = entries.on_device(path, parts)
+        entries.check_order(partition, bounds)
+        require(trend is not None or _is_within(bounds, sample), "a y lies outside the bounds")
+    parts = partition, sample, bounds, np.bool_(manifest["invalid"]), trend
+    partition, sample, bounds, invalid, trend = entries.on_device(path, parts)
     band = assemble(partition, sample, bounds, invalid, manifest["score"])
-    return dataclasses.replace(band, partition=partition._coded(codes), columns=columns)
+    return dataclasses.replace(band, partition=partition._coded(codes), columns=columns, _trend=trend)
 
 
 def _check_manifest(path: PathLike, manifest: dict[str, Any]) -> None:
@@ -186,7 +212,12 @@ def _check_rows(sample: Sample, n_bins: int) -> None:
     require(all(inputs.is_usable_width(h).all() for h in widths), "a bandwidth is not a usable positive number")
 
 
-def _check_limits(sample: Sample, partition: Partition, bounds: np.ndarray) -> None:
-    entries.check_order(partition, bounds)
-    used = sample.y[sample.bin < partition.n_bins]
-    require(((bounds[0] <= used) & (used <= bounds[1])).all(), "a y lies outside the bounds")
+def _is_within(bounds: np.ndarray, sample: Sample) -> bool:
+    used = sample.y[sample.bin < sample.n_bins]
+    return bool(((bounds[0] <= used) & (used <= bounds[1])).all())
+
+
+def _read_trend(manifest: dict[str, Any], partition: Partition) -> Trend:
+    require(isinstance(partition, Boxes), "it has a trend, but no boxes of x")
+    assert isinstance(partition, Boxes)
+    return entries.read_trend(manifest.get("trend"), len(partition.edges))

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from cops_jax._base import inputs
-from cops_jax._core.bands import Boxes, Labels, Partition, Whole
+from cops_jax._core.bands import Boxes, Labels, Partition, Trend, Whole
+from cops_jax._core.bands.trend import count_terms
 from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike
 
 
@@ -72,6 +73,25 @@ def read_codes(entries: Any, partition: Partition) -> inputs.Codes:
         counts == ([partition.n_bins] if codes and isinstance(partition, Labels) else []), "its labels suit no bins"
     )
     return codes
+
+
+def describe_trend(trend: Trend) -> dict[str, Any]:
+    """Its few numbers, which JSON keeps exactly."""
+    return {name: array.tolist() for name, array in jax.device_get(vars(trend)).items()}
+
+
+def read_trend(entry: Any, columns: int) -> Trend:
+    try:
+        trend = Trend(**{name: np.array(values, np.float64) for name, values in dict(entry).items()})
+    except (TypeError, ValueError):
+        raise DamagedArchiveError("its trend has other entries than it should") from None
+    require(trend.knots.ndim == 2 and len(trend.knots) == columns, "its trend has the wrong number of columns")
+    require(trend.middle.shape == trend.unit.shape == (columns,), "its trend has the wrong number of columns")
+    terms = count_terms(*trend.knots.shape)
+    require(trend.coefficients.shape == (terms,), f"its trend does not have {terms} coefficients")
+    is_finite = all(np.isfinite(array).all() for array in vars(trend).values())
+    require(is_finite and (trend.unit > 0).all(), "its trend is not finite")
+    return trend
 
 
 def read_floats(archive: Archive, name: str) -> np.ndarray:

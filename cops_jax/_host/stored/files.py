@@ -59,10 +59,15 @@ def _copy_access(source: Path, draft: Path) -> None:
     draft.chmod(mode)
 
 
-def write_archive(file: BinaryIO, manifest: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+def write_archive(
+    file: BinaryIO, manifest: Mapping[str, Any], arrays: Mapping[str, Any], indent: int | None = 1
+) -> None:
     """Write a zip of a JSON manifest and .npy arrays. Equal contents give equal bytes."""
+    text = json.dumps(manifest, indent=indent)
+    if len(text) > _LARGEST_MANIFEST:
+        raise ValueError("There are too many labels or columns for a file to describe. Use fewer, or pickle this.")
     with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, indent=1))
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), text)
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)

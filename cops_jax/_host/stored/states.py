@@ -10,7 +10,7 @@ import numpy as np
 from cops_jax._base import is_traced, resized
 from cops_jax._base.inputs import read_codes, write_codes
 from cops_jax._core import online
-from cops_jax._core.bands import Band, Boxes, Labels, Partition, Whole, assemble
+from cops_jax._core.bands import Band, Boxes, Labels, Partition, Trend, Whole, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel
 from cops_jax._core.learned import Curves, LearnedBand, trusted_curves
@@ -52,7 +52,8 @@ def _write_band(band: Band) -> State:
             "vmap(..., out_axes=0) returns it."
         )
     choices = ("partition", "bounds", "invalid", "score", "kernel", "columns")
-    return fitted_rows(band) | {name: getattr(band, name) for name in choices}
+    trend = None if band._trend is None else vars(band._trend)
+    return fitted_rows(band) | {name: getattr(band, name) for name in choices} | {"trend": trend}
 
 
 def fitted_rows(band: Band) -> State:
@@ -83,7 +84,8 @@ def _refit(state: State) -> Band:
     for _ in np.shape(state["invalid"]):
         refit = jax.vmap(refit)
     band = refit(state["partition"], sample, state["bounds"], state["invalid"])
-    return dataclasses.replace(band, columns=state["columns"])
+    trend = Trend(**state["trend"]) if state.get("trend") else None
+    return dataclasses.replace(band, columns=state["columns"], _trend=trend)
 
 
 def _write_learned_band(band: LearnedBand) -> State:

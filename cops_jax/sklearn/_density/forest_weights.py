@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from cops_jax._host.scales import silvermans_rule
 from cops_jax.sklearn._density.context import Context
 from cops_jax.sklearn._density.mixture import Mixture
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest
-from cops_jax.sklearn._learning.standard_scores import silvermans_rule
 
 _KNOTS = 24
 _FOREST_SIZE = 0.4  # beside the centre's

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cops_jax._host.scales import resolution_of
 from cops_jax._host.threads import map_in_threads
 from cops_jax.sklearn._density.context import Context
 from cops_jax.sklearn._density.forest_weights import ForestWeights, Neighbourhood
 from cops_jax.sklearn._density.mixture import Mixture
 from cops_jax.sklearn._density.mixture_networks import MixtureNetworks, View
-from cops_jax.sklearn._learning.standard_scores import beyond_box, resolution_of
+from cops_jax.sklearn._learning.standard_scores import beyond_box
 
 # The first is one shape for all residuals. It is always kept, for rows beyond the range of the training rows.
 _NEIGHBOURHOODS = (

@@ -61,23 +61,3 @@ def beyond_box(points: np.ndarray, box: np.ndarray) -> np.ndarray:
     """[n] How far each point lies outside a box [2, d], as a share of its side, along the worst axis."""
     span = box[1] - box[0]
     return (np.abs(points - points.clip(*box)) / np.where(span > 0, span, np.inf)).max(axis=1)
-
-
-def robust_scale(values: np.ndarray) -> float:
-    """The standard deviation, or the like from the quartiles if that is less."""
-    if len(values) < 2:
-        return 0.0
-    lower, upper = np.sort(values)[[len(values) // 4, -1 - len(values) // 4]]
-    return min(values.std(), (upper - lower) / 1.349) if upper > lower else values.std()
-
-
-def silvermans_rule(values: np.ndarray, otherwise: float = 0.0) -> float:
-    """The bandwidth. If the values have no scale, they take this other one."""
-    return 0.9 * (robust_scale(values) or otherwise) * max(len(values), 1) ** -0.2
-
-
-def resolution_of(values: np.ndarray) -> float:
-    """The step to which values were rounded: the median distance from one to the nearest that differs."""
-    distinct, place = np.unique(values, return_inverse=True)
-    steps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    return float(np.median(np.minimum(steps[:-1], steps[1:])[place])) if len(distinct) > 1 else 0.0

@@ -9,7 +9,9 @@ import numpy as np
 _PATHS_AT_ONCE = 2**16
 
 
-class _Tree(NamedTuple):
+class Tree(NamedTuple):
+    """The fields of `Trees`, for one."""
+
     feature: np.ndarray
     threshold: np.ndarray
     children: np.ndarray
@@ -21,21 +23,24 @@ class Trees:
     """Each tree's forks and leaves, padded to those of the largest. Fork 0 is the root."""
 
     feature: np.ndarray  # [trees, forks]
-    threshold: np.ndarray  # [trees, forks] float32. A row at or under it goes to the first child.
+    threshold: np.ndarray  # [trees, forks] Rows are compared in its dtype. One at or under it goes to the first child.
     children: np.ndarray  # [trees, forks, 2]: a fork's number, or ~j for leaf j
     values: np.ndarray  # [trees, leaves, outputs]
 
     @classmethod
     def of(cls, fitted: Sequence[Any]) -> "Trees":
         """From scikit-learn's regression trees, with no change to any prediction."""
-        trees = [_without_statistics(own.tree_) for own in fitted]
+        return cls.join([_without_statistics(own.tree_) for own in fitted])
+
+    @classmethod
+    def join(cls, trees: Sequence[Tree]) -> "Trees":
         feature, threshold, children, values = map(_stacked, zip(*trees, strict=True))
         single = values.astype(np.float32)
         return cls(_narrowed(feature), threshold, _narrowed(children), single if (single == values).all() else values)
 
     def leaves(self, x: np.ndarray) -> np.ndarray:
         """[trees, rows] The leaf of each row of x, which has no missing values."""
-        x = np.ascontiguousarray(x, np.float32)
+        x = np.ascontiguousarray(x, self.threshold.dtype)
         cuts = range(0, len(x), max(_PATHS_AT_ONCE // len(self.feature), 1))
         return np.hstack([self._descend(block) for block in np.split(x, cuts[1:])])
 
@@ -68,18 +73,20 @@ class Trees:
         return total / len(self.values)
 
 
-def _without_statistics(tree: Any) -> _Tree:
-    is_fork = tree.children_left >= 0
-    values = tree.value[~is_fork, :, 0]
+def tree_of(is_fork: np.ndarray, feature: Any, threshold: Any, children: np.ndarray, values: np.ndarray) -> Tree:
+    """From columns with an entry for every node, whether fork or leaf. `children` [nodes, 2] holds nodes' places."""
     if not is_fork.any():  # A root that is a leaf becomes a fork with that leaf on both sides.
-        return _Tree(np.zeros(1, int), np.zeros(1, np.float32), np.full((1, 2), ~0), values)
+        return Tree(np.zeros(1, int), np.zeros(1, threshold.dtype), np.full((1, 2), ~0), values)
     number = np.where(is_fork, is_fork.cumsum() - 1, ~((~is_fork).cumsum() - 1))
-    children = number[np.column_stack([tree.children_left, tree.children_right])[is_fork]]
+    return Tree(feature[is_fork], threshold[is_fork], number[children[is_fork]], values[~is_fork])
+
+
+def _without_statistics(tree: Any) -> Tree:
     # Rows are float32, so they compare with a threshold as they do with the float32 at or under it.
-    exact = tree.threshold[is_fork]
-    nearest = exact.astype(np.float32)
-    threshold = np.where(nearest > exact, np.nextafter(nearest, np.float32(-np.inf)), nearest)
-    return _Tree(tree.feature[is_fork], threshold, children, values)
+    nearest = tree.threshold.astype(np.float32)
+    threshold = np.where(nearest > tree.threshold, np.nextafter(nearest, np.float32(-np.inf)), nearest)
+    children = np.column_stack([tree.children_left, tree.children_right])
+    return tree_of(tree.children_left >= 0, tree.feature, threshold, children, tree.value[:, :, 0])
 
 
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The estimator's private parts as plain, versioned state, for pickles."""
+"""The estimator's private parts as plain, versioned state, for pickles and model files."""
 
 import dataclasses
 from types import SimpleNamespace
@@ -16,6 +16,7 @@ from cops_jax.sklearn._learning.forecaster import Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine
 from cops_jax.sklearn._learning.layers import Layer
 from cops_jax.sklearn._learning.networks import Networks
+from cops_jax.sklearn._learning.plain_models import Boosted, Line, SparseLine
 from cops_jax.sklearn._learning.point_models import Models, own_copy
 from cops_jax.sklearn._learning.predictor import FoldModel, Predictor
 from cops_jax.sklearn._learning.spread import Spread
@@ -41,6 +42,7 @@ _KEY = "_cops_jax"
 
 # These names, and the classes' fields, are the stored format. The classes themselves may move.
 _PARTS: dict[str, Any] = {
+    "boosted": Boosted,
     "centre": Centre,
     "columns": Columns,
     "distribution": Distribution,
@@ -60,6 +62,7 @@ _PARTS: dict[str, Any] = {
     "joint split": JointSplit,
     "joint stack": JointStack,
     "learned route": LearnedRoute,
+    "line": Line,
     "local ellipsoid": LocalEllipsoid,
     "member": Member,
     "memberships": Memberships,
@@ -71,6 +74,7 @@ _PARTS: dict[str, Any] = {
     "outputs": Outputs,
     "paper route": PaperRoute,
     "predictor": Predictor,
+    "sparse line": SparseLine,
     "split": FittedSplit,
     "spread": Spread,
     "stack": Stack,
@@ -97,7 +101,7 @@ def write_state(attributes: State) -> State:
     state = dict(attributes)
     names = "bounds", "groups", "memberships", "splits", "by_subject"
     parts: State = {name: state.pop(f"_{name}", None) for name in names}
-    fitted = {name: _plain(part) for name, part in parts.items()} if "band_" in state else None
+    fitted = {name: as_plain(part) for name, part in parts.items()} if "band_" in state else None
     if fitted and parts["splits"][0].predictor.predicts_centre:
         del state["estimators_"]  # They are views of the splits.
     return state | {_KEY: {"version": VERSION, "fitted": fitted}}
@@ -120,7 +124,7 @@ def register_fold_models() -> None:
 
     def write(fold: FoldModel) -> State:
         # The namespace keeps `register` from walking through the parts in search of JAX arrays. They hold none.
-        return {"parts": SimpleNamespace(model=fold.model, predictor=_plain(fold.predictor))}
+        return {"parts": SimpleNamespace(model=fold.model, predictor=as_plain(fold.predictor))}
 
     def read(state: State) -> FoldModel:
         return FoldModel(state["parts"].model, _rebuilt(state["parts"].predictor, users_model=None))
@@ -128,17 +132,18 @@ def register_fold_models() -> None:
     register("cops_jax.sklearn.fold_model", [FoldModel], write, read)
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
+    """With each of the parts above as a dict of its fields."""
     if type(value) is list:
-        return [_plain(entry) for entry in value]
+        return [as_plain(entry) for entry in value]
     if type(value) in (tuple, Adjustment, Knots, Layer):
-        return tuple(map(_plain, value))
+        return tuple(map(as_plain, value))
     if type(value) is dict:
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: as_plain(entry) for key, entry in value.items()}
     if type(value) not in _NAMES:
         return value
     fields = [field.name for field in dataclasses.fields(value) if field.name != "record"]  # It holds rows of X.
-    return {_KEY: _NAMES[type(value)]} | {field: _plain(getattr(value, field)) for field in fields}
+    return {_KEY: _NAMES[type(value)]} | {field: as_plain(getattr(value, field)) for field in fields}
 
 
 def _rebuilt(value: Any, users_model: Any) -> Any:

@@ -9,8 +9,8 @@ import numpy as np
 
 import cops_jax as cops
 from cops_jax._host.api.predict import predict_quietly
+from cops_jax._host.scales import rules_of_thumb
 from cops_jax.sklearn._learning.forecaster import Forecast
-from cops_jax.sklearn._learning.standard_scores import resolution_of, robust_scale, silvermans_rule
 from cops_jax.sklearn._ranking.cuts import Cutter
 from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, as_mask, misses_among, without_surplus
@@ -155,10 +155,3 @@ def _worst_fifth(covered: np.ndarray, values: np.ndarray) -> float:
     ordered = covered[np.argsort(values)]
     cuts = np.unique(np.linspace(0, len(ordered), 6).astype(int))
     return min(float(ordered[start:stop].mean()) for start, stop in itertools.pairwise(cuts))
-
-
-def rules_of_thumb(z: np.ndarray, labels: np.ndarray, n_bins: int) -> tuple[np.ndarray, float]:
-    """Silverman's bandwidth in each bin, and the unit that z was rounded to. In NumPy they need no compile."""
-    overall = robust_scale(z) or (np.abs(z).max() if len(z) == 1 else 1e-3 * np.abs(z).max()) or 1e-3
-    parts = np.split(z[np.argsort(labels)], np.cumsum(np.bincount(labels, minlength=n_bins))[:-1])
-    return np.array([silvermans_rule(part, overall) for part in parts]), resolution_of(z)

@@ -158,7 +158,7 @@ def warn_if_rows_repeat(numbers: np.ndarray, stacklevel: int) -> None:
     if log_cells > np.log(5 * len(counts)):
         warnings.warn(
             f"X has {len(numbers):,} rows but only {len(counts):,} distinct ones. If rows that repeat belong to one "
-            "subject, sets for new subjects will cover far too rarely: pass subjects= to fit. If all rows are "
-            "independent, subjects=range(len(y)) says so.",
+            "subject, sets for new subjects will cover far too rarely: pass subjects= to fit, or --subject to the "
+            "command. If all rows are independent, subjects=range(len(y)) says so.",
             stacklevel=stacklevel + 1,
         )

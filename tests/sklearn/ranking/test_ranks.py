@@ -258,3 +258,16 @@ def test_a_residual_maps_back_to_its_own_y_or_beyond(side, rng):
     shift, scale = rng.lognormal(size=(2, 1000))
     found = Placement(np.zeros(1000), shift, scale).in_y(((y - shift) / scale)[:, None], side)[:, 0]
     assert ((side * (found - y) >= 0) & (np.abs(found - y) < 1e-12)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("small_learners")
+def test_the_default_leaves_boxes_of_x_only_for_clearly_shorter_sets(rng):
+    x = rng.uniform(0, 10, (140, 1))
+    noise = 0.5 * rng.normal(size=140)
+    steep = COPSRegressor().fit(x, 3 * x[:, 0] + noise)
+    assert steep.bin_by_ != "covariates"
+    assert steep.predict_set(x).length.mean() < 2 * 3.29 * 0.5
+    assert COPSRegressor().fit(x, noise).bin_by_ == "covariates"
+    for insisting in ({"bins": 1}, {"density": "local"}):
+        assert COPSRegressor(**insisting).fit(x, 3 * x[:, 0] + noise).bin_by_ == "covariates"

@@ -53,9 +53,7 @@ class Values(NamedTuple):
 def read_values(table: Table, wanted: Sequence[Wanted], hints: Hints) -> Values:
     places = [find_column(table.path, table.names, column.name) for column in wanted]
     if len(set(places)) < len(places):
-        raise ValueError(
-            f"A column of {table.path} is named more than once. Give each --x, --y and --group a column of its own."
-        )
+        raise ValueError(f"A column of {table.path} is named more than once. Give each option a column of its own.")
     if table.separator or isinstance(table.columns[0].original, list):  # Nobody types a total into Parquet.
         refuse_named_total(table)
     if hints.na:
@@ -67,11 +65,13 @@ def read_values(table: Table, wanted: Sequence[Wanted], hints: Hints) -> Values:
     for place, column in zip(places, wanted, strict=True):
         name = _name(table, place, places)
         is_guessed = column.kind is Kind.ANY
-        kind = _guess(table.columns[place], hints) if is_guessed else column.kind
+        kind = guess_kind(table.columns[place], hints) if is_guessed else column.kind
         if kind is Kind.TIMES:
             times = read_times(table, place, hints, column.style)
             values[name] = times.values
             date_forms[name] = times.form
+        elif kind is Kind.NUMBERS and (flags := _flags(table.columns[place])) is not None:
+            values[name] = flags
         elif kind is Kind.NUMBERS:
             cure = " If the column holds categories, name it with --group." if is_guessed else ""
             values[name] = read_numbers(table, place, hints, places, cure)
@@ -95,16 +95,28 @@ def _name(table: Table, place: int, places: Sequence[int]) -> str:
     return f"column {number}" if is_taken else number
 
 
+def _flags(column: Column) -> pl.Series | None:
+    """True and False as 1 and 0, if that is all the column holds. A model from Python took them so."""
+    known = column.clean.drop_nulls()
+    if known.is_empty() or not all(part.str.contains("(?i)^(true|false)$").all() for part in (known[:1], known)):
+        return None
+    return (column.clean.str.to_lowercase() == "true").cast(pl.Float64)
+
+
 def _labels(column: Column) -> pl.Series:
     """Only an empty cell is missing: NA may be Namibia, and None a treatment."""
     text = column.text.str.strip_chars().str.replace(r"^(-?[0-9]+)\.0$", "${1}")
     return text.set((text == "").fill_null(False), None)
 
 
+def hardly_repeats(texts: pl.Series) -> bool:
+    return len(texts) >= _FEWEST_TO_JUDGE and texts.n_unique() > _NEARLY_ALL * len(texts)
+
+
 def _check_categories(path: str, name: str, labels: pl.Series) -> None:
     """Categories that hardly repeat teach a model nothing. They are names, or values in a form that we do not know."""
     count = labels.n_unique()
-    if len(labels) >= _FEWEST_TO_JUDGE and count > _NEARLY_ALL * len(labels):
+    if hardly_repeats(labels):
         raise ValueError(
             f"{path}, column {name!r} holds {count:,} different texts in {len(labels):,} cells, such as "
             f"{shortened(labels[0])!r}, which is too many for categories. Write numbers plainly, give --date-format "
@@ -113,7 +125,7 @@ def _check_categories(path: str, name: str, labels: pl.Series) -> None:
     note(f"Column {name!r} is read as {count:,} categories.")
 
 
-def _guess(column: Column, hints: Hints) -> Kind:
+def guess_kind(column: Column, hints: Hints) -> Kind:
     """A column that is mostly numbers, or numbers with one unit, has slips to correct, and is no category."""
     if holds_times(column, hints):
         return Kind.TIMES

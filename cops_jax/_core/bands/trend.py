@@ -1,0 +1,75 @@
+"""A trend m(x). A band that has one ranks the residuals y - m(x), within the same bins of x."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from cops_jax._base import in_place, pytree
+from cops_jax._base.inputs import AnyArray
+from cops_jax._core.level_sets import Sets
+
+_FARTHEST = 1e6  # in standard scores, so that no term overflows
+
+
+@pytree
+class Trend:
+    """A broken line in each column of x, plus the products of pairs of columns. With z for x in standard scores,
+
+    m(x) = a + sum_j b_j z_j + sum_jk c_jk max(z_j - t_jk, 0) + sum_{i<j} d_ij z_i z_j.
+    """
+
+    middle: AnyArray  # [d] of x
+    unit: AnyArray  # [d]
+    knots: AnyArray  # [d, K]: the t_jk
+    coefficients: AnyArray  # in the order of the formula
+
+    def __call__(self, x: AnyArray) -> AnyArray:
+        """[q] m at each row of x [q, d]."""
+        return self._with_error(x)[0]
+
+    def around(self, of_residuals: Sets, x: AnyArray, bounds: AnyArray) -> Sets:
+        """Sets of residuals as sets of y, rounded outward and cut to the bounds."""
+        centre, error = self._with_error(x)
+        lower, upper = in_place(_moved, of_residuals.lower, of_residuals.upper, centre, error, bounds)
+        return Sets(lower, upper, of_residuals.merged)
+
+    def _with_error(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return in_place(_summed, x, self.middle, self.unit, self.knots, self.coefficients)
+
+
+def count_terms(columns: int, knots: int) -> int:
+    return 1 + columns * (1 + knots) + columns * (columns - 1) // 2
+
+
+def terms(xp: Any, x: Any, middle: Any, unit: Any, knots: Any) -> Iterator[Any]:
+    """What each coefficient multiplies, as [q]."""
+    z = [(x[:, j].astype(middle.dtype) - middle[j]) / unit[j] for j in range(len(middle))]
+    z = [xp.nan_to_num(column).clip(-_FARTHEST, _FARTHEST) for column in z]
+    yield xp.ones_like(z[0])
+    yield from z
+    for column, own_knots in zip(z, knots, strict=True):
+        for knot in own_knots:
+            yield xp.maximum(column - knot, 0)
+    for first, second in itertools.combinations(z, 2):
+        yield first * second
+
+
+def _summed(xp: Any, x: Any, middle: Any, unit: Any, knots: Any, coefficients: Any) -> tuple[Any, Any]:
+    """m(x), and a bound on its rounding error. The sum goes term by term, so that a row's is the same in any batch."""
+    total = xp.zeros(len(x), coefficients.dtype)
+    size = total
+    for coefficient, term in zip(coefficients, terms(xp, x, middle, unit, knots), strict=True):
+        total = total + coefficient * term
+        size = size + abs(coefficient * term)
+    return total, (len(coefficients) + 4) * xp.finfo(size.dtype).eps * size
+
+
+def _moved(xp: Any, lower: Any, upper: Any, centre: Any, error: Any, bounds: Any) -> tuple[Any, Any]:
+    """Ends [..., q, slots]. Their margins cover the rounding of m, of y - m and of the way back."""
+    used = lower <= upper
+    centre = xp.broadcast_to(centre[:, None], lower.shape)
+    error = xp.broadcast_to(error[:, None], lower.shape)
+    relative = 4 * xp.finfo(lower.dtype).eps
+    lower = xp.maximum(centre + lower - (error + relative * abs(lower)), bounds[0])
+    upper = xp.minimum(centre + upper + (error + relative * abs(upper)), bounds[1])
+    return xp.where(used, lower, xp.inf), xp.where(used, upper, -xp.inf)

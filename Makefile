@@ -5,7 +5,7 @@ TABLES ?= tables
 TESTS = -m pytest -q -n 2 --dist loadfile
 EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py ranks/test_ranking.py ranks/test_weights.py conformity bands learned)
 
-.PHONY: demo test test-slow test-accelerator examples lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
+.PHONY: demo test test-slow test-accelerator examples docs lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
 
 demo: .venv/plot.installed
 	.venv/bin/cops-jax demo
@@ -22,6 +22,10 @@ test-accelerator: .venv/test.installed
 
 examples: .venv/test.installed
 	.venv/bin/python -m pytest -q -n 2 -m examples
+
+# Links are only checked in the pages that Sphinx reads, so -E reads them all. Notebooks run again only if they changed.
+docs: .venv/docs.installed
+	.venv/bin/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
 
 lint: .venv/test.installed .venv/lint.installed
 	.venv/bin/ruff check .

@@ -1,4 +1,4 @@
-"""Run the benchmarks and print the tables of docs/benchmarks.md and docs/lengths.md."""
+"""Run the benchmarks and print the tables of docs/reference/benchmarks.md and docs/reference/lengths.md."""
 
 import argparse
 

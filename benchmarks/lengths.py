@@ -1,12 +1,17 @@
 """Set length and coverage of the tuned bands, on models whose truth is known."""
 
+from argparse import Namespace
+
 import jax
 import numpy as np
+import polars as pl
 from joblib import Parallel, delayed
 
 import cops_jax as cops
 from benchmarks.harness import table
 from benchmarks.tables import quietly
+from cops_jax._cli.fitting.tuning import tune_band
+from cops_jax._host.devices import host_float64
 from cops_jax.simulation import MODELS, conditional_coverage, oracle
 from cops_jax.sklearn import COPSRegressor
 
@@ -43,6 +48,39 @@ def measure(name, method, model, n, samples):
     return [name, model, f"{n:,}", samples, length, *shown]
 
 
+# name: (rows, the centre of y, the deviation of its noise, the oracle's length)
+SMALL_TABLES = {
+    "A steep line": (140, lambda x, rng: 3 * x, 0.5, 1.645),
+    "A sine": (140, lambda x, rng: 5 * np.sin(x), 0.5, 1.645),
+    "Noise alone": (300, lambda x, rng: 0, 1, 3.29),
+    "Two modes": (300, lambda x, rng: rng.choice([-3, 3], len(x)), 0.5, 3.29),
+}
+
+
+def small_sample(name, seed):
+    """The length and the pieces of each method."""
+    rows, centre, noise, shortest = SMALL_TABLES[name]
+    rng = np.random.default_rng([1, seed])
+    x = pl.DataFrame({"x": rng.uniform(0, 10, rows)})
+    y = centre(x["x"].to_numpy(), rng) + noise * rng.normal(size=rows)
+    new = pl.DataFrame({"x": np.linspace(0, 10, 200)})
+    with host_float64():
+        bands = [
+            tune_band(x, y, Namespace(score=score, seed=seed, alpha=0.1, bounds=None)) for score in ("local", None)
+        ]
+        found = [jax.device_get(cops.predict(own.band, new)) for own in bands]
+    found.append(COPSRegressor(random_state=seed).fit(x, y).predict_set(new))
+    return [[sets.length.mean() / shortest, sets.count.mean()] for sets in found]
+
+
+def small_tables(names, samples):
+    lines = []
+    for name in names:
+        means = np.mean(Parallel(-1)(delayed(quietly)(small_sample, name, seed) for seed in range(samples)), axis=0)
+        lines.append([name, SMALL_TABLES[name][0], *(f"{length:.2f} in {pieces:.2f}" for length, pieces in means)])
+    return table(["Law", "Rows", "`fit --score local`", "`fit`", "`COPSRegressor()`"], lines)
+
+
 def run(tiny):
     cases = [
         ("`tune`", tuned(), "paper", 1000, 100),
@@ -54,3 +92,4 @@ def run(tiny):
     lines = [measure(*case) for case in ([(*cases[0][:3], 100, 2)] if tiny else cases)]
     header = ["Method", "Model", "n", "Samples", "Length", "Oracle", "Unbounded", "Coverage", "Worst tenth"]
     yield "lengths", table(header, lines)
+    yield "small-tables", small_tables(["A steep line"], 1) if tiny else small_tables(SMALL_TABLES, 20)

@@ -1,7 +1,9 @@
 """Reproduce the paper's figures, and print the numbers of docs/method/reproduction.md."""
 
 import argparse
+import contextlib
 import re
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +15,14 @@ import cops_jax as cops
 from benchmarks.harness import ROOT, machine, parse, publish, table
 from cops_jax import plot
 from cops_jax.datasets import load_cars
+from cops_jax.plot._drawing import add_legend, dots
 from cops_jax.simulation import MODELS, conditional_coverage, linear_band, oracle, symmetric_difference
 
 KEY = jax.random.key(0)
 PAPER = MODELS["paper"]
 BLUE = "#3b7dbf"
 RED = "#c8452f"
+ORANGE = "#d98a1f"
 GREEN = "#2e8b57"
 
 
@@ -47,8 +51,9 @@ def independent_gaussians(samples):
     plot.band(*fitted(KEY), ax=left).set(title="Joint set; dashed: the oracle band", aspect="equal")
     for end in (-1.645, 1.645):
         left.axhline(end, color=RED, linestyle="--")
-    right.plot(grid, coverage.mean(axis=0), color=BLUE)
-    right.axhline(0.9, color=RED, linestyle="--")
+    right.plot(grid, coverage.mean(axis=0), color=BLUE, label="joint set")
+    right.axhline(0.9, color=RED, linestyle="--", label="90%")
+    right.legend()
     right.set(xlabel="x", ylabel="coverage given x", title=f"Mean of {samples} samples")
     shown = [30, 40, 45, 50, 55]
     return figure, table(
@@ -82,7 +87,7 @@ def synthetic(samples):
     results = cops.sweep(experiment, KEY, samples, settings={"h": [0.4, *widths]})
     figure, (*tops, by_width, by_x) = panels(2, 2)
     lines = []
-    for name, ax, color in zip(partitions, tops, (BLUE, RED), strict=True):
+    for name, ax, color in zip(partitions, tops, (BLUE, ORANGE), strict=True):
         coverage, length = results[name]
         plot.band(*fitted(KEY, name), color=color, ax=ax).set(title=name, ylim=(-8.5, 7))
         by_width.semilogx(widths, np.median(length[:, 1:].mean(axis=2), axis=0), "o-", color=color, label=name)
@@ -108,8 +113,9 @@ def cars():
     figure, (left, right) = panels(1, 2)
     plot.band(band, x, y, ax=left).set(title="COPS", ylabel="mpg", xlabel="horsepower", ylim=(5, 55))
     grid = np.linspace(*left.get_xlim(), 400).clip(x.min() - 4, x.max() + 4)
-    plot.sets(linear_band(x, y, grid, reciprocal=True), grid, color=RED, ax=right)
-    right.scatter(x, y, s=10, color="#222222", alpha=0.6, linewidths=0)
+    plot.sets(linear_band(x, y, grid, reciprocal=True), grid, label="90% band", color=GREEN, ax=right)
+    dots(right, x, y, ~np.asarray(linear_band(x, y, x, reciprocal=True).contains(y)))
+    add_legend(right)
     right.set(title="Linear model for 1 / mpg", xlabel="horsepower", xlim=left.get_xlim(), ylim=(5, 55))
     bins = np.asarray(band.partition.assign(x))
     lines = []
@@ -145,10 +151,33 @@ def convergence(samples, sizes):
     return figure, table(["n", "Bins", "h", *names], [*rows, ["Fitted slope", "", "", *(f"{s:.3f}" for s in slopes)]])
 
 
+def run_page(path):
+    """The variables that a page's own code leaves. Its files go to a folder that is then removed."""
+    variables = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / path).read_text(), re.DOTALL)), variables)
+    return variables
+
+
 def readme_picture():
-    """Whatever the README's own code draws."""
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), {})
-    return pyplot.gcf()
+    """The README's band, beside the shortest interval that holds 90% of the rows in each of its bins."""
+    band, x, y = map(run_page("README.md").get, ("band", "x", "y"))
+    bins = np.asarray(band.partition.assign(x))
+    ends = np.zeros((band.partition.n_bins, 2))
+    for number in np.unique(bins):
+        ordered = np.sort(y[bins == number])
+        windows = np.lib.stride_tricks.sliding_window_view(ordered, int(0.9 * len(ordered)))[:, [0, -1]]
+        ends[number] = windows[np.ptp(windows, axis=1).argmin()]
+    intervals = cops.Sets(ends[bins, 0], ends[bins, 1], np.zeros(len(x), bool))
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    plot.sets(intervals, x, label="90% interval", ax=left)
+    dots(left, x, y, ~intervals.contains(y))
+    add_legend(left)
+    left.set(title=f"The shortest interval: mean length {intervals.length.mean():.1f}", xlabel="x", ylabel="y")
+    plot.band(band, x, y, ax=right)
+    right.set(title=f"cops_jax: mean length {cops.predict(band, x).length.mean():.1f}", ylabel="", xlim=left.get_xlim())
+    return figure
 
 
 def main(argv=None):
@@ -162,7 +191,9 @@ def main(argv=None):
         figure.savefig(folder / f"{study.__name__}.png", dpi=100)
         publish([(study.__name__, text)], options.write)
     if not options.tiny:
-        readme_picture().savefig(folder / "band.png")
+        readme_picture().savefig(folder / "band.png", dpi=110)
+        run_page("docs/tutorials/your-table.md")
+        pyplot.savefig(folder / "your_table.png")
 
 
 if __name__ == "__main__":

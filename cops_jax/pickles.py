@@ -1,4 +1,4 @@
-"""Pickles that later releases can open: a public name, a version and plain state. See docs/formats/pickles.md."""
+"""Pickles that later releases can open: a public name, a version and plain state. See docs/reference/pickles.md."""
 
 import copy
 import copyreg

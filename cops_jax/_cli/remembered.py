@@ -27,7 +27,7 @@ _UNRECORDED = FittedDates(DateStyle(None, USUAL_LAST_YEAR))
 
 
 class Remembered(NamedTuple):
-    """A band file holds this in its notes. docs/formats/file-format.md describes them."""
+    """A band file holds this in its notes. docs/reference/file-format.md describes them."""
 
     dates: list[FittedDates]  # for each column of x, though it matters only for those of dates or times
     na: list[str]

@@ -23,12 +23,13 @@ from cops_jax.simulation._truth import conditional_coverage, oracle, symmetric_d
 
 @dataclasses.dataclass(frozen=True)
 class CoverageStudy:
-    """Means over replications. Each `*_error` is a Monte Carlo standard error.
+    """Means over replications. `coverage_error`, `length_error` and `distance_error` are Monte Carlo standard errors.
 
     Attributes:
-        coverage, coverage_error: [n_bins] the true coverage within each bin; NaN if no x fell in it.
-        length, length_error: the mean length of a set.
-        distance, distance_error: the mean length of its symmetric difference from the oracle's.
+        partition: the bins.
+        coverage: [n_bins] the true coverage within each bin; NaN if no x fell in it.
+        length: the mean length of a set.
+        distance: the mean length of its symmetric difference from the oracle's.
         oracle_length: the mean length of the oracle's sets.
     """
 

@@ -27,6 +27,7 @@ pytestmark = pytest.mark.examples
                 "command-line",
                 "reader",
                 "lengths",
+                "small-tables",
                 "own-density",
                 "laws",
                 "memberships",

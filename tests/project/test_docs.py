@@ -27,10 +27,10 @@ def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsy
 
 @pytest.mark.examples
 def test_the_commands_run_as_written(tmp_path):
-    (script,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/command-line.md").read_text(encoding="utf-8"), re.DOTALL)
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorials/command-line.md").read_text("utf-8"), re.S))
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
-    assert sorted(os.listdir(tmp_path)) == ["band.png", "cars.cops", "cars.csv", "sets.csv", "sets.xlsx"]
+    assert sorted(os.listdir(tmp_path)) == ["band.png", "cars.cops", "cars.png", "new.csv", "old.csv", "sets.csv"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,6 +42,8 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     "module", ["", ".datasets", ".diagnostics", ".frames", ".learned", ".online", ".plot", ".simulation", ".sklearn"]
 )
-def test_every_public_name_is_in_the_api_page(module):
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert not [name for name in importlib.import_module(f"cops_jax{module}").__all__ if f"`{name}" not in page]
+def test_every_public_name_is_in_the_manual_with_a_docstring(module):
+    pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/reference/api").iterdir())
+    assert f".. automodule:: cops_jax{module}\n" in pages
+    public = importlib.import_module(f"cops_jax{module}")
+    assert not [name for name in public.__all__ if not getattr(public, name).__doc__]

@@ -12,7 +12,7 @@ from tests.support import ROOT
 
 PACKAGE = Path(cops_jax.__file__).parent
 
-# A module may import only from its own entry and from the lines below it. docs/contributing.md has the same map.
+# A module may import only from its own entry and from the lines below it. The manual has the same map.
 LAYERS = [
     "__main__",
     "_cli",

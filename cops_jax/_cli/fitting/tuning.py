@@ -92,7 +92,7 @@ def _smoothed(
     lengths = _of_candidate(tuned.lengths, chooser)  # [grid, bins]
     has_gap = lengths.min(axis=0) * (1.02 + rows**-0.5) < intervals
     lengths = np.where(has_gap | (grid >= _WIDE), lengths, np.inf)
-    is_short = lengths <= lengths.min(axis=0) * (1.01 + _LUCK / rows)
+    is_short = lengths <= lengths.min(axis=0) * (1.01 + np.where(has_gap, _LUCK, 1) / rows)
     multiples = np.where(is_short, grid, 0).max(axis=0)
     rules, _ = rules_of_thumb(y[~ranked], bins, partition.n_bins)
     bounds = np.asarray(tuned.band.bounds)

@@ -1,4 +1,4 @@
-"""How large a table may be. docs/formats/reading-tables.md states these limits.
+"""How large a table may be. docs/reference/reading-tables.md states these limits.
 
 A plain file's size is there for all to see, and memory follows it. A packed file can hold thousands of times its size,
 so its limits grow with that size: a large file of real data passes, and a small one that swells does not.

@@ -30,7 +30,7 @@ class Kernel:
 
     Args:
         function: elementwise, written with `jax.numpy`.
-        radius: K is taken as zero where |u| exceeds this. By default, where it has died out.
+        radius: K is taken as zero where abs(u) exceeds this. By default, where it has died out.
 
     >>> triangle = Kernel(lambda u: jnp.maximum(1 - jnp.abs(u), 0), radius=1)
     """

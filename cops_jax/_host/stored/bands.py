@@ -1,4 +1,4 @@
-"""`save` and `load`. docs/formats/file-format.md describes the file.
+"""`save` and `load`. docs/reference/file-format.md describes the file.
 
 A file holds the rows and choices of a fit, not its tables, and `load` fits again. So the format
 stays the same when the algorithms change.

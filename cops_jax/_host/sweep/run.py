@@ -42,7 +42,7 @@ def sweep(
     what it computes has changed.
 
     Args:
-        experiment: (key, **setting) -> a pytree of arrays.
+        experiment: `experiment(key, **setting)` gives a pytree of arrays.
         key: one JAX random key.
         replications: how many.
         settings: values to try for each named argument. Every combination runs, traced, on the

@@ -35,6 +35,16 @@ html_static_path = ["site/tables.css"]
 html_css_files = ["tables.css"]
 
 
+def is_routing_method(_app, _kind, name, *_):
+    """scikit-learn adds those to each estimator, and its own manual describes them."""
+    return name.endswith("_request") or None
+
+
+def without_private_fields(_app, kind, _name, _value, _options, signature, _result):
+    """A class that has such fields is not built by hand, so its signature would only mislead."""
+    return ("", None) if kind == "class" and ", _" in (signature or "") else None
+
+
 def setup(app):
-    """scikit-learn adds a method to each estimator for routing metadata, which its own manual describes."""
-    app.connect("autodoc-skip-member", lambda _app, _kind, name, *_: name.endswith("_request") or None)
+    app.connect("autodoc-skip-member", is_routing_method)
+    app.connect("autodoc-process-signature", without_private_fields)

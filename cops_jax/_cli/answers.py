@@ -7,10 +7,11 @@ import jax
 import numpy as np
 import polars as pl
 
+from cops_jax._base.inputs.labels import MISSING_LABEL
 from cops_jax._cli.predictors import Predictor
 from cops_jax._cli.rows import Rows
 from cops_jax._cli.showing import percent
-from cops_jax._cli.tables import listed, note
+from cops_jax._cli.tables import listed, note, with_flags_as_digits
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.learned import Regions
 from cops_jax._host.devices import host_float64
@@ -31,7 +32,7 @@ def answer(
 ) -> Answers:
     """`x` is `rows.values` under the names that were fitted. `outputs` names the columns of y."""
     complete = rows.complete([] if predictor.takes_missing_values else rows.values.columns, "given no set")
-    _note_new_categories(predictor, rows)
+    x = _with_fitted_categories(predictor, x, rows.table.path)
     y = np.full((len(x), max(len(outputs), 1)), np.nan) if truth is None else truth.to_numpy()
     x = x.filter(complete)
     y = y[complete]
@@ -95,13 +96,21 @@ def sizes(found: Sets | Regions) -> np.ndarray:
     return np.asarray(found.length if isinstance(found, Sets) else found.volume(jax.random.key(0), _DRAWS)[0], float)
 
 
-def _note_new_categories(predictor: Predictor, rows: Rows) -> None:
-    for fitted, column in zip(predictor.columns(rows.values.width), rows.values, strict=True):
-        if fitted.labels is not None and (unseen := sorted(set(column.drop_nulls()) - set(fitted.labels))):
+def _with_fitted_categories(predictor: Predictor, x: pl.DataFrame, path: str) -> pl.DataFrame:
+    """Labels as they were fitted: a model from Python may know them with margins. Any that is new is noted."""
+    for fitted, column in zip(predictor.columns(x.width), x.get_columns(), strict=True):
+        if fitted.labels is None:
+            continue
+        column = column.replace({label.strip(): label for label in fitted.labels if label.strip() not in fitted.labels})
+        if set(fitted.labels) <= {"0", "1", MISSING_LABEL}:
+            column = with_flags_as_digits(column)
+        x = x.with_columns(column)
+        if unseen := sorted(set(column.drop_nulls()) - set(fitted.labels)):
             note(
-                f"Column {column.name!r} of {rows.table.path} has categories that were not fitted, or were too rare "
-                f"to learn from: {listed(unseen, 8)}."
+                f"Column {column.name!r} of {path} has categories that were not fitted, or were too rare to learn "
+                f"from: {listed(unseen, 8)}. Letter case counts."
             )
+    return x
 
 
 def _report(sets: pl.DataFrame, covered: np.ndarray, outputs: Sequence[str], alpha: float) -> str:

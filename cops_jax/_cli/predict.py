@@ -53,7 +53,8 @@ def run(arguments: Namespace) -> None:
         responses = [rows.table.names[find_column(rows.table.path, rows.table.names, name)] for name in responses]
 
     x = rows.named(predictor.names) if predictor.names else rows.values
-    found = answer(predictor, rows, x, rows.truth(responses, hints), responses)
+    truth = rows.truth(responses, hints, is_asked_for=bool(arguments.y))
+    found = answer(predictor, rows, x, truth, responses)
     remembered.note_dates_beyond(rows.table, rows.values)
     with replacing(arguments.out) if arguments.out else contextlib.nullcontext() as file:
         write_table(file, kind, rows.table, [found.sets, found.predictions], arguments.decimal)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from cops_jax._base import inputs
-from cops_jax._cli.tables import Hints, Kind, Table, Wanted, name_key, note, read_table, read_values
+from cops_jax._cli.tables import Hints, Kind, Table, Wanted, name_key, note, numbers_as_names, read_table, read_values
 
 
 def given_hints(arguments: Namespace) -> Hints:
@@ -41,10 +41,17 @@ class Rows(NamedTuple):
         values = read_values(table, wanted, hints)
         return cls(table, values.frame, values.date_forms)
 
-    def truth(self, responses: Sequence[str], hints: Hints) -> pl.DataFrame | None:
-        """The columns of y, if the table has them by name. The sets do not need them, so a fault is only noted."""
+    def truth(self, responses: Sequence[str], hints: Hints, *, is_asked_for: bool = False) -> pl.DataFrame | None:
+        """The columns of y, if the table has them. The sets do not need them, so a fault is only noted.
+
+        A table with no header has whatever number y had, so there it must be asked for.
+        """
         others = set(map(name_key, self.table.names)) - set(map(name_key, self.values.columns))
-        if not responses or not others.issuperset(map(name_key, responses)):
+        is_there = others.issuperset(map(name_key, responses))
+        if is_asked_for and not is_there:
+            raise ValueError("--y names a covariate. Give the column that holds the truth.")
+        has_header = self.table.names != numbers_as_names(len(self.table.names))
+        if not (responses and is_there and (has_header or is_asked_for)):
             return None
         try:
             return read_values(self.table, [Wanted(name, Kind.NUMBERS) for name in responses], hints).frame

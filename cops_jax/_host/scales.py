@@ -8,7 +8,9 @@ def robust_scale(values: np.ndarray) -> float:
     if len(values) < 2:
         return 0.0
     lower, upper = np.sort(values)[[len(values) // 4, -1 - len(values) // 4]]
-    return min(values.std(), (upper - lower) / 1.349) if upper > lower else values.std()
+    size = np.ldexp(0.5, np.frexp(np.abs(values).max())[1])  # A power of two keeps the squares in range, and is exact.
+    deviation = (values / size).std() * size
+    return min(deviation, (upper - lower) / 1.349) if upper > lower else deviation
 
 
 def silvermans_rule(values: np.ndarray, otherwise: float = 0.0) -> float:

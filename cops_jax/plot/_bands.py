@@ -204,5 +204,6 @@ def rows(
         ax.scatter(place[~covered], values[~covered], s=24, color=RED, marker="x", zorder=3, label="missed")
     bars(ax, place - 0.35, place + 0.35, found[order], None, BLUE, label or _name_of_sets(alpha))
     add_legend(ax)
-    name_axes(ax, f"{len(order):,} of {len(found):,} rows, by the middle of the set", name_of(y, "y"))
+    drawn = f"{len(order):,} of {len(found):,}" if len(order) < len(found) else f"{len(found):,}"
+    name_axes(ax, f"{drawn} rows, by the middle of the set", name_of(y, "y"))
     return ax

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import cops_jax as cops
 from cops_jax._cli.fitting.covariates import other_columns
 from cops_jax._cli.main import main
 from cops_jax._cli.tables import Hints, read_table
+from cops_jax.sklearn import COPSRegressor
 from tests.support import STORED
 from tests.support.model_cases import houses
 
@@ -41,6 +43,14 @@ def test_fit_today_and_predict_next_week(capsys):
     assert f"{inside.any(axis=1).sum()} of 150 rows" in report
     assert f"Mean length {sets['length'].mean():.4g}" in report
     assert (sets["prediction"] - sets["price"]).abs().median() < 20
+    model = cops.load("m.cops")
+    x = houses(150, 1)[0].assign(rent=sets["rent"])
+    np.testing.assert_allclose(model.predict(x), sets["prediction"])
+
+    Path("new.csv").write_text(Path("new.csv").read_text().replace("True", "TRUE").replace("Ash", "ASH", 1))
+    assert main(["predict", "m.cops", "new.csv", "--out", "later.csv"]) == 0
+    assert "too rare to learn from: 'ASH'" in capsys.readouterr().err
+    assert (pd.read_csv("later.csv")["length"] != sets["length"]).sum() <= 1
 
 
 @pytest.mark.parametrize(
@@ -51,6 +61,7 @@ def test_fit_today_and_predict_next_week(capsys):
         ("listing", [*range(1015, 1030), *range(1000, 1015)], False),
         ("code", [f"K-{row}x" for row in range(30)], False),
         ("remark", [""] * 30, False),
+        ("status", ["checked"] * 30, False),
         ("Year", range(1990, 2020), True),
         ("paid", range(5, 305, 10), True),
         ("shop_id", [1, 2, 3] * 10, True),
@@ -79,6 +90,30 @@ def test_a_model_from_python_reads_a_table(capsys):
     np.testing.assert_allclose(sets["length"], expected.length)
     np.testing.assert_allclose(sets["prediction"], model.predict(x))
     assert f"{expected.contains(y['price']).sum()} of 150 rows, by 80% sets" in printed.err
+
+
+@pytest.mark.slow
+def test_labels_with_margins_reach_a_model_from_python(caplog):
+    x, y = houses(150, 0)
+    padded = x.assign(town=" " + x["town"])
+    model = COPSRegressor(group_by="town").fit(padded, y["price"])
+    cops.save("m", model)
+    assert main(["predict", "m", "old.csv", "--out", "sets.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv("sets.csv")["length"], model.predict_set(padded).length)
+    assert "none of its fitted values" not in caplog.text
+    model.predict(x)
+    assert "'town' of X has none of its fitted values" in caplog.text
+
+
+def test_without_a_header_y_must_be_asked_for(capsys, rng):
+    np.savetxt("bare.csv", rng.random((140, 2)), delimiter=",")
+    assert main(["fit", "bare.csv", "--y", "2", "--save", "band"]) == 0
+    for options, expected in (([], ""), (["--y", "2"], "Coverage of 2"), (["--y", "1"], "names a covariate")):
+        capsys.readouterr()
+        main(["predict", "band", "bare.csv", *options])
+        printed = capsys.readouterr().err
+        assert expected in printed
+        assert ("Coverage" in printed) == ("Coverage" in expected)
 
 
 def test_a_y_that_cannot_be_read_costs_only_the_report(capsys):

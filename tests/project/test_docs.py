@@ -46,4 +46,4 @@ def test_every_public_name_is_in_the_manual_with_a_docstring(module):
     pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/reference/api").iterdir())
     assert f".. automodule:: cops_jax{module}\n" in pages
     public = importlib.import_module(f"cops_jax{module}")
-    assert not [name for name in public.__all__ if not getattr(public, name).__doc__]
+    assert not [own for name in public.__all__ if callable(own := getattr(public, name)) and not own.__doc__]

@@ -58,6 +58,8 @@ def _fault(table: Table, place: int, hints: Hints) -> str | None:
     values = column.clean.drop_nulls()
     if values.is_empty():
         return "is empty"
+    if column.text.n_unique() == 1 and len(table.names) > 2:
+        return "never changes"
     is_named_so = _IDENTIFIER.fullmatch(table.names[place]) and not values.str.contains(r"^-?\d*[.,]\d*[1-9]$").any()
     if is_named_so and (values.n_unique() == len(values) or hardly_repeats(values)):
         return "only names the rows"

@@ -22,6 +22,7 @@ _MOST_TUNING_ROWS = 2**17  # More would cost seconds, and hardly change the choi
 _LEAST_GAIN = 0.05  # from a trend, as a share of the length, beyond what chance gives
 _LUCK = 8  # Among n rows, a narrow bandwidth is often shorter by a share of this / n, by chance alone.
 _WIDE = 1.5  # as a multiple of the rule of thumb. A narrower bandwidth often cuts one mode into pieces.
+_PRICE_OF_ONE_PIECE = 1.2  # the most, as a ratio of lengths. A wide bandwidth spills far past a pile of equal y.
 
 
 class TunedBand(NamedTuple):
@@ -79,7 +80,8 @@ def _smoothed(
 ) -> cops.Band:
     """The band over `chooser`'s bins, in which each bin has the widest bandwidth that is as short as any, up to chance.
 
-    The shortest bandwidth follows the noise. So narrow ones count only where they clearly beat a single interval.
+    The shortest bandwidth follows the noise. So narrow ones count only where they clearly beat a single interval,
+    or far outdo the wide ones.
     """
     ranked = np.asarray(tuned.ranked)
     partition = chooser.band.partition
@@ -90,9 +92,11 @@ def _smoothed(
 
     grid = np.asarray(tuned.grid)[:, None]
     lengths = _of_candidate(tuned.lengths, chooser)  # [grid, bins]
-    has_gap = lengths.min(axis=0) * (1.02 + rows**-0.5) < intervals
-    lengths = np.where(has_gap | (grid >= _WIDE), lengths, np.inf)
-    is_short = lengths <= lengths.min(axis=0) * (1.01 + np.where(has_gap, _LUCK, 1) / rows)
+    wide = np.where(grid >= _WIDE, lengths, np.inf)
+    narrow = lengths.min(axis=0) * (1.02 + rows**-0.5)
+    may_split = (narrow < intervals) | (narrow * _PRICE_OF_ONE_PIECE < wide.min(axis=0))
+    lengths = np.where(may_split, lengths, wide)
+    is_short = lengths <= lengths.min(axis=0) * (1.01 + np.where(may_split, _LUCK, 1) / rows)
     multiples = np.where(is_short, grid, 0).max(axis=0)
     rules, _ = rules_of_thumb(y[~ranked], bins, partition.n_bins)
     bounds = np.asarray(tuned.band.bounds)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from cops_jax._base import inputs
 from cops_jax._base.inputs import as_labels
+from cops_jax._host.api.notices import hint
 from cops_jax.sklearn._reading.column_as_numbers import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
 from cops_jax.sklearn._reading.date_formats import date_format
 from cops_jax.sklearn._reading.rows import Rows, as_given, count_rows, is_frame
@@ -20,6 +21,7 @@ from cops_jax.sklearn._reading.time_units import TimeUnits
 from cops_jax.sklearn._threads import in_turn
 
 _MOST_CATEGORIES = 32
+_ROWS_TO_SUSPECT = 10  # Fewer may all have new categories by chance.
 _MOST_SPARSE_COLUMNS = 32  # Only these are made dense.
 _MOST_FLATTENED = 64  # values in a row of an array with more than two axes
 
@@ -157,7 +159,10 @@ class Columns:
     def _encode(self, name: Any, column: pd.Series) -> np.ndarray:
         if name in self.categories:
             labels = pd.Index(self.categories[name], dtype=object)
-            return (labels.get_indexer(as_labels(column))[:, None] == np.arange(len(labels))).astype(np.float64)
+            places = labels.get_indexer(as_labels(column))
+            if len(places) >= _ROWS_TO_SUSPECT and 0 < len(labels) < _MOST_CATEGORIES and places.max() < 0:
+                hint(f"Column {name!r} of X has none of its fitted values, such as {labels[0]!r}. Check its spelling.")
+            return (places[:, None] == np.arange(len(labels))).astype(np.float64)
         values, kind = as_numbers(name, column, self.dates.get(name))
         if kind and self.kinds and (fitted := self.kinds.get(name, kind)) != kind:
             raise ValueError(

@@ -103,6 +103,12 @@ def _flags(column: Column) -> pl.Series | None:
     return (column.clean.str.to_lowercase() == "true").cast(pl.Float64)
 
 
+def with_flags_as_digits(labels: pl.Series) -> pl.Series:
+    """True and false, in any case, as 1 and 0. Those are the labels that the same cells get by way of pandas."""
+    digits = labels.str.to_lowercase().replace_strict({"true": "1", "false": "0"}, default=None, return_dtype=pl.String)
+    return digits.fill_null(labels)
+
+
 def _labels(column: Column) -> pl.Series:
     """Only an empty cell is missing: NA may be Namibia, and None a treatment."""
     text = column.text.str.strip_chars().str.replace(r"^(-?[0-9]+)\.0$", "${1}")

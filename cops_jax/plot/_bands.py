@@ -57,12 +57,13 @@ def band(
     if values is not None:
         known = np.flatnonzero(np.isfinite(covariate.values))
         at = covariate.values[known]
+        slots = _SLOTS if len(known) <= _MOST_ASKED else 8  # The same as for the strips shares their compile.
         if len(known) > _MOST_ASKED and (is_estimator or fitted.score != "local"):  # A row takes its strip's set.
             own = jax.device_get(found)[np.searchsorted(left, at, "right").clip(min=1) - 1]
         elif is_estimator:
-            own = fitted.predict_set(_as_model_takes(fitted, x, _rows_of(x, known)), level)
+            own = fitted.predict_set(_as_model_takes(fitted, x, _rows_of(x, known)), level, max_intervals=slots)
         else:
-            own = predict_quietly(without_codes(fitted), at, level, method)
+            own = predict_quietly(without_codes(fitted), at, level, method, slots)
         values = values[known]
         dots(ax, covariate.place(at), values, ~np.asarray(own.contains(values)) & ~np.isnan(values))
     name_axes(ax, covariate.name, name_of(y, "y"))

@@ -86,7 +86,8 @@ def _smoothed(
     ranked = np.asarray(tuned.ranked)
     partition = chooser.band.partition
     bins = np.asarray(partition.assign(x))[~ranked]
-    own = [y[~ranked][bins == number] for number in range(partition.n_bins)]
+    tuning_y = y[~ranked]
+    own = [tuning_y[bins == number] for number in range(partition.n_bins)]
     rows = np.array([max(len(values), 1) for values in own])
     intervals = np.array([_shortest_interval(values, alpha) for values in own])
 
@@ -98,7 +99,7 @@ def _smoothed(
     lengths = np.where(may_split, lengths, wide)
     is_short = lengths <= lengths.min(axis=0) * (1.01 + np.where(may_split, _LUCK, 1) / rows)
     multiples = np.where(is_short, grid, 0).max(axis=0)
-    rules, _ = rules_of_thumb(y[~ranked], bins, partition.n_bins)
+    rules, _ = rules_of_thumb(tuning_y, bins, partition.n_bins)
     bounds = np.asarray(tuned.band.bounds)
     return cops.fit(x, y, partition, np.maximum(multiples * rules, step), bounds=bounds, ranked=ranked)
 

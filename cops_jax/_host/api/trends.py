@@ -16,6 +16,7 @@ _ROWS_PER_TERM = 5
 _MOST_ROWS = 8192
 _ROWS_FOR_A_HINT = range(20, 200)  # More would slow a small call.
 _GAIN_FOR_A_HINT = 2.5
+_LARGEST = 1e300  # Sums of larger values can overflow.
 
 
 class LearnedTrend(NamedTuple):
@@ -77,7 +78,11 @@ def hint_at_residuals(tuned: Tuned, x: Any, y: Any, mask: Any, alpha: Any) -> No
     if len(rows) < _ROWS_FOR_A_HINT.start:
         return
     rows = np.asarray(rows[:: len(rows) // _ROWS_FOR_A_HINT.stop + 1])
-    residuals = learn_trend(fetch(x)[rows].astype(np.float64), fetch(y)[rows].astype(np.float64)).held_out
+    x = fetch(x)[rows].astype(np.float64)
+    y = fetch(y)[rows].astype(np.float64)
+    if max(np.abs(x).max(), np.abs(y).max()) > _LARGEST:
+        return
+    residuals = learn_trend(x, y).held_out
     possible = 2 * np.quantile(np.abs(residuals), 1 - float(fetch(alpha)))
     found = jax.device_get(tuned.objective).min()
     if 0 < _GAIN_FOR_A_HINT * possible < found < np.inf:

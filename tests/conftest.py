@@ -1,5 +1,6 @@
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Test workers already fill the cores.
@@ -43,6 +44,14 @@ def pytest_collection_modifyitems(items):
 def own_cache_folder(tmp_path_factory):
     """The command line keeps compiled code, and must not fill the real folder."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Each compiled kernel takes some of the 65,530 memory maps that Linux allows, and XLA aborts with none left."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])

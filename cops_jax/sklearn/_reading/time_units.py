@@ -4,6 +4,7 @@ Many models turn a datetime64 into its count of units, or read its hour on the l
 unit or zone is then another input.
 """
 
+import contextlib
 import dataclasses
 import importlib
 from collections.abc import Mapping
@@ -60,12 +61,11 @@ class TimeType:
         return values.reshape(part.shape)
 
     def _cast(self, exact: np.ndarray) -> np.ndarray:
-        cast = exact.astype(self.dtype)
-        if np.can_cast(exact.dtype, self.dtype) and (cast.astype(exact.dtype) != exact).any():
-            raise ValueError(
-                f"X holds times beyond the range of {self.dtype}, which was fitted. Fit in a coarser unit."
-            )
-        return cast
+        with contextlib.suppress(OverflowError):  # A newer NumPy raises, where an older one wraps around.
+            cast = exact.astype(self.dtype)
+            if not np.can_cast(exact.dtype, self.dtype) or (cast.astype(exact.dtype) == exact).all():
+                return cast
+        raise ValueError(f"X holds times beyond the range of {self.dtype}, which was fitted. Fit in a coarser unit.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,7 +48,7 @@ def independent_gaussians(samples):
 
     coverage = cops.sweep(experiment, KEY, samples)
     figure, (left, right) = panels(1, 2)
-    plot.band(*fitted(KEY), ax=left).set(title="Joint set; dashed: the oracle band", aspect="equal")
+    plot.band(*fitted(KEY), ax=left).set(title="Joint set; dashed: the oracle band", aspect="equal", xlim=(-5, 5))
     for end in (-1.645, 1.645):
         left.axhline(end, color=RED, linestyle="--")
     right.plot(grid, coverage.mean(axis=0), color=BLUE, label="joint set")

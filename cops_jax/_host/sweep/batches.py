@@ -42,7 +42,9 @@ class Layout:
         fitting = max(budget // summary.largest_array, 1)
         batch_size = min(batch_size or len(devices) * min(most, 16 * fitting), replications)
         # XLA runs a small experiment on one core. So a lone CPU device takes several parts of a batch at once.
-        in_threads = len(devices) == 1 and devices[0].platform == "cpu" and not (summary.mesh or summary.calls_out)
+        # But jaxlib's LAPACK calls block one of XLA's threads to wait for the others, and one call on each never ends.
+        runs_alone = summary.mesh or summary.calls_out or summary.uses_lapack
+        in_threads = len(devices) == 1 and devices[0].platform == "cpu" and not runs_alone
         threads = min(usable_cores(), fitting, batch_size) if in_threads else 1
         each = math.ceil(batch_size / (len(devices) * threads))
         rounds = math.ceil(each / (1 if summary.uses_rbg else min(widest, fitting)))

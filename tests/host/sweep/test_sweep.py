@@ -14,6 +14,8 @@ import pytest
 
 import cops_jax as cops
 from cops_jax._host.sweep import run
+from cops_jax._host.sweep.batches import Layout
+from cops_jax._host.sweep.tracing import trace
 from tests.support import ROOT, STORED
 from tests.support.sweep_worker import band_length, experiment
 
@@ -148,6 +150,21 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(ValueError, match="not from a sweep"):
         cops.sweep(experiment, KEY, 3, folder=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("work", "threads"),
+    [
+        (lambda a: jnp.linalg.lstsq(a, a[0])[0], 1),
+        (lambda a: jnp.linalg.solve(a, a[0]), 1),
+        (jax.jit(jnp.linalg.cholesky), 1),
+        (lambda a: a @ a, 3),
+    ],
+)
+def test_linear_algebra_gets_no_threads_in_which_it_could_hang(work, threads, monkeypatch):
+    monkeypatch.setattr("cops_jax._host.sweep.batches.usable_cores", lambda: 3)
+    program = trace(lambda key: work(jax.random.normal(key, (4, 4))), KEY, {})
+    assert Layout.choose(tuple(jax.devices("cpu")[:1]), 100, None, program.summary).threads == threads
 
 
 def test_threads_change_no_result(monkeypatch, dtype):

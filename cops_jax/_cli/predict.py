@@ -87,7 +87,7 @@ def _check_needs_only_x(path: str, model: Any) -> None:
         "memberships=": model._memberships is not None,
         "shift_weights=": model._splits[0].band._weight is not None,
     }
-    for name in [name for name, is_needed in needs.items() if is_needed]:
+    if name := next((name for name, is_needed in needs.items() if is_needed), None):
         raise ValueError(f"{path} was fitted with {name}, which a table cannot give. Ask it in Python: cops_jax.load.")
 
 

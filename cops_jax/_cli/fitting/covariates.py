@@ -36,7 +36,7 @@ def other_columns(table: Table, taken: Sequence[str], hints: Hints) -> list[str]
     runs = [place for place in usable if _numbers_the_rows(table, place)]
     if len(runs) < len(usable):  # Where 1, 2, 3 and so on is all there is, it is x.
         faults |= dict.fromkeys(runs, "only numbers the rows")
-    names = {place: _name(table, place) for place in faults}
+    names = {place: table.own_name(place) or str(place + 1) for place in faults}
     for place, fault in faults.items():
         if fault is not None:
             note(f"Column {names[place]!r} {fault}, so it is left out. To choose the covariates yourself, give --x.")
@@ -46,11 +46,6 @@ def other_columns(table: Table, taken: Sequence[str], hints: Hints) -> list[str]
     if kept:
         note(f"Using {len(kept):,} column(s) as x: {listed(kept)}.")
     return kept
-
-
-def _name(table: Table, place: int) -> str:
-    name = table.names[place]
-    return name if name and table.names.count(name) == 1 else str(place + 1)
 
 
 def _fault(table: Table, place: int, hints: Hints) -> str | None:

@@ -92,14 +92,14 @@ class ModelFit:
         return (
             f"{title(self.alpha, self.x.columns, self.y.columns, len(self.y))}.\n"
             f"{self.model.ranked_.sum():,} of them are ranked, by their residuals. The others trained the model.\n\n"
-            f"{aligned(lines)}\n\n{self._guarantee()}"
+            f"{aligned(lines)}\n\n{self._guarantee(len(groups))}"
         )
 
-    def _guarantee(self) -> str:
+    def _guarantee(self, n_groups: int) -> str:
         places = ["overall"]
         if self.groups:
             places.append("within each group")
-        if self.model.band_.partition.n_bins > len(self._rows_of_groups()):
+        if self.model.band_.partition.n_bins > n_groups:
             places.append(f"within each range of the predicted {self.model.bin_by_} that the fit chose")
         whom = "" if self.subjects is None else f", for a random row of a new {self.subjects.name}"
         return (

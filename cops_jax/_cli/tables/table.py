@@ -135,6 +135,11 @@ class Table:
         """The text of a row's cells, without margins."""
         return [(column.text[row] or "").strip() for column in self.columns]
 
+    def own_name(self, place: int) -> str | None:
+        """A column's name, unless it has none or shares it."""
+        name = self.names[place]
+        return name if name and self.names.count(name) == 1 else None
+
     def where(self, row: int) -> str:
         return f"{'line' if self.separator else 'row'} {self.lines[row]}"
 

@@ -87,8 +87,7 @@ def read_values(table: Table, wanted: Sequence[Wanted], hints: Hints) -> Values:
 
 def _name(table: Table, place: int, places: Sequence[int]) -> str:
     """A column with no name of its own goes by its number, unless another that is read has that for a name."""
-    name = table.names[place]
-    if name and table.names.count(name) == 1:
+    if name := table.own_name(place):
         return name
     number = str(place + 1)
     is_taken = any(table.names[other] == number for other in places if other != place)

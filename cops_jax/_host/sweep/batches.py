@@ -38,17 +38,26 @@ class Layout:
     @classmethod
     def choose(cls, devices: tuple[Any, ...], replications: int, batch_size: int | None, summary: Summary) -> "Layout":
         devices = devices[:1] if summary.mesh else devices
+        # jaxlib's LAPACK calls block one of XLA's threads to wait for the others, so one call on each never ends.
+        if summary.uses_lapack and devices[0].platform == "cpu":
+            devices = _one_for_each_host(devices)
         most, widest, budget = _CPU_LIMITS if devices[0].platform == "cpu" else _ACCELERATOR_LIMITS
         fitting = max(budget // summary.largest_array, 1)
         batch_size = min(batch_size or len(devices) * min(most, 16 * fitting), replications)
         # XLA runs a small experiment on one core. So a lone CPU device takes several parts of a batch at once.
-        # But jaxlib's LAPACK calls block one of XLA's threads to wait for the others, and one call on each never ends.
         runs_alone = summary.mesh or summary.calls_out or summary.uses_lapack
         in_threads = len(devices) == 1 and devices[0].platform == "cpu" and not runs_alone
         threads = min(usable_cores(), fitting, batch_size) if in_threads else 1
         each = math.ceil(batch_size / (len(devices) * threads))
         rounds = math.ceil(each / (1 if summary.uses_rbg else min(widest, fitting)))
         return cls(devices, threads, rounds, math.ceil(each / rounds), batch_size)
+
+
+def _one_for_each_host(devices: tuple[Any, ...]) -> tuple[Any, ...]:
+    first: dict[int, Any] = {}
+    for device in devices:
+        first.setdefault(device.process_index, device)
+    return tuple(first.values())
 
 
 def run_batch(

@@ -21,7 +21,8 @@ _JAX, _OURS, _MODELS = (f"{path}{os.sep}" for path in (Path(jax.__file__).parent
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 # The functions that these steps hold say how to transform them, not what they compute.
 _WITH_RULES = ("custom_jvp", "custom_vjp", "custom_vmap", "remat", "checkpoint")
-_LAPACK = re.compile("cholesky|eig|geq|hessenberg|householder|linear_solve|lu$|ormqr|qr|schur|svd|triangular|tridiag")
+# How the names of the steps that call LAPACK begin.
+_LAPACK = re.compile("cholesky|eig|geq|hessenberg|householder|lu$|ormqr|qr$|schur|svd|triangular|tridiagonal")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +83,7 @@ def summarize(program: Any) -> Summary:
         max([1, *sizes, *(part.largest_array for part in inner)]),
         any(part.nests_user_code for part in inner),
         any("callback" in name or name == "ffi_call" for name in names) or any(part.calls_out for part in inner),
-        any(map(_LAPACK.search, names)) or any(part.uses_lapack for part in inner),
+        any(map(_LAPACK.match, names)) or any(part.uses_lapack for part in inner),
         rbg or any(part.uses_rbg for part in inner),
         any(part.uses_cops for part in inner),
         reader.mesh or next((part.mesh for part in inner if part.mesh), None),

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -158,13 +159,27 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
         (lambda a: jnp.linalg.lstsq(a, a[0])[0], 1),
         (lambda a: jnp.linalg.solve(a, a[0]), 1),
         (jax.jit(jnp.linalg.cholesky), 1),
+        (lambda a: jnp.linalg.qr(a)[1], 1),
+        (lambda a: jax.scipy.linalg.solve_triangular(a, a[0]), 1),
         (lambda a: a @ a, 3),
+        (jnp.sqrt, 3),
+        (lambda a: band_length(jax.random.key(a[0, 0].astype(int))), 3),
     ],
 )
 def test_linear_algebra_gets_no_threads_in_which_it_could_hang(work, threads, monkeypatch):
     monkeypatch.setattr("cops_jax._host.sweep.batches.usable_cores", lambda: 3)
     program = trace(lambda key: work(jax.random.normal(key, (4, 4))), KEY, {})
     assert Layout.choose(tuple(jax.devices("cpu")[:1]), 100, None, program.summary).threads == threads
+
+
+@pytest.mark.parametrize(
+    ("work", "platform", "used"),
+    [(jnp.linalg.inv, "cpu", [0, 2]), (jnp.linalg.inv, "gpu", [0, 1, 2, 3]), (jnp.square, "cpu", [0, 1, 2, 3])],
+)
+def test_linear_algebra_gets_one_cpu_device_on_each_host(work, platform, used):
+    devices = tuple(SimpleNamespace(id=number, platform=platform, process_index=number // 2) for number in range(4))
+    program = trace(lambda key: work(jax.random.normal(key, (4, 4))), KEY, {})
+    assert [device.id for device in Layout.choose(devices, 100, None, program.summary).devices] == used
 
 
 def test_threads_change_no_result(monkeypatch, dtype):

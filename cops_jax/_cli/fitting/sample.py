@@ -9,7 +9,7 @@ import polars as pl
 from cops_jax._cli.fitting.covariates import other_columns
 from cops_jax._cli.remembered import Remembered
 from cops_jax._cli.rows import Rows, given_hints
-from cops_jax._cli.tables import Kind, Wanted, name_key, read_table, with_flags_as_digits
+from cops_jax._cli.tables import Kind, Wanted, holds_flags, name_key, read_table, with_flags_as_digits
 from cops_jax._core.tuning.candidates import FEWEST_ROWS
 
 
@@ -51,14 +51,10 @@ def read_sample(arguments: Namespace) -> Sample:
     if len(kept) < 2:
         fewest = round(2 / arguments.alpha)
         raise ValueError(f"{table.path} has {len(kept)} complete row(s). A band needs at least {fewest}.")
-    kept = kept.with_columns(with_flags_as_digits(own) for own in kept[:, : len(covariates)] if _holds_flags(own))
+    kept = kept.with_columns(with_flags_as_digits(own) for own in kept[:, : len(covariates)] if holds_flags(own))
     subjects = kept[:, len(x_names)] if subject else None
     remembered = Remembered.learn(kept[x_names], rows.date_forms, hints)
     return Sample(kept[x_names], kept[y_names], subjects, needs_model, remembered)
-
-
-def _holds_flags(column: pl.Series) -> bool:
-    return column.dtype == pl.String and column.str.to_lowercase().is_in(["true", "false"]).all()
 
 
 def _check_bounds(rows: Rows, y: pl.Series, bounds: tuple[float, float]) -> None:

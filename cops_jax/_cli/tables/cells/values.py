@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from cops_jax._cli.tables.cells.dates import DateStyle, holds_times, read_times
+from cops_jax._cli.tables.cells.flags import holds_flags, with_flags_as_digits
 from cops_jax._cli.tables.cells.number_forms import bare, is_number, written
 from cops_jax._cli.tables.cells.numbers import read_numbers
 from cops_jax._cli.tables.cells.totals import refuse_named_total, refuse_summaries
@@ -70,8 +71,8 @@ def read_values(table: Table, wanted: Sequence[Wanted], hints: Hints) -> Values:
             times = read_times(table, place, hints, column.style)
             values[name] = times.values
             date_forms[name] = times.form
-        elif kind is Kind.NUMBERS and (flags := _flags(table.columns[place])) is not None:
-            values[name] = flags
+        elif kind is Kind.NUMBERS and holds_flags(table.columns[place].clean):  # A model from Python took them so.
+            values[name] = with_flags_as_digits(table.columns[place].clean).cast(pl.Float64)
         elif kind is Kind.NUMBERS:
             cure = " If the column holds categories, name it with --group." if is_guessed else ""
             values[name] = read_numbers(table, place, hints, places, cure)
@@ -92,20 +93,6 @@ def _name(table: Table, place: int, places: Sequence[int]) -> str:
     number = str(place + 1)
     is_taken = any(table.names[other] == number for other in places if other != place)
     return f"column {number}" if is_taken else number
-
-
-def _flags(column: Column) -> pl.Series | None:
-    """True and False as 1 and 0, if that is all the column holds. A model from Python took them so."""
-    known = column.clean.drop_nulls()
-    if known.is_empty() or not all(part.str.contains("(?i)^(true|false)$").all() for part in (known[:1], known)):
-        return None
-    return (column.clean.str.to_lowercase() == "true").cast(pl.Float64)
-
-
-def with_flags_as_digits(labels: pl.Series) -> pl.Series:
-    """True and false, in any case, as 1 and 0. Those are the labels that the same cells get by way of pandas."""
-    digits = labels.str.to_lowercase().replace_strict({"true": "1", "false": "0"}, default=None, return_dtype=pl.String)
-    return digits.fill_null(labels)
 
 
 def _labels(column: Column) -> pl.Series:

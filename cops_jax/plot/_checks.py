@@ -21,6 +21,7 @@ def coverage(table: Coverage, alpha: float = 0.1, *, ax: "Axes | None" = None) -
     errors = np.stack([table.coverage - table.lower, table.upper - table.coverage])
     ax.errorbar(place, table.coverage, errors, fmt="o", color=BLUE, capsize=3, label="measured, with its interval")
     ax.axhline(1 - alpha, color=RED, linestyle="--", linewidth=1, label=f"promised: {level_of(alpha)}")
+    ax.set_xlim(-0.5, len(place) - 0.5)
     name_ticks(ax, table.groups)
     name_axes(ax, "group", "coverage")
     add_legend(ax)

@@ -109,7 +109,8 @@ def test_sets_around_a_trend_hold_the_members_of_the_literal_rank_rule(steep):
     x = np.arange(20.0)
     grid = np.arange(-4, 66, 0.5)
     expected = np.vectorize(literal)(grid - band._trend(x[:, None])[:, None]) * (grid >= 0)
-    np.testing.assert_allclose(cops.p_value_grid(band, x, grid), expected, atol=1e-12)
+    for rank in (cops.p_value_grid, jax.jit(cops.p_value_grid)):
+        np.testing.assert_allclose(rank(band, x, grid), expected, atol=1e-12)
     for ask in (cops.predict, jax.jit(cops.predict)):
         sets = ask(band, x)
         inside = np.column_stack([sets.contains(y) for y in grid])

@@ -94,10 +94,13 @@ def _smoothed(
     grid = np.asarray(tuned.grid)[:, None]
     lengths = _of_candidate(tuned.lengths, chooser)  # [grid, bins]
     wide = np.where(grid >= _WIDE, lengths, np.inf)
+    # With L(h) for the length in a bin of n rows, narrow h count if (1.02 + 1 / sqrt(n)) min L beats either rival.
     narrow = lengths.min(axis=0) * (1.02 + rows**-0.5)
     may_split = (narrow < intervals) | (narrow * _PRICE_OF_ONE_PIECE < wide.min(axis=0))
     lengths = np.where(may_split, lengths, wide)
-    is_short = lengths <= lengths.min(axis=0) * (1.01 + np.where(may_split, _LUCK, 1) / rows)
+    # Of those that count, take max{h: L(h) <= (1.01 + luck / n) min L}.
+    luck = np.where(may_split, _LUCK, 1)
+    is_short = lengths <= lengths.min(axis=0) * (1.01 + luck / rows)
     multiples = np.where(is_short, grid, 0).max(axis=0)
     rules, _ = rules_of_thumb(tuning_y, bins, partition.n_bins)
     bounds = np.asarray(tuned.band.bounds)

@@ -94,7 +94,8 @@ def _smoothed(
     grid = np.asarray(tuned.grid)[:, None]
     lengths = _of_candidate(tuned.lengths, chooser)  # [grid, bins]
     wide = np.where(grid >= _WIDE, lengths, np.inf)
-    # With L(h) for the length in a bin of n rows, narrow h count if (1.02 + 1 / sqrt(n)) min L beats either rival.
+    # With L(h) for the length in a bin of n rows, narrow h count if
+    # (1.02 + 1 / sqrt(n)) min L < max(the shortest interval, min{L(h): h is wide} / price).
     narrow = lengths.min(axis=0) * (1.02 + rows**-0.5)
     may_split = (narrow < intervals) | (narrow * _PRICE_OF_ONE_PIECE < wide.min(axis=0))
     lengths = np.where(may_split, lengths, wide)

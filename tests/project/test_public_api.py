@@ -1,6 +1,6 @@
 """Programs written against a release keep working: names and keyword-only arguments may be added, and no more.
 
-Each `stored/api-*.json` is what `describe_api` gave for a release: 0.1.0, and the one of commit 8e65993.
+Each `stored/api-*.json` is what `describe_api` gave for a release: 0.1.0, or the one of the commit that it names.
 """
 
 import argparse
@@ -8,6 +8,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import pkgutil
 from collections.abc import Mapping
 
 import pytest
@@ -16,10 +17,10 @@ import cops_jax as cops
 from cops_jax._cli.main import _parser
 from tests.support import STORED
 
-MODULES = ["", ".datasets", ".diagnostics", ".frames", ".pickles", ".plot", ".simulation", ".sklearn"]
-NOT_BUILT_BY_HAND = {"Band", "Partition", "SmallBinWarning", "Tuned"}
+MODULES = ["", *(f".{module.name}" for module in pkgutil.iter_modules(cops.__path__) if module.name[0] != "_")]
+NOT_BUILT_BY_HAND = {"Band", "LearnedBand", "Partition", "Regions", "SmallBinWarning", "State", "Ticket", "Tuned"}
 BASES = {"BaseEstimator", "RegressorMixin", "UserWarning", "tuple"}
-OPERATORS = ["add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg"]
+OPERATORS = ["add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg", "or"]
 SPECIAL_METHODS = {f"__{name}__" for name in ["getitem", "len", *OPERATORS]}
 RELEASES = sorted(STORED.glob("api-*.json"))
 
@@ -89,7 +90,7 @@ def accepts_old_calls(old, new):
 def test_released_names_and_arguments_stay(release):
     old = json.loads(release.read_text(encoding="utf-8"))
     new = describe_api()
-    old["cops-jax fit"] = [flag.replace("*--x", "*--x=") for flag in old["cops-jax fit"]]  # It has become optional,
+    old["cops-jax fit"] = ["*--x=" if flag == "*--x" else flag for flag in old["cops-jax fit"]]  # It became optional,
     old["cops-jax fit --y"][0] = "append"  # and this may be repeated.
     assert not [name for name in old if name not in new]
     changed = [name for name in old if old[name] is not None and not accepts_old_calls(old[name], new[name] or [])]

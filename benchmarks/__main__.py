@@ -2,9 +2,9 @@
 
 import argparse
 
-from benchmarks import command_line, estimator, first_answer, learned, lengths, outputs, speed, streams, tables
+from benchmarks import estimator, learned, lengths, outputs, speed, streams, tables
 from benchmarks.harness import machine, parse, publish
-from benchmarks.speed import serving
+from benchmarks.speed import command_line, first_answer, serving
 
 PARTS = (
     "speed",

@@ -23,10 +23,9 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-import cops_jax as cops
 from benchmarks import workloads
 from benchmarks.harness import parse, publish, table
-from cops_jax import learned, online
+from benchmarks.workloads import BUILT, COUNTED
 from cops_jax._host.sweep.batches import Layout
 from cops_jax._host.sweep.tracing import trace
 
@@ -48,69 +47,6 @@ T4 = {
     "shared_memory_per_block": 49_152,
     "block_dim_limit_x": 2**31 - 1,
     **dict.fromkeys(["block_dim_limit_y", "block_dim_limit_z"], 2**16 - 1),
-}
-
-
-def fitted(x, y, bins, **options):
-    return cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, bins), 0.2, **options)
-
-
-def sets(bins, queries, **options):
-    return lambda x, y: cops.predict(fitted(x, y, bins, **options), np.linspace(-1.49, 1.49, queries))
-
-
-def tuned(x, y):
-    bins = [4, 6, 9, 13, 20, 29, 43, 64]
-    return cops.tune(jax.random.key(0), x, y, bins=bins, bandwidths=np.geomspace(0.05, 0.8, 8))
-
-
-SMOOTH = {"score": "conditional", "x_bandwidth": 0.1}
-
-
-def weighted(x, y):
-    return cops.predict(fitted(x, y, 10, weights=jax.numpy.exp(x)), x, weights=jax.numpy.exp(x))
-
-
-def without_edges(x, y):
-    return cops.predict(fitted(x, y, 1, **SMOOTH), x[:1000], neighbourhood=0.1, key=jax.random.key(0))
-
-
-def from_curves(x, y):
-    return workloads.learned_sets(x, y, workloads.true_curves(x, 256))
-
-
-def from_mixtures(x, y):
-    """Eight components in four outputs, whose means and roots follow x."""
-    angles = x[:, None, None] + np.arange(32, dtype=np.float32).reshape(1, 8, 4)
-    roots = np.eye(4, dtype=np.float32)[None, None] + jax.numpy.sin(angles)[..., None] / 10
-    density = learned.Mixtures(np.ones(8, np.float32), jax.numpy.cos(angles), roots, df=8.0)
-    outputs = jax.numpy.stack([y, x * y, -y, x], axis=1)
-    regions = learned.predict(learned.fit(density, outputs, x, cops.uniform_bins(-1.5, 1.5, 10)), density, x)
-    return regions.contains(outputs), regions.box, regions[:1000].volume(jax.random.key(0))
-
-
-def many_series(x, y):
-    def backtest(x, y):
-        return online.backtest(x, y, x, cops.uniform_bins(-1.5, 1.5, 4))
-
-    return jax.vmap(backtest)(x.reshape(1000, -1), y.reshape(1000, -1))
-
-
-COUNTED = {
-    "Local score, 1,000 rows": (1000, sets(10, 100)),
-    "Local score, 10^6 rows": (10**6, sets(100, 100)),
-    "Conditional score, 20,000 rows, 1,000 sets": (20_000, sets(10, 1000, **SMOOTH)),
-    "Tuning, 8 by 8, 10,000 rows": (10_000, tuned),
-    "Learned curves, 10^5 rows and sets, 256 nodes": (10**5, from_curves),
-    "Learned mixtures, 10^5 rows, regions and boxes, 1,000 volumes": (10**5, from_mixtures),
-    "A backtest of 1,000 series, of 100 steps each": (10**5, many_series),
-}
-BUILT = COUNTED | {
-    "Local p-values, 10^6 rows and pairs": (10**6, lambda x, y: cops.p_values(fitted(x, y, 100), x, y)),
-    "Weighted local score, 10^5 rows and sets": (10**5, weighted),
-    "Neighbourhoods, 20,000 rows, 1,000 sets": (20_000, without_edges),
-    "Conditional score, 10^6 rows, 100 sets": (10**6, sets(10, 100, **SMOOTH)),
-    "Joint score, 20,000 rows, 1,000 sets": (20_000, sets(10, 1000, **SMOOTH | {"score": "joint"})),
 }
 
 

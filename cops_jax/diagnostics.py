@@ -110,7 +110,7 @@ def _sizes(sets: Sets | Regions) -> np.ndarray:
     """Each set's length, or the d-th root of each region's volume, estimated with a fixed key."""
     if isinstance(sets, Sets):
         return np.asarray(sets.length)
-    return np.asarray(sets.volume(jax.random.key(0))[0], np.float64) ** (1 / sets.bounds.shape[-1])
+    return np.exp(np.asarray(sets.log_volume(jax.random.key(0))[0], np.float64) / sets.bounds.shape[-1])
 
 
 def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confidence: float) -> Coverage:
@@ -135,7 +135,9 @@ def coverage_by(sets: Sets | Regions, y: ArrayLike, groups: Any = None, *, confi
     labels = np.full(len(covered), "all") if groups is None else np.asarray(groups)
     if labels.shape != covered.shape:
         raise ValueError(f"groups has shape {labels.shape}. Give one label for each of the {len(covered)} sets.")
-    names, member = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)
+    if labels.dtype == object:
+        labels = np.array([inputs.MISSING_LABEL if inputs.is_missing(label) else str(label) for label in labels])
+    names, member = np.unique(labels, return_inverse=True)
     return _tabulate(covered, names, member, confidence)
 
 

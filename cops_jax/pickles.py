@@ -10,11 +10,13 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from cops_jax._base import to_device
+
 __all__ = ["restore"]
 
 State: TypeAlias = dict[str, Any]
 
-VERSION = 2  # Version 1 differs only in that an estimator has fewer parts, for which there are defaults.
+VERSION = 3  # Earlier versions differ only in that an estimator has fewer parts, for which there are defaults.
 
 _readers: dict[str, Callable[[State], Any]] = {}
 _registered: list[type] = []
@@ -28,7 +30,7 @@ def restore(name: str, version: int, state: State) -> Any:
         raise ValueError(f"This pickle holds a {name}, which this cops_jax does not know. Upgrade cops_jax.")
     state = dict(state)
     if state.pop("on_device", False) and all(map(_fits_jax, _arrays(state))):
-        state = _map_arrays(jax.device_put, state)
+        state = _map_arrays(to_device, state)
     with jax.transfer_guard("allow"):  # Loading is a transfer that the user has asked for.
         return _readers[name](state)
 

@@ -1,8 +1,9 @@
 """Pytrees, tiles and compilation: the means of the layers above, with no statistics in them."""
 
+from cops_jax._base.arrays.constants import geometric_steps, matrix_product, tabulated
 from cops_jax._base.arrays.pytree import FieldsAsLeaves, is_traced, pytree, static
 from cops_jax._base.arrays.scans import any_of, running_max, running_sum
-from cops_jax._base.arrays.segments import add_rows, offsets, scatter, sizes, zero_weights
+from cops_jax._base.arrays.segments import add_rows, offsets, repeatable_sums, scatter, sizes, zero_weights
 from cops_jax._base.arrays.selection import kth_smallest, quantile_bracket
 from cops_jax._base.arrays.shapes import Bool, Float, Int
 from cops_jax._base.arrays.sorting import (
@@ -35,5 +36,15 @@ from cops_jax._base.compiling.forks import check_not_forked
 from cops_jax._base.compiling.meshes import replicated
 from cops_jax._base.compiling.padding import padded_queries, padded_size, resized
 from cops_jax._base.compiling.programs import branch, compiling_for_one_use, each, heavy_program, program, staged
-from cops_jax._base.compiling.transfers import fetch, in_place, is_tied_elsewhere, suits_numpy, to_numpy
+from cops_jax._base.compiling.transfers import (
+    detached,
+    fetch,
+    in_place,
+    indexed,
+    is_tied_elsewhere,
+    spread,
+    suits_numpy,
+    to_device,
+    to_numpy,
+)
 from cops_jax._base.plan import current_plan, is_in_program, running_on, tracing_with

@@ -31,6 +31,7 @@ class Plan:
     trial_rows: int  # of all the candidates that tuning fits together
     copied: float  # a plain call pads and cuts an array of up to this many numbers on the host, which needs no compile
     tests_are_costly: bool  # whether the device waits for the host at each test of a loop of unknown length
+    adds_in_order: bool  # whether a scatter adds floats in the same order in every run
 
     def shared_by(self, problems: int) -> "Plan":
         """The plan for each of several problems under one `vmap`."""
@@ -57,6 +58,7 @@ PLANS = {
         trial_rows=2**19,
         copied=float("inf"),
         tests_are_costly=False,
+        adds_in_order=True,
     ),
     # Tiles as wide as 2 GB allow: each step is a launch, and each test of a loop a wait for the host.
     "accelerator": Plan(
@@ -77,6 +79,7 @@ PLANS = {
         trial_rows=2**22,
         copied=2**18,
         tests_are_costly=True,
+        adds_in_order=False,
     ),
 }
 

@@ -1,7 +1,6 @@
 """`cops-jax backtest`."""
 
 import contextlib
-import sys
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import cops_jax as cops
 from cops_jax import online
 from cops_jax._base import inputs
 from cops_jax._cli.answers import set_columns
-from cops_jax._cli.outputs import check_outputs
+from cops_jax._cli.outputs import check_outputs, place_for_summary
 from cops_jax._cli.rows import Rows, given_hints
 from cops_jax._cli.showing import Line, aligned, percent, picture_format, print_summary, save_picture
 from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
@@ -61,7 +60,7 @@ def run(arguments: Namespace) -> None:
         if out:
             write_table(out, table_kind, series.rows.table, added, arguments.decimal)
 
-    print_summary(_summary(series, bins, sets, arguments), sys.stdout if out else sys.stderr)
+    print_summary(_summary(series, bins, sets, arguments), place_for_summary(arguments.out, prints_table=not out))
     if out:
         note(f"Wrote {len(y):,} rows with {percent(arguments.alpha)} sets to {arguments.out}")
     else:

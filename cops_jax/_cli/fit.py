@@ -1,7 +1,6 @@
 """`cops-jax fit`."""
 
 import contextlib
-import sys
 from argparse import Namespace
 
 from cops_jax._base import inputs
@@ -9,7 +8,7 @@ from cops_jax._cli.answers import answer
 from cops_jax._cli.fitting.band import BandFit
 from cops_jax._cli.fitting.model import ModelFit
 from cops_jax._cli.fitting.sample import Sample, read_sample
-from cops_jax._cli.outputs import check_outputs
+from cops_jax._cli.outputs import check_outputs, place_for_summary
 from cops_jax._cli.rows import Rows, given_hints, time_kind
 from cops_jax._cli.showing import percent, picture_format, print_summary, save_picture
 from cops_jax._cli.tables import Kind, Wanted, note, table_format, write_table
@@ -49,7 +48,7 @@ def run(arguments: Namespace) -> None:
             write_table(out, table_kind, new.table, [found.sets, found.predictions], arguments.decimal)
 
     # Printing comes last, so that a closed pipe loses no file.
-    print_summary(summary, sys.stderr if new and not out else sys.stdout)
+    print_summary(summary, place_for_summary(arguments.out, arguments.save, prints_table=bool(new and not out)))
     if new and out:
         note(f"Wrote {len(found.sets):,} rows with {percent(arguments.alpha)} sets to {arguments.out}")
     elif new:

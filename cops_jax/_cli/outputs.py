@@ -1,6 +1,16 @@
 """Checks on the files that a command is to write, before any work is done."""
 
+import sys
 from pathlib import Path
+from typing import TextIO
+
+from cops_jax._host.stored.files import descriptor_of
+
+
+def place_for_summary(*outputs: str | None, prints_table: bool) -> TextIO:
+    """Standard output, unless a table or another of these files goes there."""
+    is_taken = prints_table or any(path and descriptor_of(path) == 1 for path in outputs)
+    return sys.stderr if is_taken else sys.stdout
 
 
 def check_outputs(sources: list[str | None], outputs: list[str | None]) -> None:

@@ -1,14 +1,13 @@
 """`cops-jax predict`."""
 
 import contextlib
-import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from cops_jax._base import inputs
 from cops_jax._cli.answers import answer
-from cops_jax._cli.outputs import check_outputs
+from cops_jax._cli.outputs import check_outputs, place_for_summary
 from cops_jax._cli.predictors import BandPredictor, ModelPredictor, Predictor
 from cops_jax._cli.remembered import Remembered
 from cops_jax._cli.rows import Rows, given_hints
@@ -61,7 +60,7 @@ def run(arguments: Namespace) -> None:
     if arguments.out:
         note(f"Wrote {len(x):,} rows with {percent(predictor.alpha)} sets to {arguments.out}")
     if found.report:
-        print_summary(found.report, sys.stdout if arguments.out else sys.stderr)
+        print_summary(found.report, place_for_summary(arguments.out, prints_table=not arguments.out))
 
 
 def _predictor(path: str, fitted: Any, notes: dict[str, Any], alpha: float | None) -> Predictor:

@@ -1,6 +1,7 @@
 """A band or a model, as `fit` makes it and `predict` reads it: which columns it takes, and what it says of them."""
 
 import dataclasses
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -79,10 +80,12 @@ class ModelPredictor:
         return list(map(self._column, self._layout.keys))
 
     def sets(self, x: pl.DataFrame) -> Any:
-        return self.fitted.predict_set(self._as_fitted(x), self.alpha)
+        with _without_warning_of_labels():
+            return self.fitted.predict_set(self._as_fitted(x), self.alpha)
 
     def prediction(self, x: pl.DataFrame) -> np.ndarray:
-        return self.fitted.predict(self._as_fitted(x)).clip(*self.fitted._bounds)
+        with _without_warning_of_labels():
+            return self.fitted.predict(self._as_fitted(x)).clip(*self.fitted._bounds)
 
     def as_notes(self) -> dict[str, Any]:
         return {"alpha": self.alpha}
@@ -100,6 +103,13 @@ class ModelPredictor:
 
     def _as_fitted(self, x: pl.DataFrame) -> Any:
         return x if self.names else x.to_numpy()
+
+
+def _without_warning_of_labels() -> AbstractContextManager[None]:
+    """The command has a note of its own on new labels, which names the file."""
+    from cops_jax.sklearn._reading.known_labels import unchecked_labels
+
+    return unchecked_labels()
 
 
 Predictor: TypeAlias = BandPredictor | ModelPredictor

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+
 from cops_jax._cli.cache import keeping_compiled_code
 
 
@@ -17,6 +19,9 @@ def owning_process() -> Iterator[None]:
     warnings.formatwarning = _one_line
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if "JAX_LOGGING_LEVEL" not in os.environ:
+        # Some versions of XLA log a line for each program that they load from the cache. Its errors still raise.
+        jax.config.update("jax_logging_level", "CRITICAL")
     with keeping_compiled_code():
         yield
     try:

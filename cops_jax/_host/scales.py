@@ -1,6 +1,13 @@
 """The scale of a sample, and the bandwidths that follow from it. In NumPy they need no compile."""
 
+from typing import Any
+
 import numpy as np
+
+
+def power_of_two(size: Any) -> Any:
+    """The one at or under a size. Dividing by it keeps squares within the range of floats, and rounds nothing."""
+    return np.ldexp(0.5, np.frexp(size)[1])
 
 
 def robust_scale(values: np.ndarray) -> float:
@@ -8,7 +15,7 @@ def robust_scale(values: np.ndarray) -> float:
     if len(values) < 2:
         return 0.0
     lower, upper = np.sort(values)[[len(values) // 4, -1 - len(values) // 4]]
-    size = np.ldexp(0.5, np.frexp(np.abs(values).max())[1])  # A power of two keeps the squares in range, and is exact.
+    size = power_of_two(np.abs(values).max())
     deviation = (values / size).std() * size
     return min(deviation, (upper - lower) / 1.349) if upper > lower else deviation
 
@@ -28,5 +35,5 @@ def resolution_of(values: np.ndarray) -> float:
 def rules_of_thumb(z: np.ndarray, labels: np.ndarray, n_bins: int) -> tuple[np.ndarray, float]:
     """Silverman's bandwidth in each bin, and the unit that z was rounded to."""
     overall = robust_scale(z) or (np.abs(z).max() if len(z) == 1 else 1e-3 * np.abs(z).max()) or 1e-3
-    parts = np.split(z[np.argsort(labels)], np.cumsum(np.bincount(labels, minlength=n_bins))[:-1])
+    parts = np.split(z[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels, minlength=n_bins))[:-1])
     return np.array([silvermans_rule(part, overall) for part in parts]), resolution_of(z)

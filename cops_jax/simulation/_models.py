@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.stats import cauchy, norm
 
-from cops_jax._base import count, dot, inputs, program, pytree, static
+from cops_jax._base import check_not_forked, count, dot, inputs, program, pytree, static
 from cops_jax._base.inputs import ArrayLike
 
 
@@ -83,6 +84,7 @@ class Model:
 
     def sample(self, key: Array, n: int) -> tuple[Array, Array]:
         """Draw x and y [n]."""
+        check_not_forked()
         inputs.check_key(key)
         # Our own models read no globals, so they can be compiled whole, which is much quicker at first.
         draw = _compiled_sample if any(self is model for model in MODELS.values()) else _sample
@@ -90,11 +92,11 @@ class Model:
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
         """p(y | x) for q rows of x, where y is [q] or [q, G]."""
-        return jax.vmap(Mixture.density)(self._given(x), jnp.asarray(y))
+        return jax.vmap(Mixture.density)(self._given(x), _on_device(y))
 
     def cdf(self, x: ArrayLike, y: ArrayLike) -> Array:
         """P(Y <= y | x) for q rows of x, where y is [q] or [q, G]."""
-        return jax.vmap(Mixture.cdf)(self._given(x), jnp.asarray(y))
+        return jax.vmap(Mixture.cdf)(self._given(x), _on_device(y))
 
     def _given(self, x: ArrayLike) -> Mixture:
         """The distribution of y at each row of x.
@@ -114,7 +116,12 @@ class Model:
             )
 
         with _constants_allowed():
-            return jax.vmap(at)(jnp.asarray(x))
+            return jax.vmap(at)(_on_device(x))
+
+
+def _on_device(values: ArrayLike) -> Array:
+    check_not_forked()
+    return jnp.asarray(values if inputs.is_traced(values) or isinstance(values, Array) else np.array(values))
 
 
 def _constants_allowed() -> AbstractContextManager[None]:

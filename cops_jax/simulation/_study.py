@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import inputs
+from cops_jax._base import check_not_forked, inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.bands import Band, Partition
 from cops_jax._host.api.bins import uniform_bins
@@ -93,6 +93,7 @@ def coverage_study(
         raise ValueError("coverage_study takes one setting. Call it for each, or write an experiment for sweep.")
     if inputs.as_count("replications", replications) < 2:
         raise ValueError("A Monte Carlo error needs at least 2 replications.")
+    check_not_forked()
     columns = jax.eval_shape(lambda: truth.covariates(key, 1)).size
     bins = partition or uniform_bins(*truth.support, [10] + [1] * (columns - 1))
 

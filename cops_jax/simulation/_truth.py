@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import inputs, map_tiles
+from cops_jax._base import check_not_forked, detached, inputs, map_tiles
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
 from cops_jax.simulation._models import NOISES, Mixture, Model
@@ -66,16 +66,17 @@ def conditional_coverage(model: Model, sets: Sets, x: ArrayLike) -> Array:
     x = inputs.as_array("x", x)
     if x.shape[:1] != sets.lower.shape[-2:-1]:
         raise ValueError(f"x has shape {x.shape} but the sets have shape {sets.merged.shape}. Give one row for each.")
-    return jax.vmap(_probability, (0, -2, -2), -1)(model._given(x), sets.lower, sets.upper)
+    return jax.vmap(_probability, (0, -2, -2), -1)(model._given(x), *detached((sets.lower, sets.upper)))
 
 
 def symmetric_difference(first: Sets, second: Sets) -> Array:
     """[q] The length of what lies in one set of a pair and not in the other."""
+    check_not_forked()
     shape = np.broadcast_shapes(first.merged.shape, second.merged.shape)
     dtype = inputs.float_dtype(first.lower, second.lower)
     parts = [
         jnp.broadcast_to(jnp.asarray(ends, dtype), (*shape, ends.shape[-1]))
-        for sets in (first, second)
+        for sets in detached((first, second))
         for ends in (sets.lower, sets.upper)
     ]
     cuts = jnp.sort(jnp.concatenate(parts, axis=-1), axis=-1)

@@ -156,6 +156,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         rows = layout.read(X)
         if self.estimator is None:
             arguments.check_for_built_in_model(layout, rows)
+        layout.warn_if_dates_are_in_doubt(X, stacklevel=3)
         if layout.has_dates:
             note_dependence()
         if subjects is None and rows.numbers.size:
@@ -262,7 +263,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         answers = self._answers(X, groups)
         alpha = self.alpha if alpha is None else alpha
         if isinstance(answers, JointAnswers):
-            box = np.asarray(answers.regions(alpha, shift_weights, memberships).box)
+            box = answers.boxes(alpha, shift_weights, memberships)
             is_empty = box[..., :1] > box[..., 1:]
             return np.where(is_empty, self._predict(X).clip(*self._bounds)[..., None], box) if is_empty.any() else box
         uncut = answers.uncut_sets(alpha, 8, shift_weights, memberships)
@@ -320,16 +321,18 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     def _predict(self, X: Any) -> np.ndarray:
         return np.mean([split.predictor.predict(split.predictor.read(X)) for split in self._splits], axis=0)
 
-    def _check_query(self, X: Any, stacklevel: int) -> Columns:
+    def _check_query(self, X: Any, stacklevel: int, *, reads_groups: bool = False) -> Columns:
         check_is_fitted(self)
         check_not_forked()
         layout = self._splits[0].predictor.columns
         layout.warn_if_matched_by_place(X, stacklevel + 1)
+        has_own_warning = self._groups.names if reads_groups else []
+        layout.warn_of_unseen_labels(X, stacklevel + 1, skip=has_own_warning)
         return layout
 
     def _answers(self, X: Any, groups: Any) -> Answers | JointAnswers:
         X = as_given(X)
-        layout = self._check_query(X, stacklevel=3)
+        layout = self._check_query(X, stacklevel=3, reads_groups=True)
         self._splits[0].predictor.models.check_unchanged()
         members = self._groups.members(layout, X, groups, count_rows(X))
         kind = JointAnswers if isinstance(self._splits[0], JointSplit) else Answers

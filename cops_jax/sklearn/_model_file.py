@@ -23,7 +23,7 @@ from cops_jax.sklearn._estimator import COPSRegressor
 from cops_jax.sklearn._learning.plain_models import Boosted, Line, SparseLine
 from cops_jax.sklearn._pickling.state import as_plain
 
-_VERSION = 1
+_VERSION = 2  # Version 1 differs only in that it holds pickle state 2.
 _ENTRIES: dict[str, Any] = {"model": dict, "digest": str, "notes": dict}
 _PLAIN_FORMS: dict[type, Any] = {HistGradientBoostingRegressor: Boosted, RidgeCV: Line, Pipeline: SparseLine}
 _CORE_TYPES = ("cops_jax.Band", "cops_jax.Partition", "cops_jax.learned.LearnedBand")

@@ -10,6 +10,7 @@ import cops_jax as cops
 from cops_jax import learned
 from cops_jax._host.devices import host_float64
 from cops_jax._host.scales import resolution_of
+from cops_jax.sklearn._learning.anchors import Anchors
 from cops_jax.sklearn._learning.built_in_model import built_in_model
 from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
 from cops_jax.sklearn._learning.model_traits import takes_several_outputs
@@ -60,7 +61,11 @@ class OutputsRecipe:
         forecaster, outlook = JointForecaster.learn(
             examples, held_out, folds, settings.seed, adjust=settings.adjust_centre
         )
-        predictor = JointPredictor(columns, models, forecaster, settings.estimator is None)
+        to_rank = rows.take(at_least_two(split.ranked, split.training))
+        predictions = models(to_rank)
+        is_built_in = settings.estimator is None
+        anchors = None if is_built_in else Anchors.learn(models.parts, to_rank, predictions, examples.y - held_out)
+        predictor = JointPredictor(columns, models, forecaster, is_built_in, anchors)
         settings.advance()
 
         y = standardised(examples.y, forecaster.middle, forecaster.unit)
@@ -71,7 +76,7 @@ class OutputsRecipe:
 
         cutter = Cutter(data.groups, split, settings.alpha, settings.bins)
         route = ModelRoute("centred", "spread", cutter.edges(outlook.spread, cutter.usual_bins()))
-        asked = predictor.outlook(rows.take(at_least_two(split.ranked, split.training))).take(slice(len(split.ranked)))
+        asked = predictor.around(to_rank, predictions).take(slice(len(split.ranked)))
         bins = bins_of(route, asked, data.groups[split.ranked])
         weights = None if data.weights is None else data.weights[split.ranked]
         ranked = split.ranked

@@ -14,6 +14,7 @@ from cops_jax.sklearn._answering.atoms import Observed
 from cops_jax.sklearn._answering.distribution import Distribution
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._arguments import TrainingOptions
+from cops_jax.sklearn._learning.anchors import Anchors
 from cops_jax.sklearn._learning.built_in_model import built_in_model
 from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
@@ -135,10 +136,13 @@ class Recipe:
             examples, held_out, folds, self.seed, adjust=self.adjust_centre, own_model=built_in
         )
         self.advance()
-        predictor = Predictor(columns, models, forecaster, built_in)
         asked = at_least_two(split.ranked, split.training)
+        ranked = rows.take(asked)
+        predictions = models(ranked)
+        anchors = None if built_in else Anchors.learn([models], ranked, predictions, examples.y - held_out)
+        predictor = Predictor(columns, models, forecaster, built_in, anchors)
         forecast = np.ones((2, len(data.y)))
-        forecast[:, asked] = predictor.forecast(rows.take(asked))
+        forecast[:, asked] = predictor.around(ranked, predictions)
         forecast[:, split.training] = of_training
         return predictor, Forecast(*forecast)
 

@@ -45,6 +45,8 @@ class ShiftEstimator(BaseEstimator):
         X = as_given(X)
         columns = Columns.learn(X).with_values(X, np.arange(count_rows(X)))
         _check_table(X, columns)
+        columns.warn_if_dates_are_in_doubt(X, stacklevel=2)
+        columns.warn_of_unseen_labels(X_new, stacklevel=2, reader="ShiftEstimator")
         old = columns.read(X, "ShiftEstimator").numbers
         new = columns.read(X_new, "ShiftEstimator").numbers
         with in_turn():
@@ -71,7 +73,9 @@ class ShiftEstimator(BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """[n] The weight of each row, for `shift_weights=` or `weights=`."""
         check_is_fitted(self)
-        numbers = Columns(**self._layout).read(X, "ShiftEstimator").for_model(encoded=True)
+        columns = Columns(**self._layout)
+        columns.warn_of_unseen_labels(X, stacklevel=2, reader="ShiftEstimator")
+        numbers = columns.read(X, "ShiftEstimator").for_model(encoded=True)
         with in_turn():
             new = self.classifier_.predict_proba(numbers)[:, 1].astype(np.float64)
         if not hasattr(self, "_clips_weights"):

@@ -6,9 +6,14 @@ estimator's threads take turns at such calls, and work that runs side by side ma
 """
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Iterator
+from typing import Any
+
+from sklearn.ensemble import HistGradientBoostingRegressor
+from threadpoolctl import ThreadpoolController
 
 # A turn ends after this many seconds. So long fits still run side by side, and a model that waits for other threads
 # which themselves use an estimator cannot hang.
@@ -45,3 +50,17 @@ class _Turns:
 
 in_turn = _Turns().take
 """A context, or a decorator, for a call of scikit-learn, pandas or the user's model."""
+
+
+def boosting_in_one_thread(model: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context for scikit-learn's boosted trees. OpenMP's limit belongs to the calling thread alone.
+
+    Their threads meet several times for each node. If another process holds a core, each meeting waits for the
+    scheduler, and a fit of seconds can take minutes.
+    """
+    return _openmp().limit(limits=1) if isinstance(model, HistGradientBoostingRegressor) else contextlib.nullcontext()
+
+
+@functools.cache
+def _openmp() -> Any:
+    return ThreadpoolController().select(user_api="openmp")

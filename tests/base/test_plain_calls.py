@@ -20,6 +20,7 @@ BINS = cops.uniform_bins(0, 1, 2)
 
 
 def test_code_that_is_called_often_is_compiled_once_more():
+    programs.program(lambda a: 3 * a)(np.float32(1))  # A first program also finds out which options XLA lacks.
     double = programs.program(lambda a: 2 * a)
     double(np.float32(1))
     for calls, expected in [(127, 0), (1, 1), (200, 0)]:

@@ -1,6 +1,7 @@
 """`cops-jax backtest`."""
 
 import io
+import os
 
 import numpy as np
 import pandas as pd
@@ -68,3 +69,11 @@ def test_by_default_the_bins_are_of_the_forecast_and_no_set_rests_on_a_later_row
 def test_what_would_mislead_is_refused(change, options, message, series, tmp_path, capsys):
     assert run(change(series), tmp_path, *options) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/stdout"), reason="needs /dev/stdout")
+def test_standard_output_by_its_name_gets_the_table_alone(series, tmp_path, capfd):
+    assert run(series, tmp_path, "--out", "/dev/stdout") == 0
+    printed = capfd.readouterr()
+    assert pd.read_csv(io.StringIO(printed.out))["sold"].count() == len(series) == printed.out.count("\n") - 1
+    assert "coverage" in printed.err

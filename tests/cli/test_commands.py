@@ -245,6 +245,7 @@ def test_a_second_run_reuses_compiled_code(tmp_path):
             text=True,
             check=True,
         )
+        assert ".cc:" not in done.stderr  # XLA's own log
         return done.stdout, done.stderr.count("cache_misses"), done.stderr.count("cache_hits")
 
     (tmp_path / "new.csv").write_text("dose\n0.2\n")

@@ -93,16 +93,15 @@ def test_a_model_from_python_reads_a_table(capsys):
 
 
 @pytest.mark.slow
-def test_labels_with_margins_reach_a_model_from_python(caplog):
+def test_labels_with_margins_reach_a_model_from_python():
     x, y = houses(150, 0)
     padded = x.assign(town=" " + x["town"])
     model = COPSRegressor(group_by="town").fit(padded, y["price"])
     cops.save("m", model)
     assert main(["predict", "m", "old.csv", "--out", "sets.csv"]) == 0
     np.testing.assert_allclose(pd.read_csv("sets.csv")["length"], model.predict_set(padded).length)
-    assert "none of its fitted values" not in caplog.text
-    model.predict(x)
-    assert "'town' of X has none of its fitted values" in caplog.text
+    with pytest.warns(UserWarning, match=r"'town' of X holds .* 'Ash' \(fitted: ' Ash'\)"):
+        model.predict(x)
 
 
 def test_without_a_header_y_must_be_asked_for(capsys, rng):

@@ -1,5 +1,6 @@
 """The benchmarks keep working. Nothing here looks at a time."""
 
+import os
 import subprocess
 import sys
 
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as benchmarks
-from benchmarks import airfoil, paper, published
+from benchmarks import airfoil, device, paper, published
+from tests.support import ROOT
 
 pytestmark = pytest.mark.examples
 
@@ -58,6 +60,29 @@ def test_a_small_fit_takes_few_steps_on_an_accelerator():
     steps, waits = map(int, line.split("|")[2:4])
     assert 100 < steps <= 300
     assert 0 < waits <= 12
+
+
+def test_the_check_of_a_device_runs_under_the_accelerators_plan_and_imports_no_extra():
+    extras = ["matplotlib", "pandas", "platformdirs", "polars", "sklearn"]
+    code = f"import sys; sys.modules.update(dict.fromkeys({extras})); from benchmarks import device; device.main()"
+    environment = os.environ | {"COPS_JAX_PLAN": "accelerator"}
+    command = [sys.executable, "-c", code, "--tiny"]
+    printed = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=True).stdout
+    assert "| Local | float32 | 2,048 | 0 | 0 |" in printed
+    assert "| A sweep of" in printed
+
+
+@pytest.mark.parametrize("stretch", [-0.01, 0.01])
+def test_the_check_of_a_device_fails_on_sets_that_are_too_small_or_too_large(stretch, monkeypatch):
+    predict = device.cops.predict
+
+    def stretched(*arguments, **options):
+        sets = predict(*arguments, **options)
+        return device.cops.Sets(sets.lower - stretch, sets.upper + stretch, sets.merged)
+
+    monkeypatch.setattr(device.cops, "predict", stretched)
+    with jax.numpy_dtype_promotion("standard"), pytest.raises(SystemExit, match="not exact"):
+        device.main(["--tiny"])
 
 
 def test_the_airfoil_experiment_runs_on_a_table_of_its_form(tmp_path, capsys, rng):

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import cops_jax as cops
@@ -43,6 +44,9 @@ if __name__ == "__main__":
     elsewhere = ends(*jax.device_put(list(data[:, 0]), jax.devices()[1]))
     assert all(array.devices() == {jax.devices()[1]} for array in elsewhere)
     check(elsewhere, [part[0] for part in expected])
+    for row in (0, 3000, 8191):
+        with pytest.raises(ValueError, match=f"y is nan at row {row}"):
+            cops.fit(*sharded([np.zeros(8192), np.where(np.arange(8192) == row, np.nan, 1)], "rows"))
     jax.jit(all_else).lower(*one)
     with jax.set_mesh(mesh):
         jax.jit(jax.vmap(ends)).lower(*sharded(data, None, "rows"))

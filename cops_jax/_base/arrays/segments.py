@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._base.arrays.scans import running_sum
-from cops_jax._base.arrays.shapes import Int, Shaped
+from cops_jax._base.arrays.shapes import Float, Int, Shaped
 from cops_jax._base.arrays.tiles import even_tile, fold, tile_at
 from cops_jax._base.plan import current_plan
 
@@ -29,6 +29,14 @@ def scatter(how: str, table: Shaped[Array, " s *each"], segment: Int[Array, " n"
     turn = jnp.arange(len(segment), dtype=jnp.int32) % copies
     spread = getattr(tables.at[turn, segment], how)(values, mode="drop", wrap_negative_indices=False)
     return _REDUCTIONS[how](spread, axis=0).astype(table.dtype)
+
+
+def repeatable_sums(values: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int) -> Float[Array, " s"]:
+    """Sums of floats in a few segments, which are the same in every run. A GPU's scatter adds in any order."""
+    if current_plan().adds_in_order:
+        return scatter("add", jnp.zeros(n_segments, values.dtype), segment, values)
+    is_own = segment[None] == jnp.arange(n_segments, dtype=segment.dtype)[:, None]
+    return jnp.where(is_own, values[None], 0).sum(axis=1)
 
 
 def add_rows(table: Array, rule: Callable[..., tuple[Array, Any]], *columns: Array | None) -> Array:

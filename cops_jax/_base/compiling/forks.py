@@ -8,6 +8,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _process.update(forked_after_use=_process["used_jax"]))
 
 
+def note_use_of_jax() -> None:
+    """Call this before making a JAX array. That starts JAX's threads, though it works in a forked process too."""
+    _process["used_jax"] = True
+
+
 def check_not_forked() -> None:
     """Call this before computing. JAX's threads do not survive a fork, and a child would wait for them forever."""
     if _process["forked_after_use"]:
@@ -15,4 +20,4 @@ def check_not_forked() -> None:
             "This process was forked from one that had used cops_jax, so JAX would hang here. Start workers with "
             'multiprocessing.get_context("spawn"), or with joblib\'s default backend.'
         )
-    _process["used_jax"] = True
+    note_use_of_jax()

@@ -20,6 +20,7 @@ from cops_jax._base.arrays.tiles import when
 from cops_jax._base.compiling.forks import check_not_forked
 from cops_jax._base.compiling.meshes import apart_from_mesh
 from cops_jax._base.compiling.padding import stack
+from cops_jax._base.compiling.transfers import detached, to_device
 from cops_jax._base.plan import Plan, current_plan, is_in_program, platform, running_on, tracing_with
 
 T = TypeVar("T")
@@ -107,7 +108,7 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
         try:
             # NumPy arguments go to the device, and small ones join a sharded one's mesh. Nothing is fetched.
             with jax.transfer_guard("allow"):
-                return jitted(**compiler_options)(current_plan(), tuple(options.items()), *arguments)
+                return jitted(**compiler_options)(current_plan(), tuple(options.items()), *map(detached, arguments))
         except jax.errors.JaxRuntimeError as error:
             unknown = {name for name in compiler_options if name in str(error)}
             if not unknown:
@@ -134,7 +135,7 @@ def _committed_device(leaves: list[Any]) -> Any:
 
 def _on_device(leaves: list[Any]) -> list[Any]:
     """With the large arrays on the device, since several programs may read them. Small ones travel with each call."""
-    return [leaf if isinstance(leaf, Array) or leaf.size <= _LEVEL_0 else jax.device_put(leaf) for leaf in leaves]
+    return [leaf if isinstance(leaf, Array) or leaf.size <= _LEVEL_0 else to_device(leaf) for leaf in leaves]
 
 
 def _compiler_options(size: int, lowest_level: int) -> dict[str, Any]:

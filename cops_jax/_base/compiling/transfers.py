@@ -1,4 +1,8 @@
-"""Small work on arrays in a plain call: with NumPy where that spares a compile, and else where the arrays lie."""
+"""Arrays between NumPy and JAX, and small work on them: with NumPy where that spares a compile.
+
+JAX may read a NumPy argument after a call has returned, or even keep its memory as that of a result. By then its owner
+may have written to it. So JAX gets only copies, which `detached` makes.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,9 +13,42 @@ import jax.numpy as jnp
 import numpy as np
 
 from cops_jax._base.arrays.pytree import is_traced
+from cops_jax._base.compiling.forks import check_not_forked, note_use_of_jax
 from cops_jax._base.plan import current_plan, running_on
 
 T = TypeVar("T")
+
+
+def detached(tree: T) -> T:
+    """The same pytree with a copy of each NumPy array."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(isinstance(leaf, np.ndarray) for leaf in leaves):  # Rebuilding a stream's state would slow each step.
+        return tree
+    return jax.tree.unflatten(structure, [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves])
+
+
+def to_device(tree: T, device: Any = None) -> T:
+    """JAX arrays that share no memory with NumPy's."""
+    note_use_of_jax()
+    return jax.device_put(detached(tree), device)
+
+
+def indexed(array: Any, index: Any) -> Any:
+    """`array[index]`, for an index that a user gave."""
+    if not isinstance(array, jax.Array):
+        return array[index]
+    check_not_forked()
+    return array[detached(index)]
+
+
+def spread(array: Any, shape: tuple[int, ...]) -> Any:
+    """An array broadcast to a shape, in its own library."""
+    if array.shape == shape:
+        return array
+    if not isinstance(array, jax.Array):
+        return np.broadcast_to(array, shape)
+    check_not_forked()
+    return jnp.broadcast_to(array, shape)
 
 
 def suits_numpy(array: Any) -> bool:
@@ -52,14 +89,15 @@ def in_place(function: Callable[..., T], *arrays: Any, **options: Any) -> T:
     If any of the arrays is JAX's, so is the result, and it lies on their device.
     """
     if not all(map(suits_numpy, arrays)):
+        check_not_forked()
         with jax.transfer_guard("allow"):  # Arrays from the host join those on the device.
-            return _jitted(function, **options)(*arrays)
+            return _jitted(function, **options)(*detached(arrays))
     with np.errstate(all="ignore"):
         found = function(np, *map(to_numpy, arrays), **options)
     on_device = [array for array in arrays if isinstance(array, jax.Array)]
     if not on_device:
         return found
-    return jax.device_put(found, next((array.sharding for array in on_device if is_tied_elsewhere(array)), None))
+    return to_device(found, next((array.sharding for array in on_device if is_tied_elsewhere(array)), None))
 
 
 @functools.lru_cache(maxsize=256)

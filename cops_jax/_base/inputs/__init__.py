@@ -27,9 +27,19 @@ from cops_jax._base.inputs.codes import (
     write_codes,
 )
 from cops_jax._base.inputs.ends import as_ends, in_order
-from cops_jax._base.inputs.labels import MISSING_LABEL, Names, as_labels
+from cops_jax._base.inputs.labels import MISSING_LABEL, Names, as_labels, is_missing
 from cops_jax._base.inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
-from cops_jax._base.inputs.times import DATES, DURATIONS, EPOCH, ZONED_DATES, Clock, Times, as_times, in_days
+from cops_jax._base.inputs.times import (
+    DATES,
+    DURATIONS,
+    EPOCH,
+    TIMES_OF_DAY,
+    ZONED_DATES,
+    Clock,
+    Times,
+    as_times,
+    in_days,
+)
 from cops_jax._base.inputs.values import (
     X64_CURE,
     as_bounds,
@@ -38,5 +48,7 @@ from cops_jax._base.inputs.values import (
     check_labels,
     check_precision,
     reject_rows,
+    rows_on_host,
+    some_rows,
 )
 from cops_jax._base.inputs.weights import as_weights, check_some_weight

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import is_traced
+from cops_jax._base import check_not_forked, detached, is_traced
 from cops_jax._base.inputs.arrays import as_array
 
 
 def as_ends(*given: Any) -> tuple[Any, Any, Any]:
     """Lower ends [..., intervals], upper ends and flags [...]."""
     lower, upper, merged = (
-        values if isinstance(values, Array) else as_array(name, values)
+        values if isinstance(values, Array) else detached(as_array(name, values))
         for name, values in zip(("lower", "upper", "merged"), given, strict=True)
     )
     if lower.shape == upper.shape == merged.shape:
@@ -26,6 +26,8 @@ def as_ends(*given: Any) -> tuple[Any, Any, Any]:
             "merged the shape (q,), and both ends the shape (q,) or (q, intervals)."
         )
     xp = jnp if isinstance(lower, Array) or is_traced(upper, merged) else np
+    if xp is jnp:
+        check_not_forked()
     lower, upper = (ends if jnp.issubdtype(ends.dtype, jnp.floating) else ends.astype(float) for ends in (lower, upper))
     if merged.shape != lower.shape[:-1]:
         merged = xp.broadcast_to(merged, lower.shape[:-1])

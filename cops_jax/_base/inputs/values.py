@@ -25,16 +25,17 @@ def as_sample(x: Any, y: Any, mask: Any = None, *, in_place: bool = False) -> tu
     return x, y, mask
 
 
-def _extremes(xp: Any, values: AnyArray, mask: AnyArray = None) -> tuple[AnyArray, AnyArray]:
+def _extremes(xp: Any, values: AnyArray, mask: AnyArray = None) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The least value, the largest, and whether one is NaN. Across shards, XLA's min and max can drop a NaN."""
     if mask is not None and xp is jnp:  # On the host, masked rows are passed over when the bad row is looked for.
         values = xp.where(mask.reshape(-1, *(1,) * (values.ndim - 1)), values, values[mask.argmax()][None])
-    return values.min(), values.max()
+    return values.min(), values.max(), xp.isnan(values).any()
 
 
 def lies_within(values: AnyArray, low: Any, high: Any, mask: AnyArray) -> bool:
     """A quick test that passes only if all values are in [low, high], but for masked ones."""
-    least, most = map(fetch, in_place(_extremes, values, *([] if mask is None else [mask])))
-    return bool(low <= least and most <= high)
+    least, most, has_nan = map(fetch, in_place(_extremes, values, *([] if mask is None else [mask])))
+    return bool(low <= least and most <= high and not has_nan)
 
 
 def reject_rows(bad: AnyArray, mask: AnyArray, values: AnyArray, message: str) -> None:
@@ -84,7 +85,8 @@ def check_precision(
     """
     if is_traced(values, detail, mask) or dtype == np.float64 or values.dtype == dtype:
         return
-    if not len(sample := _some_rows(values, mask)):
+    sample = rows_on_host(values, some_rows(len(values), mask, _SAMPLE))
+    if not len(sample):
         return
     if detail is None:
         bulk = np.ptp(np.quantile(sample, [0.1, 0.9], axis=0), axis=0)
@@ -100,10 +102,15 @@ def check_precision(
             )
 
 
-def _some_rows(values: AnyArray, mask: AnyArray) -> np.ndarray:
-    """A few thousand of the rows in use, as a float64 matrix."""
-    rows = np.arange(len(values), dtype=np.int32) if mask is None else np.flatnonzero(jax.device_get(mask))
-    sample = jax.device_get(in_place(_rows_of, values, rows[:: len(rows) // _SAMPLE + 1])).astype(np.float64)
+def some_rows(n: int, mask: AnyArray, most: int) -> np.ndarray:
+    """The places of up to so many of the rows in use, evenly spaced."""
+    rows = np.arange(n, dtype=np.int32) if mask is None else np.flatnonzero(jax.device_get(mask))
+    return rows[:: len(rows) // most + 1]
+
+
+def rows_on_host(values: AnyArray, rows: np.ndarray) -> np.ndarray:
+    """The rows at these places, as a float64 matrix."""
+    sample = jax.device_get(in_place(_rows_of, values, rows)).astype(np.float64)
     return sample if sample.ndim == 2 else sample[:, None]
 
 

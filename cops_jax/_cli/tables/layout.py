@@ -14,6 +14,9 @@ from cops_jax._cli.tables.table import MISSING, Table, note, shortened
 _REMARK = r"^\s*(#+\s|\*+\s*\w|[^\W\d][\w ()]*:(\s|$))"  # "# text", "* text" or "Source: text", but not #DIV/0!
 _WORD = re.compile(r"[^\W\d_]{2}")
 _UNIT = re.compile(r"[(\[].*[)\]]|(1/|'?1?,?000 ?)?([^\W\d_]|[%‰°$£€¥]).*|[-=]{3,}")
+_LONG_WORD = re.compile(r"[^\W\d_]{4}")
+_BRACKETS = ("(", "[")
+_DASHES = ("-", "\u2013", "\u2014")
 _SENTENCE_WORDS = 4
 _MOST_UNIT_ROWS = 3
 _MOST_FOOTNOTES = 200
@@ -72,6 +75,24 @@ class _Cells:
         """A row's cells by their places, without the missing ones."""
         return {place: text for place, text in enumerate(self.table.row(row)) if text.lower() not in self.missing}
 
+    @property
+    def places(self) -> range:
+        return range(len(self.table.names))
+
+    def lone_dashes(self, row: int) -> set[int]:
+        """The columns of values that have a dash in this row, and none among the rows that cannot be units."""
+
+        def recurs(place: int) -> bool:
+            return self.table.columns[place].text[_MOST_UNIT_ROWS:].str.strip_chars().is_in(_DASHES).any()
+
+        dashes = [place for place, text in enumerate(self.table.row(row)) if text in _DASHES]
+        return {place for place in dashes if self.holds_values(place) and not recurs(place)}
+
+    def holds_numbers(self, place: int) -> bool:
+        """Values that are no dates or times."""
+        texts = self.table.columns[place].text.drop_nulls().head(_SAMPLE_ROWS).str.strip_chars()
+        return self.holds_values(place) and not looks_like_time(texts).any()
+
     def holds_values(self, place: int) -> bool:
         """Whether most of a column's first cells are numbers or dates, not counting units above or notes below."""
         if place not in self._value_columns:
@@ -94,18 +115,24 @@ def _count_unit_rows(cells: _Cells, wanted: Sequence[int]) -> int:
 
 
 def _is_unit_row(cells: _Cells, row: int, wanted: Sequence[int]) -> bool:
-    """Whether a row has no value, and a unit above a wanted column of values.
+    """Whether a row has no value, and a unit above a column of values.
 
     One word there may be a slip in a row of data. So it must be in brackets, or have company, or be all the row holds.
+    A dash is a unit too, that of a plain number, unless its column marks missing values so.
     """
     texts = cells.texts(row)
-    if _are_values(list(texts.values())).any() or not any(map(cells.holds_values, texts.keys() & set(wanted))):
+    units = {place: text for place, text in texts.items() if cells.holds_values(place)}
+    if _are_values(list(texts.values())).any() or not all(map(_UNIT.fullmatch, units.values())):
         return False
-    units = [text for place, text in texts.items() if cells.holds_values(place)]
-    if not all(map(_UNIT.fullmatch, units)):
-        return False
+    has_label = any(not text.startswith(_BRACKETS) for place, text in texts.items() if place not in units)
+    dashes = set() if has_label else cells.lone_dashes(row)
+    if not units:
+        return len(dashes) > 1 and all(place in dashes or not cells.holds_numbers(place) for place in cells.places)
+    is_above_wanted = bool({*units, *dashes} & set(wanted))
+    if not is_above_wanted and (has_label or any(map(_LONG_WORD.search, units.values()))):
+        return False  # It is a row whose wanted values are missing, with a remark in another column.
     stands_alone = len(texts) == 1 and len(cells.table.names) > 1
-    return len(units) > 1 or units[0].startswith(("(", "[")) or stands_alone
+    return len(units) + len(dashes) > 1 or any(text.startswith(_BRACKETS) for text in units.values()) or stands_alone
 
 
 def _remarks_among_rows(cells: _Cells) -> np.ndarray:

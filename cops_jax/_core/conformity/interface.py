@@ -43,7 +43,10 @@ class Sample:
         return self.bin if self.ranked_in is None else self.ranked_in
 
     def weights(self) -> Weights:
-        """The weights of a weighted sample, for ranks within bins."""
+        """The weights of a weighted sample, for ranks within bins. Take all that one rank needs from one call.
+
+        Their unit hangs on a sum of floats, so two calls can choose different ones.
+        """
         assert self.weight is not None
         return Weights.of(Magnitudes.of(self.weight), self.rank_bins, self.n_bins)
 

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from numpy.polynomial import Polynomial, chebyshev
+from numpy.polynomial import chebyshev
 
-from cops_jax._base import Float, Int, add_rows, dot, offsets, sizes, take
+from cops_jax._base import Float, Int, add_rows, dot, matrix_product, offsets, sizes, tabulated, take
 from cops_jax._core.density.cells import CELL_RADIUS, Cells
 from cops_jax._core.density.sources import CellSources
 
@@ -115,32 +115,48 @@ def _series_table(polynomial: tuple[float, ...], itemsize: int) -> np.ndarray:
     Each coefficient, as a function of d, is replaced by the polynomial that matches it at Chebyshev's nodes.
     """
     orders = _ORDERS[itemsize]
-    nodes = chebyshev.chebpts1(orders.moments)
+    nodes = _chebyshev_nodes(orders.moments)
     series = np.zeros((orders.moments, orders.terms + len(polynomial) - 1))
-    for row, d in zip(series, nodes * CELL_RADIUS, strict=True):
-        exponential = [math.exp(-d * d / 2) * d**j / math.factorial(j) for j in range(orders.terms)]
-        shifted = Polynomial(polynomial)(Polynomial([-d, 1]))  # P(u - d)
-        row[:] = np.convolve(shifted.coef.astype(float), exponential)
-    return np.linalg.solve(np.vander(nodes, increasing=True), series)
+    for row, d in zip(series, (nodes * CELL_RADIUS).tolist(), strict=True):
+        exponential = np.array([math.exp(-d * d / 2) * d**j / math.factorial(j) for j in range(orders.terms)])
+        # Times P(u - d), in which p_k (u - d)^k has the term p_k C(k, i) (-d)^(k - i) u^i.
+        for k, factor in enumerate(polynomial):
+            for i in range(k + 1):
+                row[i : i + orders.terms] += factor * math.comb(k, i) * (-d) ** (k - i) * exponential
+    in_powers = np.zeros((orders.moments, orders.moments))  # Column j holds T_j, whose coefficients are whole.
+    for j, unit in enumerate(np.eye(orders.moments)):
+        in_powers[: j + 1, j] = chebyshev.cheb2poly(unit)
+    return matrix_product(in_powers, matrix_product(to_chebyshev(orders.moments), series))
+
+
+def _chebyshev_nodes(count: int) -> np.ndarray:
+    return tabulated(math.sin, np.arange(1 - count, count, 2) * (math.pi / (2 * count)))
+
+
+def to_chebyshev(count: int) -> np.ndarray:
+    """The matrix from a polynomial's values at Chebyshev's nodes to its coefficients.
+
+    The T_j are orthogonal over those nodes, so a_j = (2 / count) sum_i T_j(t_i) f(t_i), and a_0 is half that.
+    """
+    factors = np.where(np.arange(count) == 0, 1, 2) / count
+    return factors[:, None] * chebyshev.chebvander(_chebyshev_nodes(count), count - 1).T
 
 
 def stand_in_shifts(dtype: DTypeLike) -> np.ndarray:
     """The nodes at which a row's term is matched, in bandwidths from a cell's centre."""
     moments = _ORDERS[jnp.dtype(dtype).itemsize].moments
-    return CELL_RADIUS * chebyshev.chebpts1(moments)
+    return CELL_RADIUS * _chebyshev_nodes(moments)
 
 
 def sample_shifts(dtype: DTypeLike) -> np.ndarray:
     """Where to sample S, in bandwidths from a cell's centre. The middle one is the centre."""
     samples = _ORDERS[jnp.dtype(dtype).itemsize].samples
-    return (CELL_RADIUS * chebyshev.chebpts1(samples)).astype(dtype)
+    return (CELL_RADIUS * _chebyshev_nodes(samples)).astype(dtype)
 
 
 def fit_samples(samples: Float[Array, "*batch order"]) -> Float[Array, "*batch order"]:
     """Chebyshev coefficients through values at `sample_shifts`."""
-    nodes = chebyshev.chebpts1(samples.shape[-1])
-    inverse = np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
-    return dot(samples, inverse.T)
+    return dot(samples, to_chebyshev(samples.shape[-1]).T)
 
 
 def interpolate(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import take
+from cops_jax._base import check_not_forked, take
 from cops_jax._core.density.profiles import BUILT_IN, Profile
 
 _TABLE_STEPS = 2**14
@@ -67,6 +67,7 @@ class _Tabulated(Profile):
         self.bends = _block_sums(bends)
 
     def _sample(self, u: np.ndarray) -> np.ndarray:
+        check_not_forked()
         with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
             values = np.asarray(self.function(jnp.asarray(u)), dtype=np.float64)
         if values.shape != u.shape:

@@ -30,7 +30,7 @@ def _sets(band: LearnedBand, curves: Curves, new: NewRows, alpha: Array, *, max_
         level = line.level(threshold)
         return line.above(level, band.bounds, max_intervals), line.is_measurable & (threshold > 0) & (level > 0)
 
-    (sets, bounded), sound = map_curves(solve, curves, thresholds(band, queries, alpha))
+    (sets, bounded), sound = map_curves(solve, curves, thresholds(band, queries, alpha) / (1 + band._slack))
     return or_whole_line(sets, queries.wanted & sound & bounded, band.bounds, band.invalid)
 
 
@@ -41,7 +41,8 @@ def learned_p_values(band: LearnedBand, curves: Curves, new: NewRows, y: Float[A
 
     def bracket(line: BrokenLine, y: Array) -> tuple[Array, Array, Array]:
         """Scores in this range tie with the candidate's."""
-        return line.score(y, -1) * (1 - 2 * line.error), line.score(y, 1), line.is_measurable
+        low = line.score(y, -1) * (1 - 2 * line.error) / (1 + band._slack)
+        return low, line.score(y, 1) * (1 + band._slack), line.is_measurable
 
     (low, high, measurable), sound = map_curves(bracket, curves, y)
     p = p_values_of(band, queries, low, high, new.key)[:, None]

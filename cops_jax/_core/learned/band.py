@@ -34,6 +34,7 @@ class LearnedBand:
     _weight: Array | None  # [n]
     columns: tuple[str, ...] | None = static()
     _float64: bool = static()
+    _slack: float = static(default=0.0)  # Curves' scores tie within this much more, as a share of themselves.
 
     @property
     def _outputs(self) -> int | None:

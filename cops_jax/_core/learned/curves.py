@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import FieldsAsLeaves, inputs
+from cops_jax._base import FieldsAsLeaves, detached, indexed, inputs
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -31,6 +31,10 @@ class Curves(FieldsAsLeaves):
     values: Array
 
     def __post_init__(self) -> None:
+        vars(self).update(vars(detached(self._checked())))
+
+    def _checked(self) -> "Curves":
+        """As arrays of the right shapes, with an axis of rows."""
         nodes = inputs.as_array("nodes", self.nodes, in_place=True)
         values = inputs.as_array("values", self.values, in_place=True)
         if values.ndim not in (1, 2) or values.shape[-1] < 2 or nodes.shape not in (values.shape, values.shape[-1:]):
@@ -40,7 +44,7 @@ class Curves(FieldsAsLeaves):
             )
         if values.ndim == 1:  # one row, as under a `vmap` over rows
             values = values[None]
-        vars(self).update(nodes=nodes, values=values)
+        return trusted_curves(nodes, values)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -49,7 +53,8 @@ class Curves(FieldsAsLeaves):
         if isinstance(rows, int):
             range(len(self))[rows]  # JAX clamps an index that is out of range; this raises.
         rows = np.asarray(rows) if isinstance(rows, list) else rows
-        return Curves(self.nodes if self.nodes.ndim == 1 else self.nodes[rows], self.values[rows])
+        nodes = self.nodes if self.nodes.ndim == 1 else indexed(self.nodes, rows)
+        return trusted_curves(nodes, indexed(self.values, rows))._checked()
 
 
 def trusted_curves(nodes: Any, values: Any) -> Curves:

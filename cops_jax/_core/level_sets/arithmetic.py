@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cops_jax._base import in_place, is_traced
+from cops_jax._base import check_not_forked, in_place, is_traced, to_device
 from cops_jax._base.inputs import AnyArray, as_array, float_dtype, in_order
 
 _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -45,7 +45,7 @@ def _as_operand(other: Any, shape: tuple[int, ...], operation: str) -> AnyArray:
         if not np.isfinite(found).all() or (operation == "/" and not found.all()):
             raise ValueError("Sets combine only with finite numbers, and cannot be divided by 0. Correct the operand.")
     value = value.reshape((1,) * (len(shape) - value.ndim) + value.shape + (1,) if shape else (1,))
-    return jax.device_put(value) if isinstance(other, jax.Array) and not isinstance(value, jax.Array) else value
+    return to_device(value) if isinstance(other, jax.Array) and not isinstance(value, jax.Array) else value
 
 
 def _cast(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
@@ -133,6 +133,8 @@ def _united(xp: Any, lower: Any, other_lower: Any, upper: Any, other_upper: Any,
 def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[Any], Any]) -> tuple[AnyArray, AnyArray]:
     """The ends of the sets' images under an increasing function."""
     xp = jnp if isinstance(lower, jax.Array) else np
+    if xp is jnp:
+        check_not_forked()
     real = lower <= upper
 
     def at(ends: AnyArray) -> AnyArray:

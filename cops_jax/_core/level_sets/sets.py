@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import FieldsAsLeaves, in_place, to_numpy
+from cops_jax._base import FieldsAsLeaves, in_place, indexed, to_numpy
 from cops_jax._base.inputs import ArrayLike, as_array, as_ends, is_traced
 from cops_jax._core.level_sets.arithmetic import combine, mapped, united
 from cops_jax._core.level_sets.text import listing
@@ -120,10 +120,10 @@ class Sets(FieldsAsLeaves):
 
     def __getitem__(self, index: Any) -> "Sets":
         """Select along the leading axes: `sets[0]` is the first alpha, or else the first query."""
-        merged = self.merged[index]
+        merged = indexed(self.merged, index)
         if isinstance(index, int):
             range(len(self))[index]  # JAX clamps an index that is out of range; this raises.
-        return trusted_sets(self.lower[index], self.upper[index], merged)
+        return trusted_sets(indexed(self.lower, index), indexed(self.upper, index), merged)
 
     def __len__(self) -> int:
         return len(self.merged)

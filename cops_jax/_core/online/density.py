@@ -3,20 +3,21 @@
 It is a kernel density on fixed nodes, which are evenly spaced in asinh z. So it is smoother in the tails.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Float, take
+from cops_jax._base import Float, repeatable_sums, tabulated, take
 from cops_jax._core.level_sets import Sets, Union
 from cops_jax._core.online.memory import Step
 
 _NODES = 128
 _LAGS = 12  # The kernel reaches so many nodes to each side.
 _FARTHEST = 60.0
-_LATTICE = np.linspace(-1, 1, _NODES) * np.arcsinh(_FARTHEST)  # asinh z at each node
+_LATTICE = np.linspace(-1, 1, _NODES) * math.asinh(_FARTHEST)  # asinh z at each node
 _BANDWIDTH = 0.16  # in asinh z, for 300 steps
 _WIDTHS = Step(z=None, y=None, forecast=0.4, log_scale=0.9, last_error=1.0)  # type: ignore[arg-type]
 _EVEN = 0.02  # what a step that is not similar still counts for
@@ -64,7 +65,7 @@ def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Floa
     size = jnp.minimum(jnp.abs(z), _FARTHEST)
     place = jnp.sign(z) * jnp.log(size + jnp.sqrt(size**2 + 1)) / step
     nearest_node = jnp.minimum((place + _NODES / 2).astype(jnp.int32), _NODES - 1)
-    counts = jnp.zeros(_NODES, z.dtype).at[nearest_node].add(weights, mode="clip", wrap_negative_indices=False)
+    counts = repeatable_sums(weights, nearest_node, _NODES)
 
     # f(z) is in proportion to the sum of w_i K((asinh z - asinh z_i) / bandwidth), over cosh(asinh z).
     effective = jnp.square(weights.sum()) / jnp.square(weights).sum()
@@ -72,7 +73,7 @@ def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Floa
     lags = np.arange(-_LAGS, _LAGS + 1)
     kernel = jnp.exp(-jnp.square((lags * step).astype(z.dtype) / bandwidth) / 2)
     nearby = take(jnp.pad(counts, _LAGS), (_LAGS + lags[:, None] + np.arange(_NODES)).astype(np.int32))
-    heights = (kernel[:, None] * nearby).sum(axis=0) / np.cosh(lattice)
+    heights = (kernel[:, None] * nearby).sum(axis=0) / tabulated(math.cosh, lattice)
 
     # As in the paper, the level is a quantile of the density at the past steps. A node's own steps count half, and the
     # level lies between the two heights whose shares bracket the one that is wanted.
@@ -87,7 +88,7 @@ def level_set(z: Float[Array, " m"], weights: Float[Array, " m"], left_out: Floa
     # The steps of the highest node may lie on either side of it, so the set reaches at least its next highest.
     level = jnp.minimum(level, jnp.where(heights < heights.max(), heights, 0).max())
 
-    nodes = np.sinh(lattice)
+    nodes = tabulated(math.sinh, lattice)
     is_in = heights >= level
     crossing = nodes[:-1] + np.diff(nodes) * jnp.clip((level - heights[:-1]) / jnp.diff(heights), 0, 1)
     low = jnp.where(is_in[:-1], nodes[:-1], crossing)

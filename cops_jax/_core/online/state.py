@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import is_traced, pytree, static, to_numpy
+from cops_jax._base import check_not_forked, is_traced, pytree, static, to_numpy
 from cops_jax._core.bands import Partition
 from cops_jax._core.online.debt import Debt
 from cops_jax._core.online.errors import Errors, Outlook
@@ -35,6 +35,7 @@ class State:
     @property
     def debt(self) -> Array:
         """[n_bins] Misses beyond alpha for each step, with a credit of at most 20. From 30 on, sets are unbounded."""
+        check_not_forked()
         return self._debt.value(self.alpha.dtype)
 
     def __repr__(self) -> str:

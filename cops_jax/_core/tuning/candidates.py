@@ -6,16 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, Int, count, from_ordered, pytree, search_sorted, static, take, to_ordered
+from cops_jax._base import (
+    Bool,
+    Float,
+    Int,
+    count,
+    from_ordered,
+    geometric_steps,
+    pytree,
+    search_sorted,
+    static,
+    take,
+    to_ordered,
+)
 from cops_jax._base.inputs import AnyArray, is_usable_width
 from cops_jax._core.bands import Boxes, Partition, quantile_edges
 from cops_jax._core.density import Kernel
 
-MULTIPLES = np.geomspace(0.3, 3, 8)
+MULTIPLES = geometric_steps(0.3, 3.0, 8)
 """Default bandwidths of the local score, as multiples of each bin's rule of thumb."""
 
-SMOOTH_MULTIPLES = np.geomspace(0.6, 2.4, 5)
-X_MULTIPLES = np.geomspace(0.25, 2, 5)
+SMOOTH_MULTIPLES = geometric_steps(0.6, 2.4, 5)
+X_MULTIPLES = geometric_steps(0.25, 2.0, 5)
 """Default bandwidths in y and in x of the other scores, as multiples of the rule of thumb."""
 
 FEWEST_ROWS = 40

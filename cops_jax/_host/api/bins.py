@@ -4,10 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from cops_jax._base import inputs, padded_size, resized
+from cops_jax._base import inputs, padded_size, resized, to_device
 from cops_jax._base.inputs import AnyArray, ArrayLike, Codes, Names
 from cops_jax._core.bands import Boxes, Labels, Partition, quantile_edges
 
@@ -36,7 +35,7 @@ def _to_boxes(edges: Sequence[AnyArray], codes: Codes, even: bool = False) -> Bo
                 inputs.check_precision(
                     "the bin edges", finite, inputs.float_dtype(cuts), detail=np.median(np.diff(finite))
                 )
-    return Boxes(tuple(jax.device_put(cuts.astype(inputs.float_dtype(cuts))) for cuts in edges), None, even, codes)
+    return Boxes(tuple(to_device(cuts.astype(inputs.float_dtype(cuts))) for cuts in edges), None, even, codes)
 
 
 def uniform_bins(low: ArrayLike, high: ArrayLike, bins: int | Sequence[int]) -> Partition:

@@ -128,11 +128,16 @@ def read_x(band: AnyBand, x: Any, stacklevel: int) -> AnyArray:
     x = inputs.match_columns(x, band.columns)
     numbers = partition._prepare(x)
     inputs.check_finite("x", numbers)
+    warn_of_unseen_labels(partition, x, numbers, stacklevel + 1)
+    return inputs.as_floats(numbers)
+
+
+def warn_of_unseen_labels(partition: Partition, x: Any, numbers: AnyArray, stacklevel: int) -> None:
+    """For an x and its `numbers`, if the bins have names. A number out of range is the way to ask for no bin."""
     names = partition._codes and partition._codes[0]
     if isinstance(names, Names) and (unknown := _unknown(x, numbers, names)):
         message = f"The labels {unknown} were not fitted, so their sets are the whole line."
         warnings.warn(message, SmallBinWarning, stacklevel)
-    return inputs.as_floats(numbers)
 
 
 def without_codes(band: B) -> B:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cops_jax._base import inputs, padded_size, resized
+from cops_jax._base import inputs, padded_size, resized, to_device
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import Boxes, Labels, Partition, Whole
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.online import State, Ticket, issue, new_state, replay, resolve
-from cops_jax._host.api.covariates import check_partition
+from cops_jax._host.api.covariates import check_partition, warn_of_unseen_labels
 from cops_jax._host.api.notices import awaited
+from cops_jax._host.api.stream_precision import check_series, check_step, keep_forecast
 
 
 class Backtest(NamedTuple):
@@ -54,7 +55,7 @@ def init(
     alpha = inputs.as_floats(inputs.as_alpha(alpha, scalar=True), dtype)
     window = inputs.as_count("window", window)
     state = new_state(partition or Whole(), alpha, window, inputs.as_count("max_intervals", max_intervals), dtype)
-    return jax.device_put(state)
+    return to_device(state)
 
 
 def predict(state: State, x: Any, forecast: ArrayLike) -> tuple[Sets, Ticket]:
@@ -69,21 +70,28 @@ def predict(state: State, x: Any, forecast: ArrayLike) -> tuple[Sets, Ticket]:
     if x is not None and not hasattr(x, "columns"):
         x = x.reshape(1, -1) if hasattr(x, "reshape") else [x]
     rows = _as_x(state.partition, x, 1)
-    return issue(_without_codes(state), rows[0], _as_one("forecast", forecast, state))
+    forecast = _as_one("forecast", forecast)
+    sets, ticket = issue(_without_codes(state), rows[0], _in_precision(forecast, state))
+    keep_forecast(ticket, forecast)
+    return sets, ticket
 
 
 def update(state: State, ticket: Ticket, y: ArrayLike) -> State:
     """The state after one step's feedback. Tickets may come back after any delay and in any order, but only once.
 
-    A y of NaN is skipped. One that is infinite counts as a miss, unless the set was unbounded.
+    A y of NaN is skipped. One that is infinite counts as a miss, unless the set was unbounded. If float32 would blur
+    the errors y - forecast, as with y = 10^9 plus small values, plain calls refuse the series from its eighth step on.
     """
     _check_state(state)
     if not isinstance(ticket, Ticket):
         raise TypeError(f"Expected the ticket that predict gave beside the set; got {type(ticket).__name__}.")
     if ticket._bin.ndim:
         raise ValueError("This is a batch of tickets. Hand in one at a time, or use update inside jax.vmap.")
-    found = resolve(_without_codes(state), ticket, _as_one("y", y, state))
-    return dataclasses.replace(found, partition=state.partition)
+    y = _as_one("y", y)
+    found = resolve(_without_codes(state), ticket, _in_precision(y, state))
+    after = dataclasses.replace(found, partition=state.partition)
+    check_step(state, after, ticket, y)
+    return after
 
 
 def backtest(
@@ -119,6 +127,7 @@ def backtest(
     finite = np.isfinite(y) if isinstance(y, np.ndarray) else None
     if finite is not None and finite.any():
         inputs.check_precision("y", y[finite], state.alpha.dtype)
+    check_series(y, forecast, state.alpha.dtype)
     series = _as_x(state.partition, x, len(y)), _in_precision(y, state), _in_precision(forecast, state)
     if not inputs.is_traced(state, series):
         series = resized(series, padded_size(len(y)), np.nan)  # Such steps change nothing.
@@ -151,18 +160,19 @@ def _as_x(partition: Partition, x: Any, steps: int) -> AnyArray:
         raise ValueError(f"x has {len(rows):,} row(s) for {steps:,} step(s). Give one for each.")
     if isinstance(partition, Labels) and partition._codes is None and isinstance(rows, np.ndarray):
         inputs.check_labels(rows, partition.n_labels, ~np.isnan(rows[:, 0]))
+    warn_of_unseen_labels(partition, x, rows, stacklevel=4)
     with np.errstate(over="ignore"):
         return inputs.as_floats(rows)
 
 
-def _as_one(name: str, value: Any, state: State) -> AnyArray:
+def _as_one(name: str, value: Any) -> AnyArray:
     array = inputs.as_array(name, value, in_place=True)
     if array.size != 1:
         raise ValueError(
             f"{name} has shape {array.shape}, but a step takes one number. For many series use jax.vmap, and for many "
             "steps backtest."
         )
-    return _in_precision(array.reshape(()), state)
+    return array.reshape(())
 
 
 def _in_precision(values: AnyArray, state: State) -> AnyArray:

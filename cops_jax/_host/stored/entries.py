@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cops_jax._base import inputs
+from cops_jax._base import inputs, to_device
 from cops_jax._core.bands import Boxes, Labels, Partition, Trend, Whole
 from cops_jax._core.bands.trend import count_terms
 from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike
@@ -131,4 +131,4 @@ def on_device(path: PathLike, parts: Any) -> Any:
     """A pytree of the file's arrays, unless JAX would round them."""
     if any(jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype for array in jax.tree.leaves(parts)):
         raise ValueError(f"{path} holds a float64 band, and float64 is off here. First {inputs.X64_CURE}.")
-    return jax.device_put(parts)
+    return to_device(parts)

@@ -4,12 +4,16 @@ import contextlib
 import json
 import math
 import os
+import re
 import secrets
+import shutil
 import stat
+import struct
+import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, BinaryIO, TypeAlias, cast
 
 import numpy as np
 
@@ -18,20 +22,38 @@ PathLike: TypeAlias = str | os.PathLike[str]
 _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**24
 _CHUNK = 2**22
+_STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
+_END_OF_INDEX = struct.Struct("<4s6xH10x")  # A zip's last record: its mark, and how many members the index lists.
+_LONGEST_COMMENT = 2**16
+
+
+def descriptor_of(path: PathLike) -> int | None:
+    """The open file of this process that a path stands for, as /dev/stdout or a shell's >(command) does."""
+    name = os.path.abspath(path)
+    numbered = _DESCRIPTOR.fullmatch(name)
+    return int(numbered[1]) if numbered else _STANDARD_STREAMS.get(name)
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only if the block ends without an error."""
+    """A file that takes the place of `path` only if the block ends without an error. A stream keeps its place."""
+    if (descriptor := descriptor_of(path)) is not None and os.path.exists(path):
+        # A zip is written with seeks, which a stream may ignore. Opening the path anew would empty a file behind >>.
+        with tempfile.SpooledTemporaryFile(_CHUNK) as spool, open(descriptor, "wb", closefd=False) as stream:
+            yield cast(BinaryIO, spool)
+            spool.seek(0)
+            shutil.copyfileobj(spool, stream)
+        return
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):  # a device or a pipe
+        with open(path, "wb") as file:
+            yield file
+        return
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
-    if target.exists() and not target.is_file():  # a device or a pipe, which must not be replaced
-        with target.open("wb") as file:
-            yield file
-        return
     # Names are limited to 255 bytes, and a character can take four.
     draft = target.with_name(f".{target.name[:24]}.{secrets.token_hex(8)}.partial")
     mode = 0o600 if target.exists() else 0o666
@@ -84,8 +106,21 @@ class Archive:
         self._file = _WatchedFile(file)
         with self._reading():
             self._zip = zipfile.ZipFile(self._file)
+            self._check_index()
             with self._zip.open(_MANIFEST) as member:
                 self.manifest: dict[str, Any] = {**json.loads(member.read(_LARGEST_MANIFEST))}
+
+    def _check_index(self) -> None:
+        """No checksum covers a zip's index, and a member that it loses would pass for one that is optional."""
+        members = self._zip.infolist()
+        for member in members:
+            self._zip.open(member).close()  # This compares the name in the index with that above the member.
+        self._file.seek(max(self._file.seek(0, os.SEEK_END) - _END_OF_INDEX.size - _LONGEST_COMMENT, 0))
+        tail = self._file.read()
+        start = tail.rindex(b"PK\x05\x06", 0, len(tail) - _END_OF_INDEX.size + 4)
+        _, listed = _END_OF_INDEX.unpack_from(tail, start)
+        if listed != 0xFFFF and listed != len(members):  # That number stands for any larger one.
+            raise ValueError(f"its index should list {listed} members, and lists {len(members)}")
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._zip.namelist()

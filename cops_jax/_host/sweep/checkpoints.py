@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
-from cops_jax._host.sweep.summary import digest
+from cops_jax._host.sweep.summary import digest, host_arithmetic
 
 _VERSION = 1
 _IDENTITY = "sweep.json"
@@ -32,7 +32,7 @@ def identify(
         "settings": digest(*grid, *grid.values()),
         _SHAPES: [[result.dtype.name, *result.shape] for result in results],
     }
-    return {"version": _VERSION, "inputs": given, "program": program, "software": software}
+    return {"version": _VERSION, "inputs": given, "program": program, "software": software, "host": host_arithmetic()}
 
 
 def refusal(folder: PathLike, changed: str) -> ValueError:
@@ -44,7 +44,7 @@ class Checkpoints:
     """The batches of one sweep.
 
     Their key, settings and shapes must match `identity`. So must the digest of their program, if
-    the same software made it. The number of replications is free.
+    the same software made it on a host that rounds alike. The number of replications is free.
     """
 
     def __init__(self, folder: PathLike, identity: dict[str, Any]) -> None:
@@ -53,14 +53,14 @@ class Checkpoints:
         self.damaged: list[str] = []
 
     def restore(self, results: Sequence[np.ndarray], done: np.ndarray, doubtful: np.ndarray) -> None:
-        """Fill in all that is finished, and mark as `doubtful` what other software computed."""
+        """Fill in all that is finished, and mark as `doubtful` what may be another program's."""
         self.folder.mkdir(parents=True, exist_ok=True)
         names = sorted(entry.name for entry in self.folder.iterdir())
         ours = _IDENTITY in names and self._check_identity_file()
         for path in (self.folder / name for name in names if _BATCH.fullmatch(name)):
             try:
                 with open_archive(path) as archive:
-                    same_software = self._check(archive.manifest)
+                    is_certain = self._check(archive.manifest)
                     indices = _read_batch(archive, results)
             except (DamagedArchiveError, IsADirectoryError):
                 self.damaged.append(path.name)
@@ -70,7 +70,7 @@ class Checkpoints:
             else:
                 ours = True
                 done[indices] = True
-                doubtful[indices] = not same_software
+                doubtful[indices] = not is_certain
         if not ours and any(not name.startswith(".") for name in names):
             raise ValueError(f"{self.folder} holds files that are not from a sweep. Give a new or empty folder.")
         if _IDENTITY not in names:
@@ -86,7 +86,7 @@ class Checkpoints:
         return True
 
     def _check(self, stored: Any) -> bool:
-        """Refuse the identity of another sweep. Return whether it is from the same software."""
+        """Refuse the identity of another sweep. Return whether it is known to be of the same program."""
         try:
             if stored["version"] > _VERSION:
                 raise ValueError(f"{self.folder} is not in a format that this cops_jax knows. Upgrade it. Or: {_FRESH}")
@@ -94,13 +94,14 @@ class Checkpoints:
             ours = _without_count(self.identity["inputs"])
             changed = [name for name in ours if theirs[name] != ours[name]]
             same_software = stored["software"] == self.identity["software"]
-            if stored["program"] != self.identity["program"] and same_software:
+            same_program = stored["program"] == self.identity["program"]
+            if not same_program and same_software and stored.get("host") == self.identity["host"]:
                 changed.append("experiment")
         except (KeyError, TypeError) as error:
             raise DamagedArchiveError("not the identity of a sweep") from error
         if changed:
             raise refusal(self.folder, " and ".join(changed))
-        return same_software
+        return same_software and same_program
 
     def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
         """Keep one finished batch, under a name that no file has."""

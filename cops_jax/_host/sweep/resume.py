@@ -49,7 +49,7 @@ def resume(
     if share_changed(_SET_ENDS if summary.uses_cops and doubtful.any() else _ROUNDING) > _STRAYS:
         raise refusal(store.folder, "experiment's output")
     if len(sample) < len(suspects) or share_changed(_ROUNDING) > 0:
-        cause = "it calls code outside JAX" if summary.calls_out else "JAX, cops_jax or the kind of device has changed"
+        cause = "it calls code outside JAX" if summary.calls_out else "JAX, cops_jax or the processor has changed"
         notes.append(
             f"sweep cannot check that {store.folder} is from this same experiment, because {cause}. Of its "
             f"{len(suspects):,} replications, {len(sample):,} were run again and agree closely, so all are kept. "

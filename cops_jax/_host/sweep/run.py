@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import inputs, running_on
+from cops_jax._base import check_not_forked, inputs, running_on
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._host.devices import without_mesh
 from cops_jax._host.progress import progress_bar
@@ -63,6 +63,7 @@ def sweep(
         raise TypeError(f"experiment must be a function of a key; got {type(experiment).__name__}.")
     if inputs.is_traced(key, settings):
         raise ValueError("sweep drives its own batches, so it cannot be traced. Inside jit, use jax.lax.map.")
+    check_not_forked()
     inputs.check_key(key)
     replications = inputs.as_count("replications", replications)
     batch_size = None if batch_size is None else inputs.as_count("batch_size", batch_size)

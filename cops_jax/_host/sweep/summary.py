@@ -62,6 +62,22 @@ def digest(*parts: Any) -> str:
     return hashed.hexdigest()
 
 
+def host_arithmetic() -> str:
+    """A digest of how NumPy rounds here. Elsewhere, the constants that one experiment works out can have other bits."""
+    numbers = np.random.default_rng(0).uniform(0.5, 2, (48, 48))
+    found = []
+    for matrix in (numbers, numbers.astype(np.float32)):
+        found += [
+            matrix @ matrix,
+            np.linalg.inv(matrix),
+            matrix**matrix,
+            np.exp(matrix),
+            np.log(matrix),
+            np.sin(matrix),
+        ]
+    return digest(*found)[:12]
+
+
 def summarize(program: Any) -> Summary:
     """Summarize a jaxpr, closed or not."""
     jaxpr = getattr(program, "jaxpr", program)

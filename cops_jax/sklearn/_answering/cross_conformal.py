@@ -98,5 +98,5 @@ def _stretches(ends: np.ndarray, inside: np.ndarray, slots: int) -> tuple[np.nda
 
 def close_gaps(starts: np.ndarray, stops: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
     """One set's ascending pieces, joined across the narrowest gaps until there are no more than `slots`."""
-    gaps = np.sort(np.argsort(stops[:-1] - starts[1:])[: slots - 1])
+    gaps = np.sort(np.argsort(stops[:-1] - starts[1:], kind="stable")[: slots - 1])
     return starts[np.r_[0, gaps + 1]], stops[np.r_[gaps, -1]]

@@ -45,14 +45,15 @@ class FittedSplit:
     @property
     def ranking_band(self) -> Any:
         """The band that gives the sets."""
-        return self.band if self.learned_route is None else self.learned_route.band
+        return self.band if self.learned_route is None else self.learned_route.ranking_band
 
     def of_group(self, group: int) -> "FittedSplit":
         """The split that ranks only one of the groups that overlap."""
         assert self.group_bands is not None
         if self.learned_route is None:
             return dataclasses.replace(self, band=self.group_bands[group])
-        return dataclasses.replace(self, learned_route=LearnedRoute(self.learned_route.stack, self.group_bands[group]))
+        route = dataclasses.replace(self.learned_route, band=self.group_bands[group])
+        return dataclasses.replace(self, learned_route=route)
 
     def ask(self, X: Any, groups: np.ndarray) -> Question:
         if self.learned_route is None:

@@ -49,6 +49,7 @@ class Stack:
     box: np.ndarray  # [2, features + 1]: the range of x and of the centre
     size: float
     resolution: float
+    is_portable: bool = False  # as `Mixture.as_curves` takes it. Older pickles lack it.
 
     @classmethod
     def learn(
@@ -79,7 +80,9 @@ class Stack:
         kept = [0, *(1 + np.flatnonzero(shares[1:]))]
         seen = np.column_stack([context.x, context.centre])
         box = np.stack([seen.min(axis=0), seen.max(axis=0)])
-        stack = cls([found[j].source for j in kept], shares[kept], box, context.size, context.resolution)
+        stack = cls(
+            [found[j].source for j in kept], shares[kept], box, context.size, context.resolution, is_portable=True
+        )
         return stack, Mixture.join([found[j].held_out for j in kept], stack.shares[None])
 
     def __call__(self, x: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> Mixture:

@@ -10,8 +10,12 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 
+from cops_jax._host.scales import power_of_two
+from cops_jax.sklearn._threads import boosting_in_one_thread
+
 _FEWEST_ROWS_TO_STOP_EARLY = 3000
 _SMALLEST_LEAF = 5
+_FARTHEST_UNIT = 1e30  # The trees' gradients are float32, so a y beyond this scale is trained on in other units.
 _ROWS_PER_KNOWN_VALUE = 10_000  # scikit-learn bins a sample of 200,000 rows, which then holds about 20 of them.
 
 
@@ -42,7 +46,14 @@ class _Boosting(HistGradientBoostingRegressor):
         counted = X if sample_weight is None else X[sample_weight > 0]
         fewest = max(_SMALLEST_LEAF, len(X) / _ROWS_PER_KNOWN_VALUE if len(X) > 200_000 else 0)
         nearly_empty = (~np.isnan(counted)).sum(axis=0) < fewest
-        super().fit(np.where(nearly_empty, 0, X), y, sample_weight)
+        unit = power_of_two(np.ptp(y))
+        unit = 1.0 if 1 / _FARTHEST_UNIT < unit < _FARTHEST_UNIT else unit
+        with boosting_in_one_thread(self):
+            super().fit(np.where(nearly_empty, 0, X), y / unit, sample_weight)
+        if unit != 1:
+            self._baseline_prediction *= unit
+            for (tree,) in self._predictors:
+                tree.nodes["value"] *= unit
         self.__class__ = HistGradientBoostingRegressor
         return self
 

@@ -12,7 +12,7 @@ from cops_jax._base import fetch
 from cops_jax.sklearn._learning.model_traits import first_readers
 from cops_jax.sklearn._reading.column_as_numbers import as_series
 from cops_jax.sklearn._reading.rows import Rows, is_frame
-from cops_jax.sklearn._threads import in_turn
+from cops_jax.sklearn._threads import boosting_in_one_thread, in_turn
 
 _CHECKED_ROWS = 16
 _DRIFT = 1e-3  # as a share of the typical residual
@@ -36,16 +36,20 @@ class Models:
     outputs: int = 1  # With several, a prediction has a column for each.
 
     def __call__(self, rows: Rows) -> np.ndarray:
+        return self.answers(rows).mean(axis=0)
+
+    def answers(self, rows: Rows) -> np.ndarray:
+        """Each model's own predictions, along a first axis."""
         answers = (predict_with(model, rows, self.encoded) for model in self.models)
         found = [np.asarray(fetch(answer)).astype(np.float64) for answer in answers]
         if found[0].size != len(rows.numbers) * self.outputs or not np.isfinite(found).all():
             wanted = "one finite number" if self.outputs == 1 else f"{self.outputs} finite numbers"
             raise ValueError(f"The estimator must predict {wanted} for each row. Check it on its own.")
-        return np.mean(found, axis=0).reshape(-1 if self.outputs == 1 else (-1, self.outputs))
+        return np.reshape(found, (len(found), -1) if self.outputs == 1 else (len(found), -1, self.outputs))
 
     def with_record(self, rows: Rows, residuals: np.ndarray) -> "Models":
         """Remember a few predictions, unless they are random. A copy still shares what its functions refer to."""
-        few = rows.take(np.arange(min(len(residuals), _CHECKED_ROWS)))
+        few = copy.deepcopy(rows.take(np.arange(min(len(residuals), _CHECKED_ROWS))))
         first = self(few)
         second = self(few)
         tolerance = _DRIFT * np.abs(residuals).mean() + 1e-6 * np.abs(first).max()
@@ -63,7 +67,8 @@ class Models:
 
 @in_turn()
 def predict_with(model: Any, rows: Rows, encoded: bool) -> Any:
-    return model.predict(input_for(model, rows, encoded))
+    with boosting_in_one_thread(model):
+        return model.predict(input_for(model, rows, encoded))
 
 
 @in_turn()

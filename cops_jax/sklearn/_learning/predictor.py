@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cops_jax.sklearn._learning.anchors import Anchors
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.point_models import Models
 from cops_jax.sklearn._reading.layout import Columns
@@ -20,6 +21,7 @@ class Predictor:
     models: Models
     forecaster: Callable[[np.ndarray, np.ndarray], Forecast] | None  # None only on the paper's route in old pickles
     predicts_centre: bool  # whether the point prediction is the centre, as it is with the built-in model
+    anchors: Anchors | None = None  # The built-in model needs none, and older pickles lack them.
 
     def read(self, X: Any) -> Rows:
         rows = self.columns.read(X)
@@ -28,7 +30,12 @@ class Predictor:
     def forecast(self, rows: Rows) -> Forecast:
         if self.forecaster is None:
             return Forecast(np.zeros(len(rows.numbers)), np.ones(len(rows.numbers)))
-        return self.forecaster(rows.numbers, self.models(rows))
+        return self.around(rows, self.models(rows))
+
+    def around(self, rows: Rows, predictions: np.ndarray) -> Forecast:
+        """The forecast, given what the models predict."""
+        assert self.forecaster is not None
+        return self.forecaster(rows.numbers, predictions if self.anchors is None else self.anchors(predictions))
 
     def predict(self, rows: Rows) -> np.ndarray:
         return self.forecast(rows).centre if self.predicts_centre else self.models(rows)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cops_jax._host.scales import power_of_two
+
 _FARTHEST = 1e6  # Trees work in float32.
 
 
@@ -35,7 +37,8 @@ class Features:
 
 def unit_of(values: np.ndarray) -> np.ndarray:
     """The standard deviation along the first axis, or 1 where the values are constant."""
-    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
+    size = power_of_two(np.abs(values).max(axis=0))
+    return np.where(np.ptp(values, axis=0) > 0, (values / size).std(axis=0) * size, 1)
 
 
 def standardised(values: np.ndarray, middle: np.ndarray | float, unit: np.ndarray | float) -> np.ndarray:

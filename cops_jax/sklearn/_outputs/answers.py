@@ -22,6 +22,13 @@ class JointAnswers(Asking):
         weights = self._weights(shift_weights)
         return split.regions(asked, self._checked_alpha(alpha, split.band, asked.bins, weights), weights)
 
+    def boxes(self, alpha: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
+        (split,) = self.splits
+        self._flags(memberships)
+        asked = split.ask(self.X, self.groups)
+        weights = self._weights(shift_weights)
+        return split.boxes(asked, self._checked_alpha(alpha, split.band, asked.bins, weights), weights)
+
     def p_values(self, y: Any, key: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
         (split,) = self.splits
         self._flags(memberships)

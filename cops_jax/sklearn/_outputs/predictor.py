@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cops_jax.sklearn._learning.anchors import Anchors
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, cross_fit, mean_prediction
 from cops_jax.sklearn._learning.point_models import Models
 from cops_jax.sklearn._learning.standard_scores import Features, beyond_box, standardised, unit_of
@@ -110,13 +111,18 @@ class JointPredictor:
     models: JointModels
     forecaster: JointForecaster
     predicts_centre: bool  # whether the point prediction is the centre, as it is with the built-in model
+    anchors: Anchors | None = None  # The built-in model needs none, and older pickles lack them.
 
     def read(self, X: Any) -> Rows:
         rows = self.columns.read(X)
         return rows if self.models.parts[0].encoded else self.columns.in_fitted_units(rows)
 
     def outlook(self, rows: Rows) -> Outlook:
-        return self.forecaster(rows.numbers, self.models(rows))
+        return self.around(rows, self.models(rows))
+
+    def around(self, rows: Rows, predictions: np.ndarray) -> Outlook:
+        """The outlook, given what the models predict."""
+        return self.forecaster(rows.numbers, predictions if self.anchors is None else self.anchors(predictions))
 
     def predict(self, rows: Rows) -> np.ndarray:
         if not self.predicts_centre:

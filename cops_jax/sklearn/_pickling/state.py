@@ -11,6 +11,7 @@ from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._density.forest_weights import ForestWeights
 from cops_jax.sklearn._density.mixture_networks import MixtureNetworks
 from cops_jax.sklearn._density.stack import Stack
+from cops_jax.sklearn._learning.anchors import Anchors
 from cops_jax.sklearn._learning.centre import Centre, Member
 from cops_jax.sklearn._learning.forecaster import Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine
@@ -42,6 +43,7 @@ _KEY = "_cops_jax"
 
 # These names, and the classes' fields, are the stored format. The classes themselves may move.
 _PARTS: dict[str, Any] = {
+    "anchors": Anchors,
     "boosted": Boosted,
     "centre": Centre,
     "columns": Columns,

@@ -46,10 +46,19 @@ class Cutter:
 
 def _edges(values: np.ndarray, bins: int, fewest: float) -> np.ndarray:
     """[bins - 1] Edges for equal counts. One that would leave a bin under `fewest` rows is dropped, and inf added."""
+    edges = np.full(bins - 1, np.inf)
+    if not len(values):
+        return edges
     ordered = np.sort(values)
-    kept = [0]
-    for j in range(1, bins if len(values) else 0):
-        place = np.searchsorted(ordered, ordered[j * len(values) // bins])
-        if min(place - kept[-1], len(values) - place) >= max(fewest, 1):
-            kept.append(int(place))
-    return np.concatenate([ordered[kept[1:]], np.full(bins - len(kept), np.inf)])
+    # An edge lies a little under a value, so that rounding cannot part the rows that tie with it.
+    cuts = ordered[np.arange(1, bins) * len(values) // bins]
+    margins = 256 * np.spacing(np.abs(cuts) + np.median(np.abs(ordered)))
+    kept = 0
+    last_place = 0
+    for edge in cuts - margins:
+        place = int(np.searchsorted(ordered, edge))
+        if min(place - last_place, len(values) - place) >= max(fewest, 1):
+            edges[kept] = edge
+            kept += 1
+            last_place = place
+    return edges

@@ -1,6 +1,7 @@
 """Ranking a learned density, in the bins that the kernel's route has chosen."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from cops_jax.sklearn._ranking.splits import misses_among
 _MOST_TRAINING_ROWS = 30_000
 _MOST_TRIED_ROWS = 3000
 _ROWS_AT_ONCE = 4096
+_SLACK_FOR_OTHER_NODES = 0.05  # On tables of three distinct rows, another order of ties moved scores by up to 0.013.
 _FARTHEST = 1e30  # in standard scores. Trees read the centre in float32.
 
 # The kernel's route is the best of many trials on the same rows, so its length there flatters it by about this much.
@@ -33,13 +35,24 @@ class LearnedRoute:
     stack: Stack
     band: learned.LearnedBand  # in float64, as NumPy arrays
 
+    @functools.cached_property
+    def ranking_band(self) -> learned.LearnedBand:
+        """The band. If many of its rows tie, and another CPU may have placed their nodes, it gets a margin for that."""
+        if self.stack.is_portable:
+            return self.band
+        scores = np.asarray(self.band._scores)[: self.band.counts.sum()]
+        _, ties = np.unique(scores[scores > 0].astype(np.float32), return_counts=True)
+        has_ties = ties.max(initial=0) > max(2, len(scores) / 100)
+        return dataclasses.replace(self.band, _slack=_SLACK_FOR_OTHER_NODES) if has_ties else self.band
+
 
 def curves_for(stack: Stack, forecaster: Forecaster, numbers: np.ndarray, forecast: Forecast) -> learned.Curves:
     """Each row's density. Its many components are held for only a block of rows at a time."""
     centre = ((forecast.centre - forecaster.middle) / forecaster.unit).clip(-_FARTHEST, _FARTHEST)
     columns = forecaster.features(numbers), centre, forecast.spread
     cuts = range(_ROWS_AT_ONCE, len(numbers), _ROWS_AT_ONCE)
-    blocks = [stack(*block).as_curves() for block in zip(*(np.split(own, cuts) for own in columns), strict=True)]
+    parts = zip(*(np.split(own, cuts) for own in columns), strict=True)
+    blocks = [stack(*part).as_curves(portable=stack.is_portable) for part in parts]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 

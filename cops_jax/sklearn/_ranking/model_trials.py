@@ -152,6 +152,6 @@ def _sets_of_bins(
 
 
 def _worst_fifth(covered: np.ndarray, values: np.ndarray) -> float:
-    ordered = covered[np.argsort(values)]
+    ordered = covered[np.argsort(values, kind="stable")]
     cuts = np.unique(np.linspace(0, len(ordered), 6).astype(int))
     return min(float(ordered[start:stop].mean()) for start, stop in itertools.pairwise(cuts))

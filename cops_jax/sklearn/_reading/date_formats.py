@@ -32,6 +32,16 @@ def date_format(column: pd.Series) -> str | None:
     return None
 
 
+def other_order(column: pd.Series, form: str) -> str | None:
+    """The format with day and month swapped, if it fits every text too and gives other dates."""
+    if not re.search("%m.*%d.*%Y", form):
+        return None
+    swapped = form.replace("%m", "%_").replace("%d", "%m").replace("%_", "%d")
+    texts = pd.Series(column.dropna().unique())
+    other = parse_in_utc(texts, swapped)
+    return swapped if other.notna().all() and (other != parse_in_utc(texts, form)).any() else None
+
+
 def parse_in_utc(texts: pd.Series, form: str) -> pd.Series:
     """Times with no zone, and NaT for a text of another form."""
     return pd.to_datetime(texts, format=form, utc=True, errors="coerce").dt.tz_localize(None)

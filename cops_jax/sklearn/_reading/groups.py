@@ -28,6 +28,13 @@ class Groups:
         labels = unnamed._read(layout, x, groups, n)
         return unnamed if labels is None else dataclasses.replace(unnamed, labels=np.unique(labels))
 
+    @property
+    def names(self) -> list[Any]:
+        """Of the columns of X that hold the groups."""
+        if self.columns is None:
+            return []
+        return list(self.columns) if isinstance(self.columns, list | tuple) else [self.columns]
+
     def members(self, layout: Columns, x: Any, groups: Any, n: int) -> np.ndarray:
         """Each row's group as a number; -1 for one that was not fitted."""
         labels = self._read(layout, x, groups, n)
@@ -49,7 +56,7 @@ class Groups:
             if groups is not None and np.shape(groups) != (n,):
                 raise ValueError(f"groups has shape {np.shape(groups)}. Give one label for each of the {n} rows.")
             return None if groups is None else as_labels(fetch(groups))
-        names = list(self.columns) if isinstance(self.columns, list | tuple) else [self.columns]
+        names = self.names
         known = layout.keys
         if groups is not None or not names or not set(names) <= set(known):
             raise ValueError(f"group_by={self.columns!r} must name columns among {known}, with no groups= besides.")

@@ -13,15 +13,14 @@ from scipy import sparse
 
 from cops_jax._base import inputs
 from cops_jax._base.inputs import as_labels
-from cops_jax._host.api.notices import hint
 from cops_jax.sklearn._reading.column_as_numbers import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
-from cops_jax.sklearn._reading.date_formats import date_format
+from cops_jax.sklearn._reading.date_formats import date_format, other_order
+from cops_jax.sklearn._reading.known_labels import KnownLabels, are_labels_checked
 from cops_jax.sklearn._reading.rows import Rows, as_given, count_rows, is_frame
-from cops_jax.sklearn._reading.time_units import TimeUnits
+from cops_jax.sklearn._reading.time_units import TimeUnits, counted_times, with_times
 from cops_jax.sklearn._threads import in_turn
 
 _MOST_CATEGORIES = 32
-_ROWS_TO_SUSPECT = 10  # Fewer may all have new categories by chance.
 _MOST_SPARSE_COLUMNS = 32  # Only these are made dense.
 _MOST_FLATTENED = 64  # values in a row of an array with more than two axes
 
@@ -37,6 +36,8 @@ class Columns:
     picked: list[int] | None = None  # the only places that are read, if X was sparse or no table
     kinds: dict[Any, str] | None = None  # plain numbers, or the kind of time, by column. Older pickles lack them.
     time_units: TimeUnits | None = None
+    labels: dict[Any, tuple[list[str], bool]] | None = None  # the fields of each column's `KnownLabels`
+    spans: dict[Any, tuple[float, float]] | None = None  # of each column of times, in seconds. Older pickles lack both.
 
     @classmethod
     @in_turn()
@@ -64,7 +65,9 @@ class Columns:
         first_values = {name: column.dropna().head(1) for name, column in columns.items() if name not in categories}
         found = {name: as_numbers(name, value, dates.get(name)).kind for name, value in first_values.items()}
         kinds = {name: kind for name, kind in found.items() if kind is not None}
-        return cls(names, width, categories, dates, kinds=kinds, time_units=TimeUnits.learn(x))
+        labels = {name: dataclasses.astuple(KnownLabels.learn(as_labels(columns[name]))) for name in categories}
+        spans = {name: _span(name, columns[name], dates.get(name)) for name in kinds if kinds[name] != PLAIN_NUMBERS}
+        return cls(names, width, categories, dates, None, kinds, TimeUnits.learn(x), labels, spans)
 
     @in_turn()
     def with_values(self, x: Any, rows: np.ndarray) -> "Columns":
@@ -88,15 +91,14 @@ class Columns:
     @in_turn()
     def read(self, x: Any, reader: str = "COPSRegressor") -> Rows:
         """X, and its numbers. Errors name the `reader`."""
-        given = self.checked(x, reader)
+        given = self._with_counted_times(self.checked(x, reader))
         table: Any = _as_table(given)
         if self.picked is not None:
             return Rows(given, _picked_numbers(table, self.picked) if self.picked else np.empty((count_rows(given), 0)))
         table = table.toarray() if sparse.issparse(table) else table if is_frame(table) else np.asarray(table)
         if _is_numeric_array(table) and not self.categories and not self._kinds_of_time:
             return Rows(given, table.astype(np.float64))
-        places = list(table.columns) if is_frame(table) else range(table.shape[1])
-        parts = [self._encode(name, _column(table, place)) for name, place in zip(self.keys, places, strict=True)]
+        parts = [self._encode(name, _column_at(table, place)) for place, name in enumerate(self.keys)]
         return Rows(given, np.column_stack(parts))
 
     @in_turn()
@@ -133,6 +135,51 @@ class Columns:
             return
         warnings.warn(message, stacklevel=stacklevel + 1)
 
+    @in_turn()
+    def warn_if_dates_are_in_doubt(self, x: Any, stacklevel: int) -> None:
+        """For the X that was fitted."""
+        for name, form in self.dates.items():
+            if other := other_order(_column(_as_table(x), name), form):
+                warnings.warn(
+                    f"Column {name!r} of X holds dates in which day and month could be swapped, and is read as {form}. "
+                    f"To settle it, convert the column, as with pandas.to_datetime(column, format={other!r}).",
+                    stacklevel=stacklevel + 2,
+                )
+
+    @in_turn()
+    def warn_of_unseen_labels(self, x: Any, stacklevel: int, reader: str = "COPSRegressor", skip: Any = ()) -> None:
+        """Name the labels that `fit` never met, in each column but those to `skip`."""
+        if not (self.categories and are_labels_checked()):
+            return
+        table = _as_table(self.checked(x, reader))
+        for place, name in enumerate(self.keys):
+            if name not in self.categories or name in skip:
+                continue
+            if unseen := self._known_labels(name).describe_unseen(as_labels(_column_at(table, place))):
+                warnings.warn(
+                    f"Column {name!r} of X holds labels that fit did not learn: {unseen}. They count as none of "
+                    "the fitted ones, so sets for such rows may cover too rarely. Check their spelling.",
+                    stacklevel=stacklevel + 2,
+                )
+
+    def _known_labels(self, name: Any) -> KnownLabels:
+        """An older pickle knows only the commonest of the training rows."""
+        if self.labels is None:
+            return KnownLabels(self.categories[name], len(self.categories[name]) >= _MOST_CATEGORIES)
+        return KnownLabels(*self.labels[name])
+
+    def _with_counted_times(self, x: Any) -> Any:
+        """X with times in place of any numbers that count the fitted times, as whole nanoseconds do."""
+        if not self._kinds_of_time or not _is_table(x):
+            return x
+        found = {}
+        for place, name in enumerate(self.keys):
+            kind = (self.kinds or {}).get(name)
+            if kind in self._kinds_of_time:
+                found[place] = counted_times(_column_at(x, place), kind, (self.spans or {}).get(name))
+        changed = {place: times for place, times in found.items() if times is not None}
+        return with_times(x if is_frame(x) else pd.DataFrame(x, columns=self.keys), changed) if changed else x
+
     def _in_fitted_order(self, x: Any) -> Any:
         if self.names is None or not is_frame(x):
             if self.names is not None and self.categories:
@@ -160,8 +207,6 @@ class Columns:
         if name in self.categories:
             labels = pd.Index(self.categories[name], dtype=object)
             places = labels.get_indexer(as_labels(column))
-            if len(places) >= _ROWS_TO_SUSPECT and 0 < len(labels) < _MOST_CATEGORIES and places.max() < 0:
-                hint(f"Column {name!r} of X has none of its fitted values, such as {labels[0]!r}. Check its spelling.")
             return (places[:, None] == np.arange(len(labels))).astype(np.float64)
         values, kind = as_numbers(name, column, self.dates.get(name))
         if kind and self.kinds and (fitted := self.kinds.get(name, kind)) != kind:
@@ -189,6 +234,15 @@ def _is_numeric_array(x: Any) -> bool:
 
 def _column(table: Any, name: Any) -> pd.Series:
     return as_series(table[name] if is_frame(table) else np.asarray(table)[:, name])
+
+
+def _column_at(table: Any, place: int) -> pd.Series:
+    return as_series(table.iloc[:, place] if hasattr(table, "iloc") else table[:, place])
+
+
+def _span(name: Any, column: pd.Series, form: str | None) -> tuple[float, float]:
+    seconds = as_numbers(name, column, form).values
+    return float(np.nanmin(seconds)), float(np.nanmax(seconds))
 
 
 def _picked_numbers(x: Any, places: list[int]) -> np.ndarray:

@@ -7,6 +7,7 @@ unit or zone is then another input.
 import contextlib
 import dataclasses
 import importlib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,11 @@ from cops_jax.sklearn._reading.column_as_numbers import as_series, times_of
 from cops_jax.sklearn._reading.rows import is_frame, is_named_inputs
 
 _WHOLE = 0  # the key of an X that is one array or series
+_PER_SECOND = {"ns": 1e9, "us": 1e6, "ms": 1e3, "s": 1.0}
+_USUAL_SPAN = 1.2e9, 1.8e9  # in seconds since 1970, for a pickle that does not know the fitted one
+_YEAR = 365 * 86400
+_REACH = {"ns": 40 * _YEAR, "us": 5 * _YEAR, "ms": 5 * _YEAR, "s": 5 * _YEAR}  # the least, beyond the fitted span
+_CALENDAR_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")  # as in 2024010312
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +104,53 @@ class TimeUnits:
         return importlib.import_module("polars").from_pandas(x) if self.library == "polars" else x
 
 
+def counted_times(column: pd.Series, kind: str, span: tuple[float, float] | None) -> pd.Series | None:
+    """The times that a column of numbers counts, if in some unit they all lie near the fitted `span`."""
+    column = column.infer_objects() if column.dtype == object else column
+    if kind == inputs.TIMES_OF_DAY or not pd.api.types.is_numeric_dtype(column):
+        return None
+    counts = column.to_numpy(np.float64, na_value=np.nan)
+    known = ~np.isnan(counts) & (counts != np.iinfo(np.int64).min)  # That is NaT as a whole number.
+    if not known.any() or np.abs(counts[known]).max() >= 2.0**63:
+        return None
+    unit = _unit_of(counts[known], kind, *(span or _USUAL_SPAN))
+    if unit is None:
+        return None
+    elapsed = np.full(len(column), "NaT", f"timedelta64[{unit}]")
+    elapsed[known] = column[known].to_numpy().astype(np.int64)
+    times = pd.Series(elapsed if kind == inputs.DURATIONS else elapsed.view(f"datetime64[{unit}]"))
+    return times.dt.tz_localize("UTC") if kind == inputs.ZONED_DATES else times
+
+
+def _unit_of(counts: np.ndarray, kind: str, low: float, high: float) -> str | None:
+    """Where times can be near 0, as durations and dates around 1970 can, a size tells no unit: take nanoseconds."""
+    if all(_CALENDAR_DIGITS.fullmatch(f"{count:.0f}") for count in counts):
+        return None
+    for unit, per_second in _PER_SECOND.items():
+        seconds = counts / per_second
+        reach = max(high - low, _REACH[unit])
+        may_be_zero = kind == inputs.DURATIONS or low - reach <= 0 <= high + reach
+        is_near = ((low - reach <= seconds) & (seconds <= high + reach)).all()
+        # Counts in a coarser unit come out a thousand times too small.
+        is_large = np.abs(seconds).max() >= max(abs(low), abs(high)) / 500 or (low <= 0 <= high and not counts.any())
+        if is_near and is_large and (unit == "ns" or not may_be_zero):
+            return unit
+    return None
+
+
+def with_times(frame: Any, times: dict[int, pd.Series]) -> Any:
+    """A copy of a frame, with these columns by their places."""
+    if hasattr(frame, "iloc"):
+        return _with_parts(frame, times)
+    changed = {}
+    for place, column in times.items():
+        wanted = TimeType.of(place, column)
+        assert wanted is not None
+        values = wanted.values_of(column).astype(wanted.dtype.replace("[s]", "[ms]"))  # polars has no seconds.
+        changed[place] = _as_polars(frame[:, place], values, wanted.zone and "UTC")
+    return _with_parts(frame, changed)
+
+
 def _library(x: Any) -> str:
     if hasattr(x, "iloc"):
         return "pandas"
@@ -137,6 +190,10 @@ def _like(part: Any, wanted: TimeType) -> Any:
         series = pd.Series(values, part.index, name=part.name)
         return series if wanted.zone is None else series.dt.tz_localize("UTC").dt.tz_convert(wanted.zone)
     if _library(part) == "polars":
-        column = type(part)(part.name, values)
-        return column if wanted.zone is None else column.dt.replace_time_zone("UTC").dt.convert_time_zone(wanted.zone)
+        return _as_polars(part, values, wanted.zone)
     return values
+
+
+def _as_polars(part: Any, in_utc: np.ndarray, zone: Any) -> Any:
+    column = type(part)(part.name, in_utc)
+    return column if zone is None else column.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)

@@ -37,6 +37,10 @@ def rows(path, names=("x", "y"), **hints):
         "town,x,y\nA,1,2\nB,3,5\n,,\nCrown copyright,,\n",
         "x,y\n1,2\n# sensor changed,\n3,5\n",
         "x,y\nm,kg\n1,2\n3,5\n",
+        "x,y\n-,-\n1,2\n3,5\n",
+        "day,x,y\n,-,-\n2021-01-01,1,2\n2021-01-02,3,5\n",
+        "town,x,y,price\n,-,-,EUR\nA,1,2,7\nB,3,5,8\n",
+        "x,y,price\n,,EUR\n1,2,7\n3,5,8\n",
         "x,y\n,[kg]\n1,2\n3,5\n",
         "town,x,y\nname,°C,%\n,mean,max\nA,1,2\nB,3,5\n",
         "|x|y|\n|---|---|\n|1|2|\n|3|5|\n",
@@ -63,6 +67,11 @@ def test_many_comments_above_a_table_with_no_header(path):
         "town,x,y\nA,1,2\nB,3,5\nSan Juan de la Cruz,,\n",
         "town,x,y\n\nA,1,2\n\nB,3,5\n\nCologne,,\n",
         "town,x,y\nCologne,NA,\nA,1,2\nB,3,5\n",
+        "town,x,y\nCologne,-,-\nA,1,2\nB,3,5\n",
+        "town,x,y,price\nCologne,,,unknown\nA,1,2,7\nB,3,5,8\n",
+        "x,y\n1,2\n3,5\n-,-\n",
+        "x,y,z\n-,-,\n1,2,7\n3,5,8\n",
+        "x,y,z\n,,closed\n1,2,7\n3,5,8\n",
         "code,x,y\n7,1,2\n8,3,5\nNew: 9,4,\n",
         "town,x,y\nA,1,2\nB,3,5\nNorth: Leeds,4,\n",
     ],
@@ -129,3 +138,8 @@ def test_parquet_in_any_time_zone(zone, text, path):
     pq.write_table(pa.table({"at": at, "never": never, "x": [1, 3], "y": [2, 5]}), path)
     assert rows(path) == ROWS
     assert read_table(str(path), ["x"], Hints()).columns[0].text.to_list() == [text, None]
+
+
+def test_dashes_are_no_units_where_they_mark_missing_values(path):
+    path.write_text("x,y\n-,-\n1,2\n3,5\n-,4\n6,-\n")
+    assert rows(path) == [(None, None), *ROWS, (None, 4), (6, None)]

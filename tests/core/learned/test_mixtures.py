@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import cops_jax as cops
 from cops_jax import diagnostics, learned
+from cops_jax._core.learned.several.components import _log_height
 from cops_jax.learned import Mixtures, Regions
 from tests.support import STORED, reference
+from tests.support.checks import precision
 
 ROWS = 60
 KEY = jax.random.key(0)
@@ -116,6 +118,62 @@ def test_the_error_of_a_volume_is_honest_for_a_ring_that_bounds_cut():
     volumes, errors = np.asarray(regions[[0] * 64].volume(KEY, 512))
     assert abs(volumes.mean() - members.sum() * 1e-4) < 4 * errors.mean() / 8
     assert 0.6 < volumes.std() / errors.mean() < 1.3
+
+
+@pytest.mark.parametrize(("outputs", "scale"), [(8, 1e5), pytest.param(12, 1e-4, marks=pytest.mark.slow)])
+def test_a_volume_beyond_float32_has_a_warning_and_a_logarithm(outputs, scale):
+    level = stats.multivariate_normal(np.zeros(outputs), scale**2).logpdf(np.zeros(outputs)) - 2  # at the radius 2
+    regions = regions_at(level, [1], np.zeros((1, outputs)), [scale * np.eye(outputs)])
+    with pytest.warns(UserWarning, match="beyond the range of float32.* log_volume"):
+        regions.volume(KEY)
+    found, error = regions.log_volume(KEY)
+    np.testing.assert_allclose(found, math.log(ball(outputs, 2 * scale)), atol=1e-3)
+    assert error < 0.01
+    size = diagnostics.summary(regions, np.zeros((1, outputs))).mean_size
+    assert size == pytest.approx(ball(outputs, 2 * scale) ** (1 / outputs), rel=1e-3)
+
+
+@pytest.mark.parametrize("outputs", [1, 3, 20])
+def test_students_constant_is_right_for_any_degrees_of_freedom(outputs, dtype):
+    df = np.array([0.3, 4, 15.9, 16, 17, 100, 1000], dtype)
+    expected = [stats.multivariate_t(np.zeros(outputs), df=own).logpdf(np.zeros(outputs)) for own in df.tolist()]
+    error = reference.SLACK[dtype] / 10
+    np.testing.assert_allclose(_log_height(jnp.asarray(df), outputs), expected, rtol=0, atol=error)
+    nearly_normal = _log_height(jnp.asarray([1e15], dtype), outputs)
+    np.testing.assert_allclose(nearly_normal, _log_height(None, outputs), rtol=0, atol=error)
+
+
+@pytest.mark.slow
+def test_a_candidate_just_above_the_threshold_is_a_member_whatever_the_degrees_of_freedom():
+    centres = np.array([0.0, 30])
+    df = np.array([16.0, 4])
+
+    def log_f(y):
+        return special.logsumexp(stats.t.logpdf(y, df, centres))
+
+    with precision("float64"):
+        density = Mixtures([1.0, 1], np.broadcast_to(centres[:, None], (19, 2, 1)), np.ones((2, 1, 1)), df)
+        for ranked, other in (centres, centres[::-1]):
+            regions = learned.predict(learned.fit(density, np.full(19, ranked + 1.5)), density[0])
+            threshold = log_f(ranked + 1.5)
+            just_above, just_below = (
+                optimize.brentq(lambda y, level=threshold + step: log_f(y) - level, other, other + 5, xtol=1e-14)
+                for step in (1e-7, -1e-7)
+            )
+            assert regions.contains([[just_above], [just_below]]).tolist() == [True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(), (4,), (5, 1, 1), (2, 1), (3, 2, 4), (0, 1, 1)])
+def test_points_broadcast_against_regions(shape, rng):
+    density, y = drawn(rng, ROWS)
+    regions = learned.predict(learned.fit(density, y), density[:4], alpha=[0.1, 0.5])
+    points = y[0] + rng.normal(size=(*shape, 3)).astype("float32")
+    found = np.asarray(regions.contains(points))
+    assert found.shape == np.broadcast_shapes((2, 4), shape)
+    for place in np.ndindex(found.shape):
+        point = np.broadcast_to(points, (*found.shape, 3))[place]
+        assert found[place] == regions[place[-2:]].contains(point)
 
 
 def test_empty_and_whole_regions():

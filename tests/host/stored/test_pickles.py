@@ -100,7 +100,7 @@ def test_a_newer_version_is_refused(monkeypatch):
     stored = [pickle.dumps(value) for value in values]
     monkeypatch.setattr(pickles, "VERSION", 1)
     for data in stored:
-        with pytest.raises(ValueError, match=r"format version 2, which is newer.*Upgrade cops_jax"):
+        with pytest.raises(ValueError, match=r"format version 3, which is newer.*Upgrade cops_jax"):
             pickle.loads(data)
 
 

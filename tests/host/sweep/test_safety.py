@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import cops_jax as cops
-from cops_jax._host.sweep import batches, run
+from cops_jax._host.sweep import batches, checkpoints, run
 
 KEY = jax.random.key(7)
 SHIFT = 0.0
@@ -172,6 +172,19 @@ def test_after_an_upgrade_one_changed_entry_is_refused_and_rounding_is_not(tmp_p
     np.testing.assert_array_equal(cops.sweep(scaled(1 + 1e-5), KEY, 5, folder=tmp_path), before)
     with pytest.raises(ValueError, match="output changed"):
         cops.sweep(scaled(1.01), KEY, 5, folder=tmp_path)
+
+
+def test_on_another_cpu_constants_may_round_otherwise_but_not_change(tmp_path, monkeypatch):
+    def scaled(factor):
+        return lambda key: draw(key) * np.float32(factor)
+
+    before = cops.sweep(scaled(1.5), KEY, 5, folder=tmp_path)
+    with pytest.raises(ValueError, match="experiment changed"):
+        cops.sweep(scaled(1.5000001), KEY, 5, folder=tmp_path)
+    monkeypatch.setattr(checkpoints, "host_arithmetic", lambda: "another")
+    np.testing.assert_array_equal(cops.sweep(scaled(1.5000001), KEY, 5, folder=tmp_path), before)
+    with pytest.raises(ValueError, match="output changed"):
+        cops.sweep(scaled(1.6), KEY, 5, folder=tmp_path)
 
 
 def test_a_callback_that_cannot_be_checked_in_full_warns(tmp_path):

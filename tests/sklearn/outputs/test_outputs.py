@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import tracemalloc
 
 import jax
 import matplotlib.pyplot as plt
@@ -94,6 +95,48 @@ def test_all_answers_agree_and_survive_a_pickle(estimator, sample, rng):
     stored = pickle.dumps(model)
     assert b"cops_jax.sklearn._" not in stored
     np.testing.assert_array_equal(pickle.loads(stored).predict_interval(x), box)
+
+
+def test_blocks_of_rows_change_no_answer(sample, monkeypatch):
+    x, y = sample
+    weights = 1 + x[:, 0]
+    model = COPSRegressor(LinearRegression()).fit(x, y, shift_weights=weights)
+
+    def answers():
+        regions = model.predict_set(x, [0.1, 0.3], shift_weights=weights)
+        boxes = model.predict_interval(x, [0.1, 0.3], shift_weights=weights)
+        np.testing.assert_allclose(regions.box, boxes, rtol=1e-9)
+        return regions.level, regions.volume(jax.random.key(0), 16), boxes, model.p_values(x, y, shift_weights=weights)
+
+    expected = answers()
+    monkeypatch.setattr("cops_jax.sklearn._outputs.fitted._ROWS_AT_ONCE", len(x) * 3 // 5)
+    monkeypatch.setattr("cops_jax._host.api.learned.regions._ROWS_AT_ONCE", len(x))
+    for found, own in zip(answers(), expected, strict=True):
+        np.testing.assert_allclose(found, own, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_no_answer_copies_a_mixture_for_each_point_or_holds_those_of_all_rows(sample, monkeypatch):
+    def peak(call):
+        call()
+        tracemalloc.start()
+        try:
+            call()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    x, y = sample
+    model = COPSRegressor(LinearRegression()).fit(x, y)
+    regions = model.predict_set(x[:16])
+    one_mixture = sum(leaf[0].nbytes for leaf in jax.tree.leaves(regions.density))
+    points = np.resize(y, (4096, 1, 2))
+    assert peak(lambda: regions.contains(points)) < 16 * 4096 * one_mixture / 4
+
+    many = np.resize(x, (4096, x.shape[1]))
+    at_once = peak(lambda: model.predict_interval(many))
+    monkeypatch.setattr("cops_jax.sklearn._outputs.fitted._ROWS_AT_ONCE", 128)
+    assert peak(lambda: model.predict_interval(many)) < at_once - 2048 * one_mixture
 
 
 def test_a_stored_estimator_answers_as_it_did():

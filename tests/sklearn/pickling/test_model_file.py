@@ -98,7 +98,7 @@ def edited(members, **entries):
         (lambda members: members | {"manifest.json": members["manifest.json"].replace(b"Ash", b"Elm")}, "changed"),
         (lambda members: edited(members, model={"module": "os"}), "unknown kind"),
         (lambda members: edited(members, model=None), "model is missing"),
-        (lambda members: edited(members, version=2), "Upgrade cops_jax"),
+        (lambda members: edited(members, version=3), "Upgrade cops_jax"),
     ],
 )
 def test_an_altered_file_is_refused(change, message, tmp_path):

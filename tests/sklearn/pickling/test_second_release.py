@@ -144,6 +144,11 @@ def test_the_fold_models_of_the_built_in_model_by_themselves(stored):
 def test_the_shift_estimator(stored):
     """It was fitted on 200 old rows and 20 new ones, so some of its weights lie at the clip."""
     shift = released("shift", stored)
+    if sklearn.__version__ != stored["sklearn_version"]:
+        try:
+            shift.classifier_.predict_proba(np.zeros((1, shift.classifier_.n_features_in_)))
+        except AttributeError as error:
+            pytest.skip(f"scikit-learn {sklearn.__version__} cannot run its own stored classifier: {error}")
     np.testing.assert_allclose(shift.predict(in_form("mixed", stored["numbers"])), stored["shift"], rtol=1e-9)
 
 

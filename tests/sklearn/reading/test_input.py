@@ -148,7 +148,7 @@ SECONDS = np.array([1705104000, np.nan, 1709337600])
         (DAYS.dt.strftime("%Y-%m-%d"), SECONDS),
         (DAYS.dt.strftime("%d/%m/%Y"), SECONDS),
         (DAYS.dt.strftime("%b %d, %Y").astype("category"), SECONDS),
-        (DAYS.astype("timestamp[s][pyarrow]"), SECONDS),
+        (DAYS.copy().astype("timestamp[s][pyarrow]"), SECONDS),  # pandas 3.0 overwrites NaT in what it casts.
         (pl.from_pandas(DAYS).dt.date(), SECONDS),
         (pl.from_pandas(DAYS).dt.replace_time_zone("UTC"), SECONDS),
         (pl.from_pandas(DAYS).dt.strftime("%Y-%m-%d"), SECONDS),

@@ -10,6 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from sklearn.linear_model import LinearRegression
+from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import DecisionTreeRegressor
 
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
@@ -126,3 +127,57 @@ def test_times_outside_a_table():
         as_the_model_gets_it(TOKYO, HOURS)
     with pytest.raises(ValueError, match=r"beyond the range of datetime64\[ns\]"):
         as_the_model_gets_it(finer, DAYS + 10**6)
+
+
+@pytest.mark.parametrize("unit", ["ns", "us", "ms", "s"])
+@pytest.mark.parametrize("times", [HOURS, TOKYO, HOURS.dt.strftime("%Y-%m-%d %H:%M")], ids=["dates", "zoned", "text"])
+def test_dates_may_come_as_counts_since_1970(times, unit):
+    counts = pd.Series(pd.DatetimeIndex(times).as_unit(unit).asi8)
+    columns = Columns.learn(frame(times))
+    expected = columns.read(frame(times)).numbers
+    for asked in (frame(counts), frame(pl.Series(counts)), counts.to_numpy()[:, None], frame(counts.astype(float))):
+        np.testing.assert_array_equal(columns.read(asked).numbers, expected)
+    assert np.isnan(columns.read(frame(counts.astype("Int64").shift())).numbers[0])
+    for others in ([2024, 2025], [20240113], [2024011312], [202401131200], [19735.0], [counts[0], 7]):
+        with pytest.raises(ValueError, match="holds numbers, but in fit it held dates"):
+            columns.read(frame(pd.Series(others)))
+
+
+def test_short_durations_and_mixed_arrays_may_come_as_nanoseconds():
+    durations = pd.Series(pd.to_timedelta(np.arange(10, 500), "s")).dt.as_unit("ns")
+    columns = Columns.learn(frame(durations))
+    expected = columns.read(frame(durations)).numbers
+    np.testing.assert_array_equal(columns.read(frame(durations.astype("int64"))).numbers, expected)
+    mixed = frame(HOURS.dt.as_unit("ns")).assign(site="north")
+    columns = Columns.learn(mixed.to_numpy())
+    expected = columns.read(mixed.to_numpy()).numbers
+    np.testing.assert_array_equal(columns.read(mixed.astype({"when": "int64"}).to_numpy()).numbers, expected)
+
+
+def test_around_1970_only_nanoseconds_are_taken():
+    days = pd.Series(pd.date_range("1969-12-01", periods=250, unit="ns"))
+    columns = Columns.learn(frame(days))
+    np.testing.assert_array_equal(columns.read(frame(days.astype("int64"))).numbers, columns.read(frame(days)).numbers)
+    with pytest.raises(ValueError, match="holds numbers"):
+        columns.read(frame(days.astype("int64") // 10**9))
+
+
+@pytest.mark.parametrize("estimator", [None, DecisionTreeRegressor(max_depth=3)])
+def test_whole_nanoseconds_get_the_sets_of_their_dates(estimator, rng):
+    counts = HOURS.dt.as_unit("ns").astype("int64")
+    for as_x in (frame, lambda column: frame(pl.Series(column)), lambda column: column.to_numpy()[:, None]):
+        model = COPSRegressor(estimator, route="model").fit(as_x(HOURS), np.arange(250) / 10 + rng.normal(size=250))
+        np.testing.assert_array_equal(model.predict_interval(as_x(counts)), model.predict_interval(as_x(HOURS)))
+
+
+def test_dates_whose_day_could_be_the_month_get_a_warning(rng):
+    texts = frame(pd.Series([f"{1 + row % 12:02}/{1 + row % 7:02}/2024" for row in range(250)]))
+    for fit in (
+        lambda x: COPSRegressor(LinearRegression()).fit(x, rng.normal(size=250)),
+        lambda x: ShiftEstimator(GaussianNB()).fit(x, x),
+    ):
+        with pytest.warns(UserWarning, match="'when' .* could be swapped.*format='%d/%m/%Y'") as caught:
+            fit(texts)
+        assert [warning.filename for warning in caught] == [__file__]
+        with warnings.catch_warnings(action="error"):
+            fit(texts.replace("01/01/2024", "13/01/2024"))

@@ -24,6 +24,10 @@ _MONTH = (
     "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     "|sep(?:tember)?|oct(?:ober)?|(?:nov|dec)(?:ember)?)"
 )
+_LONG_MONTHS = [
+    *("January", "February", "March", "April", "June", "July"),
+    *("August", "September", "October", "November", "December"),
+]
 _WEEKDAY = "(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?"
 _PLAIN = r"^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}( [\d:.]+([+-][\d:]+)?)?$"  # needs no respelling
 
@@ -68,6 +72,11 @@ def respelled(text: pl.Series) -> pl.Series:
     for spelling, plain in _RESPELLINGS.items():
         text = text.str.replace(f"(?i){spelling}", plain)
     return text
+
+
+def with_short_months(text: pl.Series) -> pl.Series:
+    """With each month's full name cut to three letters."""
+    return text.str.replace_many(_LONG_MONTHS, [name[:3] for name in _LONG_MONTHS], ascii_case_insensitive=True)
 
 
 def looks_like_time(text: pl.Series) -> pl.Series:

@@ -16,6 +16,7 @@ from cops_jax._cli.tables.cells.date_forms import (
     ZONED_TIMES,
     looks_like_time,
     respelled,
+    with_short_months,
 )
 from cops_jax._cli.tables.cells.years import ending_in, likely_last_year
 from cops_jax._cli.tables.table import Column, Hints, Table, note
@@ -198,5 +199,8 @@ def _parse_as(text: pl.Series, form: str) -> pl.Series:
     if not re.search("%-?[dejuw]", form):  # A month counts from its first day.
         text = "1 " + text
         form = "%d " + form
+    if "%B" in form:  # polars 1.35 panics if %B meets a short name.
+        text = with_short_months(text)
+        form = form.replace("%B", "%b")
     found = text.str.to_datetime(form, time_unit="us", strict=False)
     return pl.select(pl.when(found.dt.year() >= 1000).then(found)).to_series()  # %Y would read 24 as the year 24.

@@ -24,8 +24,8 @@ class LocalScore(LocalSums):
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
         """Without weights all queries of a bin share a set, so the fewer of bins and queries are solved."""
         if sample.weight is not None:
-            targets, place = by_needed_weight(sample, queries, request)
-            return Solved(local_sets(LocalProblem(self, sample, request, targets)), place)
+            targets, place, row_weights = by_needed_weight(sample, queries, request)
+            return Solved(local_sets(LocalProblem(self, sample, request, targets, row_weights)), place)
         if len(queries.bin) < sample.n_bins:
             return Solved(local_sets(LocalProblem(self, sample, request, Targets(queries.bin, queries.wanted))))
         return Solved(local_sets(LocalProblem(self, sample, request)), queries.bin)

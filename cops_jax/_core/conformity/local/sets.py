@@ -53,11 +53,18 @@ class Targets(NamedTuple):
     needed: Array | None = None  # [q]: with weights, what a member must beat. It ascends within each bin.
 
 
+class WeightedTargets(NamedTuple):
+    targets: Targets
+    place: Array  # [q]: of each query among them
+    row_weights: Array
+
+
 class LocalProblem(NamedTuple):
     sums: LocalSums
     sample: Sample
     request: Request
     targets: Targets | None = None  # None is the set of every bin
+    row_weights: Array | None = None  # [n]: whole numbers, in the unit of what the targets need
 
     def bins(self) -> Int[Array, " q"]:
         return jnp.arange(self.sample.n_bins, dtype=jnp.int32) if self.targets is None else self.targets.bin
@@ -67,7 +74,7 @@ class LocalProblem(NamedTuple):
         assert self.targets is not None
         assert self.targets.needed is not None
         needed = jnp.where(self.targets.wanted, self.targets.needed, 0)
-        return Ranking(self.sample.rank_bins, self.sample.weights().rows, needed)
+        return Ranking(self.sample.rank_bins, self.row_weights, needed)
 
     def sandwich(self) -> Sandwich:
         """With an entry for each set."""
@@ -148,13 +155,14 @@ def local_sets(problem: LocalProblem) -> Sets:
 
 
 @program
-def by_needed_weight(sample: Sample, queries: Queries, request: Request) -> tuple[Targets, Array]:
-    """Weighted queries in order of bin and of the weight that their members must beat, and the new place of each."""
-    needed = sample.weights().needed(queries.magnitudes(), queries.bin, request.alpha)
+def by_needed_weight(sample: Sample, queries: Queries, request: Request) -> WeightedTargets:
+    """Weighted queries in order of bin and of the weight that their members must beat."""
+    weights = sample.weights()
+    needed = weights.needed(queries.magnitudes(), queries.bin, request.alpha)
     bins = jnp.where(queries.wanted, queries.bin, sample.n_bins)
     order = order_by(SortKey.up_to(sample.n_bins, bins), SortKey(needed, 8 * needed.dtype.itemsize - 1))
     place = scatter("set", jnp.zeros_like(order), order, jnp.arange(len(order), dtype=jnp.int32))
-    return take_rows(Targets(queries.bin, queries.wanted, needed), order), place
+    return WeightedTargets(take_rows(Targets(queries.bin, queries.wanted, needed), order), place, weights.rows)
 
 
 def _search(problem: LocalProblem, *, with_sparse: bool) -> _Searched:
@@ -167,7 +175,8 @@ def _search(problem: LocalProblem, *, with_sparse: bool) -> _Searched:
     if problem.request.method == "exact" and sample.most_rows > DIRECT_ROWS:
         sparse = searched & is_sparse(sandwich)
         if with_sparse:
-            orders = TwoOrders.of(sample, unmarked(sample.kernel, problem.sums.scores), any_of(sparse))
+            baseline = unmarked(sample.kernel, problem.sums.scores)
+            orders = TwoOrders.of(sample, baseline, problem.row_weights, any_of(sparse))
             test_of = functools.partial(_test_with_sparse, problem, without_rows(sandwich, sparse), orders, sparse)
         else:
             any_sparse = any_of(sparse)

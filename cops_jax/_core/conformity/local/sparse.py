@@ -49,9 +49,11 @@ class TwoOrders(NamedTuple):
     by_y: AugmentedScores
 
     @classmethod
-    def of(cls, sample: Sample, baseline: Float[Array, " n"], wanted: Bool[Array, ""]) -> "TwoOrders":
+    def of(
+        cls, sample: Sample, baseline: Float[Array, " n"], weights: Array | None, wanted: Bool[Array, ""]
+    ) -> "TwoOrders":
         """Unless they are `wanted`, the rows are not sorted, and all bins are empty."""
-        weight = [] if sample.weight is None else [sample.weights().rows]
+        weight = [] if weights is None else [weights]
 
         def in_order() -> TwoOrders:
             start, ascending, *their_weight = sort_within_rarely(baseline, sample.rank_bins, sample.n_bins, *weight)

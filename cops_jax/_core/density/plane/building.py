@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import chebyshev
 
 from cops_jax._base import (
     Bool,
@@ -113,8 +112,7 @@ def polynomials(values: Float[Array, " m"], centre: Array, h: Array, order: int)
 
 def _weights(rows: Placed, box: Int[Array, " n"], n_boxes: int, x_h: Array, h: Array) -> Array:
     """W, from the means of T_i(x) T_j(y) in each box. Those are at most 1, and give W with no loss of digits."""
-    nodes = expansion.stand_in_shifts(x_h.dtype) / CELL_RADIUS
-    order = len(nodes)
+    order = len(expansion.stand_in_shifts(x_h.dtype))
 
     def products(_box: Array, x: Array, y: Array, x_centre: Array, y_centre: Array) -> Array:
         in_x = polynomials(x, x_centre, x_h, order)
@@ -123,6 +121,6 @@ def _weights(rows: Placed, box: Int[Array, " n"], n_boxes: int, x_h: Array, h: A
 
     n_rows = sizes(box, n_boxes)
     means = expansion.cell_means(products, (order, order), n_rows, box, rows.x, rows.y, rows.x_centre, rows.y_centre)
-    to_nodes = np.linalg.inv(chebyshev.chebvander(nodes, order - 1))
+    to_nodes = expansion.to_chebyshev(order)
     weights = dot(means.reshape(n_boxes, -1), np.kron(to_nodes, to_nodes)) * n_rows.astype(means.dtype)[:, None]
     return jnp.pad(weights, ((0, 1), (0, 0))).reshape(-1, order, order)

@@ -5,10 +5,10 @@ from cops_jax._core.learned.several.answers import (
     boxes,
     fit_mixtures,
     holds,
+    log_volumes,
     mixture_faults,
     mixture_levels,
     mixture_p_values,
-    volumes,
 )
 from cops_jax._core.learned.several.components import MixtureFaults
 from cops_jax._core.learned.several.mixtures import Mixtures, trusted_mixtures

@@ -21,6 +21,8 @@ from cops_jax._core.learned.several.mixtures import Mixtures
 
 T = TypeVar("T")
 
+_FEWEST_POINTS = 256  # in a tile
+
 
 class LevelSets(NamedTuple):
     """For each row, the y within the bounds at which log f(y) >= level."""
@@ -96,8 +98,11 @@ def holds(sets: LevelSets, y: Float[Array, "q p d"]) -> Bool[Array, "q p"]:
     """Whether each set holds each of its own points."""
 
     def of_one(mixture: Components, level: Array, bounds: Array, y: Array) -> Array:
-        log_density = mixture.log_density(mixture.square_distances(y[:, None] - mixture.means[None]))
-        return ((log_density >= level) | (level == -jnp.inf)) & ((y >= bounds[:1]) & (y <= bounds[1:])).all(axis=1)
+        def of_some(y: Array) -> Array:
+            log_density = mixture.log_density(mixture.square_distances(y[:, None] - mixture.means[None]))
+            return ((log_density >= level) | (level == -jnp.inf)) & ((y >= bounds[:1]) & (y <= bounds[1:])).all(axis=1)
+
+        return map_tiles(of_some, y, tile=max(current_plan().nodes // mixture.means.size, _FEWEST_POINTS))
 
     return _map_rows(of_one, *sets, y, points=y.shape[1])
 
@@ -108,10 +113,10 @@ def boxes(sets: LevelSets) -> Float[Array, "q d 2"]:
 
 
 @heavy_program
-def volumes(sets: LevelSets, key: Array, *, draws: int) -> tuple[Array, Array]:
-    """Each row has draws of its own, so the errors of different rows are independent."""
+def log_volumes(sets: LevelSets, numbers: Array, key: Array, *, draws: int) -> tuple[Array, Array]:
+    """Each row has draws of its own, by its number, so the errors of different rows are independent."""
 
     def of_one(mixture: Components, level: Array, bounds: Array, row: Array) -> tuple[Array, Array]:
-        return extent.volume(mixture, level, bounds, jax.random.fold_in(key, row), draws)
+        return extent.log_volume(mixture, level, bounds, jax.random.fold_in(key, row), draws)
 
-    return _map_rows(of_one, *sets, jnp.arange(len(sets.level), dtype=jnp.uint32), points=draws)
+    return _map_rows(of_one, *sets, numbers, points=draws)

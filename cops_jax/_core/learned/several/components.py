@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betaln
 
 from cops_jax._base import Float
 from cops_jax._core.density import tolerance
 from cops_jax._core.learned.several.mixtures import Mixtures
+
+_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188
+_LARGE_FOR_STIRLING = 8
 
 
 class MixtureFaults(NamedTuple):
@@ -125,8 +127,18 @@ def _log_height(df: Array | None, outputs: int) -> Array | float:
     """The log density at 0 of the standard normal, or of t."""
     if df is None:
         return -outputs / 2 * math.log(2 * math.pi)
-    half = jnp.full_like(df, outputs / 2)
-    return math.lgamma(outputs / 2) - betaln(df / 2, half) - half * jnp.log(math.pi * df)
+    # With a = df / 2 and b = d / 2, it is log Gamma(a + b) - log Gamma(a) - b log a - b log(2 pi).
+    a = df / 2
+    b = outputs / 2
+    directly = lax.lgamma(a + b) - lax.lgamma(a) - b * jnp.log(a)
+    # For a large a those terms cancel, so Stirling's series takes over. JAX's own `betaln` is off by 1e-6 there.
+    by_series = (a + b - 0.5) * jnp.log1p(b / a) - b + _stirling_rest(a + b) - _stirling_rest(a)
+    return jnp.where(a < _LARGE_FOR_STIRLING, directly, by_series) - b * math.log(2 * math.pi)
+
+
+def _stirling_rest(x: Array) -> Array:
+    """log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2. From x = 8 on, it errs by under 1e-12."""
+    return sum(factor * (1 / x) ** (2 * j + 1) for j, factor in enumerate(_STIRLING))  # type: ignore[return-value]
 
 
 def _whiten(root: Float[Array, "d d"]) -> _Whitening:

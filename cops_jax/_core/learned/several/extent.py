@@ -55,10 +55,10 @@ def box(mixture: Components, level: Float[Array, ""], bounds: Float[Array, "2 d"
     return jnp.stack([jnp.where(is_empty, jnp.inf, low), jnp.where(is_empty, -jnp.inf, high)], axis=1)
 
 
-def volume(
+def log_volume(
     mixture: Components, level: Float[Array, ""], bounds: Float[Array, "2 d"], key: Array, draws: int
 ) -> tuple[Array, Array]:
-    """An unbiased estimate, and its standard error.
+    """The logs of an unbiased estimate and of its standard error. Volumes themselves soon leave the range of floats.
 
     Points are drawn evenly from ellipsoids, in rungs from the inner ones to the outer ones. If g is their density, the
     volume is the mean of [member] / g. The outer rung holds the whole set, so no part is missed and 1 / g is bounded.
@@ -95,5 +95,5 @@ def volume(
     error = jnp.where(is_member.any(), terms.std(ddof=1) / math.sqrt(draws), n_rungs / draws)
 
     is_whole = (level == -jnp.inf) | (outer == jnp.inf)
-    found = jnp.where(is_whole, (bounds[1] - bounds[0]).prod(), jnp.exp(outer + jnp.log(terms.mean())))
-    return found, jnp.where(is_whole, 0, jnp.exp(outer + jnp.log(error)))
+    found = jnp.where(is_whole, jnp.log(bounds[1] - bounds[0]).sum(), outer + jnp.log(terms.mean()))
+    return found, jnp.where(is_whole, -jnp.inf, outer + jnp.log(error))

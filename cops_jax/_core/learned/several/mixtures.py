@@ -4,11 +4,10 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import FieldsAsLeaves, inputs
+from cops_jax._base import FieldsAsLeaves, detached, indexed, inputs, spread
 
 _FIELDS = "weights", "means", "roots", "df"
 
@@ -36,13 +35,15 @@ class Mixtures(FieldsAsLeaves):
     df: Array | None = None
 
     def __post_init__(self) -> None:
+        vars(self).update(vars(_with_rows(detached(self._arrays()))))
+
+    def _checked(self) -> "Mixtures":
+        """As arrays of the right shapes, with an axis of rows."""
+        return _with_rows(self._arrays())
+
+    def _arrays(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in _FIELDS if name != "df" or self.df is not None}
-        arrays = {name: inputs.as_array(name, value, in_place=True) for name, value in given.items()}
-        for name, shape in _full_shapes({name: array.shape for name, array in arrays.items()}).items():
-            array = arrays[name]
-            if array.shape != shape:
-                array = (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, shape)
-            vars(self)[name] = array
+        return {name: inputs.as_array(name, value, in_place=True) for name, value in given.items()}
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -51,12 +52,17 @@ class Mixtures(FieldsAsLeaves):
         if isinstance(rows, int):
             range(len(self))[rows]  # JAX clamps an index that is out of range; this raises.
         rows = np.asarray(rows) if isinstance(rows, list) else rows
-        return Mixtures(**vars(jax.tree.map(lambda array: array[rows], self)))
+        return jax.tree.map(lambda array: indexed(array, rows), self)._checked()
 
 
-def trusted_mixtures(weights: Any, means: Any, roots: Any, df: Any) -> Mixtures:
+def trusted_mixtures(weights: Any, means: Any, roots: Any, df: Any = None) -> Mixtures:
     """Mixtures from arrays whose shapes need no check."""
     return Mixtures.tree_unflatten(None, (weights, means, roots, df))
+
+
+def _with_rows(arrays: dict[str, Any]) -> Mixtures:
+    shapes = _full_shapes({name: array.shape for name, array in arrays.items()})
+    return trusted_mixtures(**{name: spread(array, shapes[name]) for name, array in arrays.items()})
 
 
 def _full_shapes(given: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:

@@ -16,6 +16,7 @@ from cops_jax._host.api.fit import check_rows
 from cops_jax._host.api.learned.curves import as_curves, padded_curves
 from cops_jax._host.api.learned.mixtures import as_mixtures, as_output_bounds, as_points
 from cops_jax._host.api.learned.regions import Regions, regions_of
+from cops_jax._host.api.learned.swaps import warn_if_swapped
 from cops_jax._host.api.notices import awaited
 from cops_jax._host.api.whole_lines import warn_of_rows_without_density, warn_of_whole_lines
 
@@ -43,7 +44,7 @@ def fit(
     Args:
         density: a curve for each of the n rows, or for several outputs a mixture.
         y: [n], or [n, d] for mixtures. Its dtype sets the precision.
-        x: [n] or [n, d], as for `cops_jax.fit`. It only decides the bins.
+        x: [n] or [n, d], as for `cops_jax.fit`. It only decides the bins. It comes after y, so write `x=`.
         partition: from a `*_bins` function. None is one bin, or one for each label if x holds labels.
         weights: [n] for covariate shift, as for `cops_jax.fit`.
         mask: [n] bool. False rows are ignored, whatever their densities hold.
@@ -55,6 +56,7 @@ def fit(
     check_partition(partition)
     density = _as_density(density)
     y = _as_y(y, density)
+    has_x = x is not None
     given = Covariates.read(_x_or_zeros(x, partition, len(y)), partition, mask)
     partition = given.partition or Whole()
     outputs = [y] if y.ndim == 1 else list(y.T)
@@ -68,6 +70,8 @@ def fit(
     bounds = inputs.as_bounds(bounds, y, mask) if y.ndim == 1 else as_output_bounds(bounds, y, mask)
     weights = inputs.as_weights(weights, len(y), dtype, mask)
     inputs.check_some_weight(weights, mask, None)
+    if has_x:
+        warn_if_swapped(density, y, x, partition._coded(given.codes), mask)
 
     rows = Rows.padded(x, y, mask, None, weights)
     rank = fit_curves if y.ndim == 1 else fit_mixtures
@@ -146,9 +150,12 @@ def p_values(
     With a `key`, ties are broken at random, which makes the p-value of a new row uniform.
     The other arguments are as for `predict`.
     """
+    partition = None if x is None else getattr(band, "partition", None)
     band, density, x = _read_queries(band, density, x)
     y = _as_y(y, density)
     inputs.check_finite("y", y)
+    if partition is not None:
+        warn_if_swapped(density, y, x, partition)
     new = new_rows(band, x, weights, key, density, y, fewest=_FEWEST_QUERIES)
     y = resized(inputs.as_floats(y, band.bounds.dtype), len(new.x))
     rank = learned_p_values if y.ndim == 1 else mixture_p_values
@@ -191,7 +198,7 @@ def _as_density(density: Any) -> Density:
             "density must be learned.Curves(nodes, values), or for several outputs learned.Mixtures(weights, means, "
             f"roots); got {type(density).__name__}."
         )
-    return type(density)(**vars(density))
+    return density._checked()
 
 
 def _outputs(density: Density) -> int | None:

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import operator
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import inputs, padded_size, pytree, resized, static
+from cops_jax._base import (
+    check_not_forked,
+    in_place,
+    inputs,
+    padded_size,
+    pytree,
+    resized,
+    spread,
+    static,
+    to_device,
+)
 from cops_jax._base.inputs import AnyArray, ArrayLike
-from cops_jax._core.learned.several import LevelSets, Mixtures, boxes, holds, volumes
+from cops_jax._core.learned.several import LevelSets, Mixtures, boxes, holds, log_volumes
 from cops_jax._host.api.notices import awaited
 from cops_jax._host.devices import host_device, host_float64
+
+_ROWS_AT_ONCE = 4096
 
 
 @pytree
@@ -54,11 +68,14 @@ class Regions:
                 f"Give one row of {outputs} for each."
             )
         with np.errstate(over="ignore"):
-            points = _spread(inputs.as_floats(points, self.level.dtype), (*shape, outputs))
-        if self.level.size == 1 and points.size:
-            return self._run(holds, points.reshape(1, -1, outputs)).reshape(shape)
-        regions = self if shape == self.level.shape else self._spread_to(shape)
-        return regions._run(holds, points.reshape(-1, 1, outputs)).reshape(shape)
+            points = spread(inputs.as_floats(points, self.level.dtype), (*shape, outputs))
+        # The axes along which the regions differ go first. So each gets a list of points, and no mixture is copied.
+        own_shape = (1,) * (len(shape) - self.level.ndim) + self.level.shape
+        order = sorted(range(len(shape)), key=lambda axis: own_shape[axis] == 1)
+        each = math.prod(size for size, own in zip(shape, own_shape, strict=True) if own == 1)
+        by_region = points.transpose(*order, len(shape)).reshape(self.level.size, each, outputs)
+        found = self._run(holds, by_region) if each else spread(self.level.reshape(-1, 1) > 0, by_region.shape[:2])
+        return found.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
 
     @property
     def box(self) -> Array:
@@ -69,10 +86,23 @@ class Regions:
         return self._run(boxes).reshape(*self.level.shape, self.bounds.shape[-1], 2)
 
     def volume(self, key: Array, draws: int = 2048) -> tuple[Array, Array]:
-        """[q] An unbiased estimate of each region's volume from so many random points, and [q] its standard error."""
+        """[q] An unbiased estimate of each region's volume from so many random points, and [q] its standard error.
+
+        A volume beyond the range of floats comes out as inf or 0, of which a plain call warns. See `log_volume`.
+        """
+        logs = self._log_volumes(key, draws)
+        if not inputs.is_traced(logs):
+            _warn_if_out_of_range(jax.device_get(logs[0]))
+        return in_place(_exponentials, *logs)
+
+    def log_volume(self, key: Array, draws: int = 2048) -> tuple[Array, Array]:
+        """[q] The natural logarithm of what `volume` estimates, which never overflows, and [q] its standard error."""
+        return in_place(_with_relative_error, *self._log_volumes(key, draws))
+
+    def _log_volumes(self, key: Array, draws: int) -> tuple[Array, Array]:
         inputs.check_key(key)
-        estimate = functools.partial(volumes, draws=max(inputs.as_count("draws", draws), 2))
-        found = self._run(estimate, shared=(key,))
+        estimate = functools.partial(log_volumes, draws=max(inputs.as_count("draws", draws), 2))
+        found = self._run(estimate, np.arange(self.level.size, dtype=np.uint32), shared=(key,))
         return found[0].reshape(self.level.shape), found[1].reshape(self.level.shape)
 
     def __getitem__(self, index: Any) -> "Regions":
@@ -94,10 +124,9 @@ class Regions:
         return f"Regions(shape={self.level.shape}, outputs={outputs}, components={self.density.weights.shape[-1]})"
 
     def _flat(self) -> "Regions":
+        if isinstance(self.level, Array):
+            check_not_forked()
         return jax.tree.map(lambda leaf: leaf.reshape(self.level.size, *leaf.shape[self.level.ndim :]), self)
-
-    def _spread_to(self, shape: tuple[int, ...]) -> "Regions":
-        return jax.tree.map(lambda leaf: _spread(leaf, shape + leaf.shape[self.level.ndim :]), self)
 
     def _run(self, program: Callable[..., Any], *columns: Any, shared: tuple[Any, ...] = ()) -> Any:
         """`program(level sets, *columns, *shared)` on the regions in one list. NumPy's are computed in float64."""
@@ -114,21 +143,44 @@ class Regions:
         if not on_host:
             return _in_plain_call(program, rows, shared)
         with host_float64():
-            return jax.device_get(_in_plain_call(program, rows, jax.device_put(shared, host_device())))
+            return _in_blocks(program, rows, jax.device_put(shared, host_device()))
 
 
 def regions_of(density: Mixtures, level: AnyArray, bounds: AnyArray) -> Regions:
     """With the levels [q] or [alphas, q], and one pair of bounds for all."""
-    # NumPy's arrays are copied, since their owner may write to them later.
-    density = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else jax.device_put(leaf.copy()), density)
-    for_each_alpha = jax.tree.map(lambda leaf: _spread(leaf, level.shape[:-1] + leaf.shape), density)
-    return Regions(for_each_alpha, level, _spread(bounds, level.shape + bounds.shape), None, level.dtype == np.float64)
+    density = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else to_device(leaf), density)
+    for_each_alpha = jax.tree.map(lambda leaf: spread(leaf, level.shape[:-1] + leaf.shape), density)
+    return Regions(for_each_alpha, level, spread(bounds, level.shape + bounds.shape), None, level.dtype == np.float64)
 
 
-def _spread(array: AnyArray, shape: tuple[int, ...]) -> AnyArray:
-    if array.shape == shape:
-        return array
-    return (jnp if isinstance(array, Array) else np).broadcast_to(array, shape)
+def _exponentials(xp: Any, log_volume: AnyArray, log_error: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return xp.asarray(xp.exp(log_volume)), xp.asarray(xp.exp(log_error))
+
+
+def _with_relative_error(xp: Any, log_volume: AnyArray, log_error: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The standard error of a logarithm is that of the number, over the number."""
+    return log_volume, xp.where(log_error == -xp.inf, 0, xp.exp(log_error - log_volume))
+
+
+def _warn_if_out_of_range(log_volume: np.ndarray) -> None:
+    limits = np.finfo(log_volume.dtype)
+    finite = log_volume[np.isfinite(log_volume)]
+    beyond = finite[(finite < np.log(limits.tiny)) | (finite > np.log(limits.max))]
+    if len(beyond):
+        warnings.warn(
+            f"{len(beyond):,} volume(s) are beyond the range of {limits.dtype}, and come out as inf or 0. The first is "
+            f"about 1e{beyond[0] / math.log(10):.0f}. Use log_volume, or rescale the outputs.",
+            stacklevel=3,
+        )
+
+
+def _in_blocks(program: Callable[..., Any], rows: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
+    """For NumPy's arrays. JAX gets a copy of them, which for all rows at once could take gigabytes."""
+    found = []
+    for start in range(0, max(len(rows[0].level), 1), _ROWS_AT_ONCE):
+        block = jax.tree.map(operator.itemgetter(slice(start, start + _ROWS_AT_ONCE)), rows)
+        found.append(jax.device_get(_in_plain_call(program, block, shared)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
 def _in_plain_call(program: Callable[..., Any], rows: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:

@@ -10,8 +10,8 @@ from unittest import mock
 import numpy as np
 import polars as pl
 
-from benchmarks.first_answer import TINY_JIT
 from benchmarks.harness import duration, in_new_process, peak_gigabytes, race, table
+from benchmarks.speed.first_answer import TINY_JIT
 
 
 def command(*words):

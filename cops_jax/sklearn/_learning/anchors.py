@@ -1,0 +1,72 @@
+"""Keeping ties, though a user's model rounds one row differently in another batch or on another machine.
+
+Rows with the same X and y tie, and the guarantee needs a new such row to tie with them too. But the trees, knots and
+bins that read a prediction can turn its last digit into a jump. So a prediction within rounding of a ranked row's
+takes that very value.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from cops_jax.sklearn._learning.point_models import Models
+from cops_jax.sklearn._reading.rows import Rows
+
+_PROBED_ROWS = 3
+_FLOATS = 256  # of the model's precision, by which a prediction may be off
+
+# As shares of the mean residual. A model whose terms cancel can round by far more than its prediction's last digit.
+_LEAST = {np.float32: 1e-3, np.float64: 1e-9}
+_MOST = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Anchors:
+    """For each output, the values that its predictions are drawn to."""
+
+    values: list[np.ndarray]  # ascending
+    reach: np.ndarray  # [outputs]
+
+    @classmethod
+    def learn(cls, parts: Sequence[Models], rows: Rows, predictions: np.ndarray, residuals: np.ndarray) -> "Anchors":
+        """From the ranked rows' predictions, and the training rows' residuals. No ranked y takes part."""
+        table = predictions.reshape(len(predictions), -1)
+        few = rows.take(np.arange(min(len(table), _PROBED_ROWS)))
+        answers = [models.answers(few) for models in parts]
+        again = np.column_stack([np.mean(own, axis=0) for own in answers])
+        moved = np.abs(again - table[: len(again)]).max(axis=0)
+        size = np.abs(table).max(axis=0)
+        typical = np.abs(residuals).reshape(len(residuals), -1).mean(axis=0)
+
+        is_single = all(_fits_float32(own) for own in answers) or (moved > 1e-12 * (size + typical)).any()
+        precision = np.float32 if is_single else np.float64
+        rounding = float(np.finfo(precision).eps) * size
+        wanted = np.max([_FLOATS * rounding, 16 * moved, _LEAST[precision] * typical], axis=0)
+        reach = np.minimum(wanted, np.maximum(_MOST * typical, 8 * rounding))
+        return cls([_thinned(column, own / 2) for column, own in zip(table.T, reach, strict=True)], reach)
+
+    def __call__(self, predictions: np.ndarray) -> np.ndarray:
+        """[q] or [q, outputs] Each as its nearest anchor, if that is within reach."""
+        columns = predictions.reshape(len(predictions), -1).T
+        drawn = [_drawn(*own) for own in zip(columns, self.values, self.reach, strict=True)]
+        return np.column_stack(drawn).reshape(predictions.shape)
+
+
+def _fits_float32(values: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((values.astype(np.float32) == values).all())
+
+
+def _thinned(predictions: np.ndarray, width: float) -> np.ndarray:
+    """The first in each cell of this width, unless it is near the one before. So one row's values get one anchor."""
+    values = np.unique(predictions)
+    if not width:
+        return values
+    values = values[np.diff(np.floor((values - values[0]) / width), prepend=-1) > 0]
+    return values[np.diff(values, prepend=-np.inf) > width / 2]
+
+
+def _drawn(predictions: np.ndarray, anchors: np.ndarray, reach: float) -> np.ndarray:
+    nearest = anchors[np.searchsorted(anchors[:-1] / 2 + anchors[1:] / 2, predictions)]
+    return np.where(np.abs(predictions - nearest) <= reach, nearest, predictions)

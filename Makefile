@@ -1,11 +1,13 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
+COLAB_PYTHON ?= $(if $(shell python3.13 --version 2>/dev/null),python3.13,$(PYTHON))
+COLAB_VERSIONS = jax==0.7.2 "numpy==2.1.*" scikit-learn==1.6.1 pandas==2.2.3 polars==1.35.2 "pyarrow==18.1.*"
 NEWEST_PYTHON ?= python3.12
 TABLES ?= tables
 TESTS = -m pytest -q -n 2 --dist loadfile
 EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py ranks/test_ranking.py ranks/test_weights.py conformity bands learned)
 
-.PHONY: demo test test-slow test-accelerator examples docs lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
+.PHONY: demo test test-slow test-accelerator examples docs colab lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
 
 demo: .venv/plot.installed
 	.venv/bin/cops-jax demo
@@ -26,6 +28,13 @@ examples: .venv/test.installed
 # Links are only checked in the pages that Sphinx reads, so -E reads them all. Notebooks run again only if they changed.
 docs: .venv/docs.installed
 	.venv/bin/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
+
+# All that Colab needs: the wheel, and the notebooks with their outputs.
+colab: .venv/test.installed
+	rm -rf build/colab
+	.venv/bin/python -m pip wheel -q --no-deps --wheel-dir build/colab .
+	cp notebooks/*.ipynb build/colab
+	.venv/bin/jupyter execute --inplace --timeout 900 build/colab/*.ipynb
 
 lint: .venv/test.installed .venv/lint.installed
 	.venv/bin/ruff check .
@@ -54,10 +63,10 @@ airfoil: .venv/bench.installed
 
 test-versions: test-oldest test-newest
 
-# The versions that Colab ships.
+# The versions that Colab shipped in August 2026, with its Python if this machine has that.
 test-oldest:
-	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install -q -e ".[test]" "jax==0.7.2" "numpy==2.1.*"
+	$(COLAB_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install -q -e ".[test]" $(COLAB_VERSIONS)
 	.venv-oldest/bin/python $(TESTS) -m "not examples"
 
 # The newest JAX needs Python 3.12 or later.

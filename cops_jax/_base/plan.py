@@ -30,6 +30,7 @@ class Plan:
     slots: int  # a scatter onto fewer slots is spread over copies of its table, so that its updates seldom collide
     trial_rows: int  # of all the candidates that tuning fits together
     copied: float  # a plain call pads and cuts an array of up to this many numbers on the host, which needs no compile
+    sweeps_fill_memory: bool  # whether a sweep is as wide as memory allows, and not only as the cache does
     tests_are_costly: bool  # whether the device waits for the host at each test of a loop of unknown length
     adds_in_order: bool  # whether a scatter adds floats in the same order in every run
 
@@ -57,6 +58,7 @@ PLANS = {
         slots=1,
         trial_rows=2**19,
         copied=float("inf"),
+        sweeps_fill_memory=False,
         tests_are_costly=False,
         adds_in_order=True,
     ),
@@ -78,6 +80,7 @@ PLANS = {
         slots=2**15,
         trial_rows=2**22,
         copied=2**18,
+        sweeps_fill_memory=True,
         tests_are_costly=True,
         adds_in_order=False,
     ),

@@ -47,7 +47,7 @@ def as_alpha(alpha: Any, *, scalar: bool = False) -> AnyArray:
 def as_count(name: str, value: Any) -> int:
     """A positive whole number that is known before tracing, because it sets a shape."""
     if is_traced(value):
-        raise ValueError(f"{name} sets an array's shape, so it cannot be traced. Make it a static argument.")
+        raise ValueError(f"{name} sets an array's shape, so it cannot be traced. Name it in static_argnames.")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = jax.device_get(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:

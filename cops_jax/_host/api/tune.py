@@ -143,7 +143,7 @@ def _as_x_grid(x_bandwidths: ArrayLike, dimensions: int) -> inputs.AnyArray:
 def _as_bins(bins: Any, dimensions: int) -> np.ndarray:
     """Checked candidates: [W] counts for all dimensions alike, or [W, d]."""
     if inputs.is_traced(bins):
-        raise ValueError("bins sets an array's shape, so it cannot be traced. Make it a static argument.")
+        raise ValueError("bins sets an array's shape, so it cannot be traced. Name it in static_argnames.")
     entries = list(bins) if np.iterable(bins) else [bins]
     if not entries:
         raise ValueError("bins is empty. Give at least one candidate, or None for the defaults.")

@@ -1,9 +1,7 @@
 """One compiled step of a sweep: a batch of replications, spread over all devices."""
 
 import contextlib
-import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -12,79 +10,86 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cops_jax._base import current_plan
 from cops_jax._host.api.notices import waiting_for
 from cops_jax._host.devices import float64
-from cops_jax._host.sweep.summary import Summary
+from cops_jax._host.sweep.hosts import Hosts
+from cops_jax._host.sweep.layout import Layout, free_bytes, usable_devices
 from cops_jax._host.sweep.tracing import Program
-from cops_jax._host.threads import map_in_threads, usable_cores
+from cops_jax._host.threads import map_in_threads
 
 _AXIS = "replications"
-# Per device: the most replications in a step, the most side by side, and a limit on the bytes of
-# their largest arrays. A CPU gains nothing from more than its cache holds.
-_CPU_LIMITS = 128, 16, 2**23
-_ACCELERATOR_LIMITS = 1024, 1024, 2**30
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """A batch is `rounds` of `width` replications side by side, in each thread of each device."""
+def lay_out(
+    program: Program, key: Array, grid: dict[str, np.ndarray], hosts: Hosts, replications: int, batch_size: int | None
+) -> Layout:
+    """The layout of a program's batches, which is the same on every host."""
+    summary = program.summary
+    devices = usable_devices(hosts.devices, summary)
+    if not current_plan().sweeps_fill_memory:
+        return Layout.for_cache(devices, replications, batch_size, summary)
 
-    devices: tuple[Any, ...]
-    threads: int
-    rounds: int
-    width: int
-    batch_size: int
+    def bytes_of(layout: Layout) -> int:
+        memory = _compiled_step(program, key, grid, layout).memory_analysis()
+        needed = memory.temp_size_in_bytes + memory.output_size_in_bytes // layout.rounds if memory else 0
+        return int(hosts.share(np.array([needed or layout.width * summary.largest_array]))[0])
 
-    @classmethod
-    def choose(cls, devices: tuple[Any, ...], replications: int, batch_size: int | None, summary: Summary) -> "Layout":
-        devices = devices[:1] if summary.mesh else devices
-        # jaxlib's LAPACK calls block one of XLA's threads to wait for the others, so one call on each never ends.
-        if summary.uses_lapack and devices[0].platform == "cpu":
-            devices = _one_for_each_host(devices)
-        most, widest, budget = _CPU_LIMITS if devices[0].platform == "cpu" else _ACCELERATOR_LIMITS
-        fitting = max(budget // summary.largest_array, 1)
-        batch_size = min(batch_size or len(devices) * min(most, 16 * fitting), replications)
-        # XLA runs a small experiment on one core. So a lone CPU device takes several parts of a batch at once.
-        runs_alone = summary.mesh or summary.calls_out or summary.uses_lapack
-        in_threads = len(devices) == 1 and devices[0].platform == "cpu" and not runs_alone
-        threads = min(usable_cores(), fitting, batch_size) if in_threads else 1
-        each = math.ceil(batch_size / (len(devices) * threads))
-        rounds = math.ceil(each / (1 if summary.uses_rbg else min(widest, fitting)))
-        return cls(devices, threads, rounds, math.ceil(each / rounds), batch_size)
-
-
-def _one_for_each_host(devices: tuple[Any, ...]) -> tuple[Any, ...]:
-    first: dict[int, Any] = {}
-    for device in devices:
-        first.setdefault(device.process_index, device)
-    return tuple(first.values())
+    free = int(hosts.share(np.array([free_bytes(devices)]))[0])
+    return Layout.for_memory(devices, replications, batch_size, summary, free, bytes_of)
 
 
 def run_batch(
     program: Program, key: Array, grid: dict[str, np.ndarray], indices: np.ndarray, layout: Layout
 ) -> list[np.ndarray]:
     """The leaves of these replications' results, on every host."""
-    # Arrays that are typed by the user's own mesh cannot enter another, so each replication then runs on all of it.
-    own = program.summary.mesh
-    mesh, spec = (own, PartitionSpec()) if own else (Mesh(np.array(layout.devices), (_AXIS,)), PartitionSpec(_AXIS))
-    shape = len(layout.devices) * layout.rounds, layout.width
-    parts = np.resize(indices, (layout.threads, *shape)).astype(np.uint32)
-    placed = [jax.make_array_from_callback(shape, NamedSharding(mesh, spec), part.__getitem__) for part in parts]
-    shared = np.asarray(jax.random.key_data(key)), [grid[name] for name in sorted(grid)]
-    shapes = (*(argument.shape for argument in jax.tree.leaves(shared)), shape)
-    slot = _slot(program, mesh, jax.random.key_impl(key), shapes)
+    step = _compiled_step(program, key, grid, layout)
+    placed = _placed(indices, program, layout)
+    shared = _shared(key, grid)
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def run(part: Array) -> list[np.ndarray]:
         with float64(wide), jax.transfer_guard("allow"):  # These are settings of a thread.
-            return [np.asarray(leaf.addressable_data(0)) for leaf in slot[0](*shared, part)]
+            return [np.asarray(leaf.addressable_data(0)) for leaf in step(*shared, part)]
 
-    with jax.set_mesh(own) if own else contextlib.nullcontext():
-        if not slot:
-            with waiting_for("preparing the experiment"):
-                slot.append(_step(program, mesh, jax.random.key_impl(key)).lower(*shared, placed[0]).compile())
+    with _on_own_mesh(program):
         found = map_in_threads(run, placed)
     return [np.concatenate(leaves)[: len(indices)] for leaves in zip(*found, strict=True)]
+
+
+def _compiled_step(program: Program, key: Array, grid: dict[str, np.ndarray], layout: Layout) -> Any:
+    mesh = _sharding(program, layout).mesh
+    shared = _shared(key, grid)
+    shapes = (*(argument.shape for argument in jax.tree.leaves(shared)), layout.rounds, layout.width)
+    slot = _slot(program, mesh, jax.random.key_impl(key), shapes)
+    if not slot:
+        indices = _placed(np.zeros(1), program, layout)[0]
+        with _on_own_mesh(program), waiting_for("preparing the experiment"):
+            slot.append(_step(program, mesh, jax.random.key_impl(key)).lower(*shared, indices).compile())
+    return slot[0]
+
+
+def _sharding(program: Program, layout: Layout) -> Any:
+    """Of a batch's replications."""
+    # Arrays that are typed by the user's own mesh cannot enter another, so each replication then runs on all of it.
+    if program.summary.mesh:
+        return NamedSharding(program.summary.mesh, PartitionSpec())
+    return NamedSharding(Mesh(np.array(layout.devices), (_AXIS,)), PartitionSpec(_AXIS))
+
+
+def _on_own_mesh(program: Program) -> contextlib.AbstractContextManager[Any]:
+    return jax.set_mesh(program.summary.mesh) if program.summary.mesh else contextlib.nullcontext()
+
+
+def _placed(indices: np.ndarray, program: Program, layout: Layout) -> list[Array]:
+    """The replications of each thread, repeated to fill the layout."""
+    shape = len(layout.devices) * layout.rounds, layout.width
+    parts = np.resize(indices, (layout.threads, *shape)).astype(np.uint32)
+    return [jax.make_array_from_callback(shape, _sharding(program, layout), part.__getitem__) for part in parts]
+
+
+def _shared(key: Array, grid: dict[str, np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    return np.asarray(jax.random.key_data(key)), [grid[name] for name in sorted(grid)]
 
 
 @functools.lru_cache(maxsize=8)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -12,56 +13,56 @@ import jax
 import numpy as np
 
 from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
+from cops_jax._host.sweep.settings import Part, Settings
 from cops_jax._host.sweep.summary import digest, host_arithmetic
 
-_VERSION = 1
+_VERSION = 2
 _IDENTITY = "sweep.json"
 _BATCH = re.compile(r"batch-\d{10}(-\d+)?\.npz")
 _FRESH = "Give a new folder, or delete this one to start again."
-_COUNT = "number of replications"
-_SHAPES = "shape of the results"
+_MOST_GUESSES = 10**5  # at the settings of a folder of version 1
 
 
-def identify(
-    key: jax.Array, grid: dict[str, np.ndarray], results: list[np.ndarray], program: str, software: str
-) -> dict[str, Any]:
-    """What a folder and each of its batches record of their sweep."""
-    given = {
-        "key": digest(key),
-        _COUNT: len(results[0]),
-        "settings": digest(*grid, *grid.values()),
-        _SHAPES: [[result.dtype.name, *result.shape] for result in results],
-    }
-    return {"version": _VERSION, "inputs": given, "program": program, "software": software, "host": host_arithmetic()}
-
-
-def refusal(folder: PathLike, changed: str) -> ValueError:
+def refusal(folder: PathLike, changed: str, cure: str = "") -> ValueError:
     """The error for a folder that holds another sweep's results."""
-    return ValueError(f"{folder} belongs to a different sweep: the {changed} changed. {_FRESH}")
+    return ValueError(f"{folder} belongs to a different sweep: the {changed} changed. {cure}{_FRESH}")
 
 
 class Checkpoints:
     """The batches of one sweep.
 
-    Their key, settings and shapes must match `identity`. So must the digest of their program, if
-    the same software made it on a host that rounds alike. The number of replications is free.
+    Their key and the names of their settings must be this call's. So must the shapes of a part, and the digest of its
+    program if the same software made it on a host that rounds alike. There may be more or fewer replications, and more
+    or fewer values of a setting.
     """
 
-    def __init__(self, folder: PathLike, identity: dict[str, Any]) -> None:
+    def __init__(self, folder: PathLike, key: jax.Array, settings: Settings, software: str) -> None:
         self.folder = Path(folder)
-        self.identity = identity
+        self.settings = settings
+        self.identity: dict[str, Any] = {
+            "version": _VERSION,
+            "key": digest(key),
+            "settings": settings.labels,
+            "static": sorted(settings.static),
+            "dtypes": {name: values.dtype.name for name, values in settings.traced.items()},
+            "software": software,
+            "host": host_arithmetic(),
+        }
         self.damaged: list[str] = []
+        self._stored_labels: dict[str, set[str]] = {name: set() for name in settings.names}
+        self._guessed: dict[str, np.ndarray] = {}
+        every_cell = settings.cell_labels(np.arange(settings.n_cells))
+        self._cell_of = {tuple(labels): cell for cell, labels in enumerate(every_cell)}
 
-    def restore(self, results: Sequence[np.ndarray], done: np.ndarray, doubtful: np.ndarray) -> None:
-        """Fill in all that is finished, and mark as `doubtful` what may be another program's."""
+    def restore(self, parts: Sequence[Part]) -> None:
+        """Fill in all that is finished."""
         self.folder.mkdir(parents=True, exist_ok=True)
         names = sorted(entry.name for entry in self.folder.iterdir())
         ours = _IDENTITY in names and self._check_identity_file()
         for path in (self.folder / name for name in names if _BATCH.fullmatch(name)):
             try:
                 with open_archive(path) as archive:
-                    is_certain = self._check(archive.manifest)
-                    indices = _read_batch(archive, results)
+                    self._restore_batch(archive, parts)
             except (DamagedArchiveError, IsADirectoryError):
                 self.damaged.append(path.name)
             except OSError as error:
@@ -69,65 +70,134 @@ class Checkpoints:
                 raise
             else:
                 ours = True
-                done[indices] = True
-                doubtful[indices] = not is_certain
         if not ours and any(not name.startswith(".") for name in names):
             raise ValueError(f"{self.folder} holds files that are not from a sweep. Give a new or empty folder.")
+        for name, stored in self._stored_labels.items():
+            given = set(self.settings.labels[name])
+            if not (stored <= given or given <= stored):
+                cure = f"To add values of {name!r}, keep {', '.join(sorted(stored - given))} among them. Or: "
+                raise refusal(self.folder, "settings", cure)
         if _IDENTITY not in names:
             with replacing(self.folder / _IDENTITY) as file:
                 file.write(json.dumps(self.identity, indent=1).encode())
 
+    def save(self, part: Part, indices: np.ndarray, cells: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
+        """Keep one finished batch, under a name that no file has."""
+        manifest = self.identity | {
+            "part": part.labels,
+            "cells": self.settings.cell_labels(cells),
+            "program": part.program.summary.digest,
+            "shapes": _shapes(part),
+        }
+        arrays = {f"leaf{number}": leaf for number, leaf in enumerate(leaves)}
+        paths = (self.folder / f"batch-{indices[0]:010d}{f'-{n}' if n else ''}.npz" for n in itertools.count())
+        with replacing(next(path for path in paths if not os.path.lexists(path))) as file:
+            write_archive(file, manifest, {"indices": indices, **arrays})
+
     def _check_identity_file(self) -> bool:
         """Whether it is a sweep's. Every batch repeats the identity, so the loss of this file loses nothing."""
         try:
-            self._check(json.loads((self.folder / _IDENTITY).read_bytes()))
+            self._checked(json.loads((self.folder / _IDENTITY).read_bytes()))
         except (DamagedArchiveError, IsADirectoryError, json.JSONDecodeError, UnicodeDecodeError):
             return False
         return True
 
-    def _check(self, stored: Any) -> bool:
-        """Refuse the identity of another sweep. Return whether it is known to be of the same program."""
+    def _checked(self, stored: Any) -> dict[str, Any]:
+        """A stored identity in today's form. That of another sweep is refused."""
         try:
             if stored["version"] > _VERSION:
                 raise ValueError(f"{self.folder} is not in a format that this cops_jax knows. Upgrade it. Or: {_FRESH}")
-            theirs = _without_count(stored["inputs"])
-            ours = _without_count(self.identity["inputs"])
-            changed = [name for name in ours if theirs[name] != ours[name]]
-            same_software = stored["software"] == self.identity["software"]
-            same_program = stored["program"] == self.identity["program"]
-            if not same_program and same_software and stored.get("host") == self.identity["host"]:
-                changed.append("experiment")
-        except (KeyError, TypeError) as error:
+            stored = self._from_version_1(stored) if stored["version"] == 1 else stored
+            if stored["key"] != self.identity["key"]:
+                raise refusal(self.folder, "key")
+            if set(stored["settings"]) != set(self.settings.names) or stored["static"] != self.identity["static"]:
+                raise refusal(self.folder, "names of the settings, or of the static settings,")
+            for name, labels in stored["settings"].items():
+                self._stored_labels[name].update(labels)
+        except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise DamagedArchiveError("not the identity of a sweep") from error
-        if changed:
-            raise refusal(self.folder, " and ".join(changed))
-        return same_software and same_program
+        return stored
 
-    def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
-        """Keep one finished batch, under a name that no file has."""
-        arrays = {f"leaf{number}": leaf for number, leaf in enumerate(leaves)}
-        paths = (self.folder / f"batch-{indices[0]:010d}{f'-{n}' if n else ''}.npz" for n in itertools.count())
-        with replacing(next(path for path in paths if not os.path.lexists(path))) as file:
-            write_archive(file, self.identity, {"indices": indices, **arrays})
+    def _restore_batch(self, archive: Archive, parts: Sequence[Part]) -> None:
+        stored = self._checked(archive.manifest)
+        try:
+            part = next((part for part in parts if part.labels == stored["part"]), None)
+            if part is None:
+                return
+            cells = np.array([self._cell_of.get(tuple(labels), -1) for labels in stored["cells"]], int)
+            same_shapes = stored["shapes"] == _shapes(part)
+            same_program = stored["program"] == part.program.summary.digest
+            same_software = all(stored[name] == self.identity[name] for name in ("software", "dtypes"))
+        except (KeyError, TypeError) as error:
+            raise DamagedArchiveError("not a batch of a sweep") from error
+        if not same_shapes:
+            raise refusal(self.folder, "experiment's shape of the results")
+        if not same_program and same_software and stored.get("host") == self.identity["host"]:
+            raise refusal(self.folder, "experiment")
+        places = _read_batch(
+            archive, cells, part.results, has_cell_axis=stored["version"] > 1 or bool(stored["settings"])
+        )
+        part.done[places] = True
+        part.doubtful[places] = not (same_software and same_program)
+
+    def _from_version_1(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """That version had no static settings, and kept only a digest of the others."""
+        given = stored["inputs"]
+        shapes = [[dtype, *shape] for dtype, _, *shape in given["shape of the results"]]
+        n_cells = 1
+        if given["settings"] != digest():
+            n_cells = shapes[0][1]
+            shapes = [[dtype, *shape] for dtype, _, *shape in shapes]
+        if given["settings"] not in self._guessed:
+            self._guessed[given["settings"]] = self._cells_with_digest(given["settings"], n_cells)
+        cells = self.settings.cell_labels(self._guessed[given["settings"]])
+        labels = dict(zip(sorted(self.settings.traced), zip(*cells, strict=True), strict=True))
+        today = {"key": given["key"], "settings": labels, "static": [], "dtypes": self.identity["dtypes"]}
+        return stored | today | {"part": {}, "cells": cells, "shapes": shapes}
+
+    def _cells_with_digest(self, wanted: str, n_cells: int) -> np.ndarray:
+        """Among the grids of so many cells that leave out some of today's values."""
+        lengths = [len(values) for values in self.settings.traced.values()]
+        numbers = np.arange(self.settings.n_cells).reshape(lengths)
+        shapes = itertools.product(*(range(length, 0, -1) for length in lengths))
+        guesses = (kept for shape in shapes if math.prod(shape) == n_cells for kept in _subsets(lengths, shape))
+        for kept in itertools.islice(guesses, _MOST_GUESSES):
+            cells = np.ravel(numbers[np.ix_(*kept)])
+            grid = self.settings.grid(cells)
+            if digest(*grid, *grid.values()) == wanted:
+                return cells
+        raise refusal(self.folder, "settings")
 
 
-def _without_count(given: dict[str, Any]) -> dict[str, Any]:
-    shapes = [leaf[:1] + leaf[2:] for leaf in given[_SHAPES]]
-    return {"key": given["key"], "settings": given["settings"], _SHAPES: shapes}
+def _subsets(lengths: Sequence[int], sizes: Sequence[int]) -> Any:
+    """Each choice of so many places along each axis. It is lazy, since there can be very many."""
+    if not lengths:
+        yield ()
+        return
+    for first in itertools.combinations(range(lengths[0]), sizes[0]):
+        for others in _subsets(lengths[1:], sizes[1:]):
+            yield first, *others
 
 
-def _read_batch(archive: Archive, results: Sequence[np.ndarray]) -> np.ndarray:
-    """Copy the replications that are asked for into `results`, and return their numbers."""
+def _shapes(part: Part) -> list[list[Any]]:
+    return [[result.dtype.name, *result.shape[2:]] for result in part.results]
+
+
+def _read_batch(archive: Archive, cells: np.ndarray, results: Sequence[np.ndarray], *, has_cell_axis: bool) -> Any:
+    """Copy the replications and cells that are asked for into `results`, and return their places. No cell is -1."""
     indices = archive["indices"]
     leaves = [archive[f"leaf{number}"] for number in range(len(results))]
     if indices.ndim != 1 or indices.dtype.kind not in "iu" or (indices < 0).any():
         raise DamagedArchiveError("its indices are not numbers of replications")
+    leading = (len(indices), len(cells)) if has_cell_axis else (len(indices),)
     for leaf, result in zip(leaves, results, strict=True):
         # NumPy stores a dtype that it lacks, such as bfloat16, as raw bytes.
         readable = leaf.dtype == result.dtype or (leaf.dtype.kind == "V" and leaf.itemsize == result.itemsize)
-        if not readable or leaf.shape != (len(indices), *result.shape[1:]):
+        if not readable or leaf.shape != (*leading, *result.shape[2:]):
             raise DamagedArchiveError("its arrays do not match its manifest")
-    wanted = indices < len(results[0])
+    is_wanted = indices < len(results[0])
+    places = np.ix_(indices[is_wanted], cells[cells >= 0])
     for leaf, result in zip(leaves, results, strict=True):
-        result[indices[wanted]] = leaf[wanted].view(result.dtype)
-    return indices[wanted]
+        by_cell = leaf if has_cell_axis else leaf[:, None]
+        result[places] = by_cell[np.ix_(is_wanted, cells >= 0)].view(result.dtype)
+    return places

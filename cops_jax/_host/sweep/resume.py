@@ -1,13 +1,14 @@
 """Taking over a folder's results, and running some again where their code cannot be compared."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 
 from cops_jax._host.sweep.checkpoints import Checkpoints, refusal
 from cops_jax._host.sweep.hosts import Hosts
-from cops_jax._host.sweep.summary import Summary
+from cops_jax._host.sweep.settings import Part, blocks
 
 _RERUNS = 256
 _ROUNDING = 1e-3  # relative
@@ -15,47 +16,49 @@ _SET_ENDS = 2e-2  # The ends of sets are exact only to 0.01 h, so releases of co
 _STRAYS = 0.01  # the share of replications in which rounding may tip a comparison
 
 Batches = Iterator[tuple[np.ndarray, list[np.ndarray]]]
+Runner = Callable[[Part, np.ndarray, np.ndarray], Batches]
+"""Runs some replications of some cells of a part."""
 
 
-def resume(
-    store: Checkpoints,
-    hosts: Hosts,
-    summary: Summary,
-    run: Callable[[np.ndarray], Batches],
-    results: list[np.ndarray],
-    done: np.ndarray,
-) -> list[str]:
+def resume(store: Checkpoints, hosts: Hosts, parts: Sequence[Part], run: Runner) -> list[str]:
     """Fill in stored results, and return any warnings. Only the leading host touches the folder."""
-    doubtful = np.zeros_like(done)
+    hosts.on_leader(lambda: store.restore(parts))
+    for part in parts:
+        if hosts.share(part.done).any():
+            for array in (*part.results, part.doubtful):
+                hosts.share(array)
     notes = []
-    hosts.on_leader(lambda: store.restore(results, done, doubtful))
-    if hosts.share(done).any():
-        for array in (*results, doubtful):
-            hosts.share(array)
-    if store.damaged and not done.all():
+    if store.damaged and not all(part.done.all() for part in parts):
         notes.append(
             f"In {store.folder}, these files are damaged or are not batches: {', '.join(store.damaged)}. "
             "They are left as they are, and the missing replications are run again."
         )
-    suspects = np.flatnonzero(done if summary.calls_out else doubtful)
-    if not len(suspects):
-        return notes
+    for part in parts:
+        for suspects, cells in blocks(part.done if part.program.summary.calls_out else part.doubtful):
+            notes += _check_by_rerun(store.folder, part, suspects, cells, run)
+    return list(dict.fromkeys(notes))
+
+
+def _check_by_rerun(folder: Path, part: Part, suspects: np.ndarray, cells: np.ndarray, run: Runner) -> list[str]:
+    summary = part.program.summary
     sample = suspects[np.linspace(0, len(suspects) - 1, min(len(suspects), _RERUNS)).round().astype(int)]
-    again = [np.concatenate(parts) for parts in zip(*(leaves for _, leaves in run(sample)), strict=True)]
+    batches = [leaves for _, leaves in run(part, sample, cells)]
+    again = [np.concatenate(leaves) for leaves in zip(*batches, strict=True)]
+    stored = [result[np.ix_(sample, cells)] for result in part.results]
 
     def share_changed(tolerance: float) -> float:
-        return max(_share_changed(result[sample], new, tolerance) for result, new in zip(results, again, strict=True))
+        return max(_share_changed(old, new, tolerance) for old, new in zip(stored, again, strict=True))
 
-    if share_changed(_SET_ENDS if summary.uses_cops and doubtful.any() else _ROUNDING) > _STRAYS:
-        raise refusal(store.folder, "experiment's output")
-    if len(sample) < len(suspects) or share_changed(_ROUNDING) > 0:
-        cause = "it calls code outside JAX" if summary.calls_out else "JAX, cops_jax or the processor has changed"
-        notes.append(
-            f"sweep cannot check that {store.folder} is from this same experiment, because {cause}. Of its "
-            f"{len(suspects):,} replications, {len(sample):,} were run again and agree closely, so all are kept. "
-            "If you changed the experiment, give a new folder."
-        )
-    return notes
+    if share_changed(_SET_ENDS if summary.uses_cops and part.doubtful.any() else _ROUNDING) > _STRAYS:
+        raise refusal(folder, "experiment's output")
+    if len(sample) == len(suspects) and share_changed(_ROUNDING) == 0:
+        return []
+    cause = "it calls code outside JAX" if summary.calls_out else "JAX, cops_jax or the processor has changed"
+    return [
+        f"sweep cannot check that {folder} is from this same experiment, because {cause}. Of its "
+        f"{len(suspects):,} replications, {len(sample):,} were run again and agree closely, so all are kept. "
+        "If you changed the experiment, give a new folder."
+    ]
 
 
 def _share_changed(old: np.ndarray, new: np.ndarray, tolerance: float) -> float:

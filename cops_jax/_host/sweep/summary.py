@@ -62,6 +62,11 @@ def digest(*parts: Any) -> str:
     return hashed.hexdigest()
 
 
+def without_addresses(text: str) -> str:
+    """A `repr` less the places in memory that it names, which differ between processes."""
+    return _ADDRESS.sub("", text)
+
+
 def host_arithmetic() -> str:
     """A digest of how NumPy rounds here. Elsewhere, the constants that one experiment works out can have other bits."""
     numbers = np.random.default_rng(0).uniform(0.5, 2, (48, 48))
@@ -148,7 +153,7 @@ class _Reader:
                 self.lines.append(repr(var.aval))
 
     def step(self, step: Any) -> None:
-        self.lines.append(_ADDRESS.sub("", f"{step.primitive.name} {step.ctx!r}"))
+        self.lines.append(without_addresses(f"{step.primitive.name} {step.ctx!r}"))
         self.variables([*step.invars, *step.outvars])
         for name, value in sorted(step.params.items()):
             if not step.primitive.name.startswith(_WITH_RULES) or hasattr(value, "eqns"):
@@ -167,7 +172,7 @@ class _Reader:
         elif isinstance(value, np.ndarray | jax.Array):
             self.array(value)
         else:
-            self.lines.append(text := _ADDRESS.sub("", full := repr(value)))
+            self.lines.append(text := without_addresses(full := repr(value)))
             if callable(value) or text != full or "..." in text:
                 self.objects.append(_identify(value))
 

@@ -1,5 +1,6 @@
 """Pytrees, tiles and compilation: the means of the layers above, with no statistics in them."""
 
+from cops_jax._base.arrays.columns import Columns, take_columns
 from cops_jax._base.arrays.constants import geometric_steps, matrix_product, tabulated
 from cops_jax._base.arrays.pytree import FieldsAsLeaves, is_traced, pytree, static
 from cops_jax._base.arrays.scans import any_of, running_max, running_sum
@@ -25,6 +26,7 @@ from cops_jax._base.arrays.tiles import (
     fold,
     map_tiles,
     search_sorted,
+    shifted,
     take,
     take_rows,
     tile_at,

@@ -24,6 +24,12 @@ class Plan:
     nodes: int  # of the curves that are scored or solved side by side
     sets: int  # that are searched side by side
     panels: int  # of one set
+    lattice_rows: int  # up to this many rows, the local Gaussian score is found on a lattice
+    runs: int  # the most that its search cuts at once
+    runs_per_row: float
+    strips: int  # into which it cuts each
+    cuts: int  # in one round
+    neighbours: int  # rows in doubt that a strip is ranked against in one cut
     fan: int  # the parts into which one step of a search cuts a sorted list
     sorted_rows: int  # up to this many rows are sorted, and more are selected from by counting
     scanned_at_once: float  # a running sum of more entries is a loop, which a CPU compiles and runs faster
@@ -52,6 +58,12 @@ PLANS = {
         nodes=2**15,
         sets=1024,
         panels=32,
+        lattice_rows=2**12,
+        runs=2**10,
+        runs_per_row=1 / 8,
+        strips=8,
+        cuts=3,
+        neighbours=32,
         fan=4,
         sorted_rows=2**12,
         scanned_at_once=16,
@@ -74,6 +86,12 @@ PLANS = {
         nodes=2**25,
         sets=4096,
         panels=64,
+        lattice_rows=2**25,
+        runs=2**17,
+        runs_per_row=1 / 2,
+        strips=32,
+        cuts=3,
+        neighbours=32,
         fan=64,
         sorted_rows=2**24,
         scanned_at_once=float("inf"),

@@ -6,14 +6,14 @@ times as long to compile as the one kernel that these forms give.
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cops_jax._base.arrays.shapes import Bool, Int
 from cops_jax._base.plan import current_plan
 
 
-def running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
+def running_sum(values: Int[Array, "n *each"]) -> Int[Array, "n *each"]:
     """The sum of the entries up to and with each."""
     if len(values) <= current_plan().scanned_at_once:
         return lax.cumsum(values)
@@ -32,7 +32,7 @@ def _in_order(combine: Callable[[Array, Array], Array], values: Array) -> Array:
         so_far = combine(so_far, value)
         return so_far, so_far
 
-    return lax.scan(step, jnp.zeros((), values.dtype), values)[1]
+    return lax.scan(step, np.zeros(values.shape[1:], values.dtype), values)[1]
 
 
 def largest(values: Array) -> Array:

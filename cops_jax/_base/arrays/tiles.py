@@ -125,6 +125,11 @@ def take_rows(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: take(leaf, index), tree)
 
 
+def shifted(values: Shaped[Array, " n"], by: int, fill: Any) -> Shaped[Array, " n"]:
+    """At each place, the entry that lies so many places before it; `fill` where there is none."""
+    return lax.pad(values, values.dtype.type(fill), [(by, -by, 0)])
+
+
 def tile_at(values: Array, offset: Index, size: int, axis: int = -1) -> Array:
     """`size` entries from `offset`, or the last `size` if fewer are left."""
     if size == values.shape[axis]:

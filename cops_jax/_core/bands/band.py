@@ -10,7 +10,7 @@ from jax import Array
 from cops_jax._base import inputs, padded_size, program, pytree, resized, sizes, static
 from cops_jax._core.bands.partitions import Partition
 from cops_jax._core.bands.trend import Trend
-from cops_jax._core.conformity import ConditionalScore, JointScore, LocalScore, Sample, Score
+from cops_jax._core.conformity import ConditionalScore, JointScore, LocalScore, Sample, Score, fit_local
 from cops_jax._core.density import Kernel
 
 SCORES: dict[str, type[Score]] = {"local": LocalScore, "joint": JointScore, "conditional": ConditionalScore}
@@ -101,7 +101,7 @@ def assemble(partition: Partition, sample: Sample, bounds: Any, invalid: Any, sc
     bins, ranked_in = resized((sample.bin, sample.ranked_in), size, n_bins)
     sample = dataclasses.replace(sample, x=x, y=y, bin=bins, ranked_in=ranked_in, weight=weight)
     counts = _counts(sample) if counts is None else counts
-    fitted = SCORES[score].fit(sample)
+    fitted = fit_local(sample) if score == "local" else SCORES[score].fit(sample)
     return Band(partition, counts, bounds, invalid, sample, fitted, score, None, y.dtype == np.float64)
 
 

@@ -8,7 +8,7 @@ from cops_jax._base import Bool, Float, each, heavy_program, program, staged, ta
 from cops_jax._core.bands.band import Band
 from cops_jax._core.bands.partitions import Partition
 from cops_jax._core.bands.queries import NewRows, binned_queries, queries_for
-from cops_jax._core.conformity import LocalProblem, LocalScore, Request, Solved, local_sets
+from cops_jax._core.conformity import LatticeScore, LocalScore, Request, Solved
 from cops_jax._core.level_sets import Sets, trusted_sets
 
 
@@ -34,9 +34,9 @@ def _answer(solved: Solved, sound: Bool[Array, " q"], bounds: Array, invalid: Ar
 @staged
 def bin_sets(band: Band, alpha: Float[Array, ""], *, method: str, max_intervals: int) -> Sets:
     """The set of each bin, for the local score without weights."""
-    assert isinstance(band._fitted, LocalScore)
+    assert isinstance(band._fitted, LocalScore | LatticeScore)
     request = Request(alpha, band.counts, band.bounds, method, max_intervals)
-    return local_sets(LocalProblem(band._fitted, band._sample, request))
+    return band._fitted.sets_of_bins(band._sample, request)
 
 
 @heavy_program

@@ -1,7 +1,8 @@
 """The conformity scores: local, joint and conditional. Each is a pytree with the methods of `Score`."""
 
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Score, Solved
-from cops_jax._core.conformity.local.score import LocalScore
+from cops_jax._core.conformity.local.on_lattice import LatticeScore
+from cops_jax._core.conformity.local.score import LocalScore, fit_local
 from cops_jax._core.conformity.local.sets import LocalProblem, local_sets
 from cops_jax._core.conformity.smooth.conditional import ConditionalScore
 from cops_jax._core.conformity.smooth.density import is_linear

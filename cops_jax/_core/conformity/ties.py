@@ -5,12 +5,12 @@ from jax import Array
 
 from cops_jax._base import Bool, Float
 from cops_jax._core.conformity.isolated import Isolation
-from cops_jax._core.density import KernelSum, slack
+from cops_jax._core.density import KernelSum, LatticeSum, slack
 from cops_jax._core.ranks import AugmentedScores
 
 
 def below_and_tied(
-    density: KernelSum,
+    density: KernelSum | LatticeSum,
     rows: AugmentedScores,
     y: Float[Array, " 1"],
     height: Float[Array, " 1"],

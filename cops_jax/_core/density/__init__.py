@@ -2,6 +2,7 @@
 
 from cops_jax._core.density.kernel_sum import KernelSum, points_per_step
 from cops_jax._core.density.kernels import Kernel, profile
+from cops_jax._core.density.lattice import Lattice, LatticeSum, Position
 from cops_jax._core.density.nearby import NearbySources, SortedRows
 from cops_jax._core.density.plane import Plane, PlaneSum, gaps_at_rows, plane_of
 from cops_jax._core.density.precision import negligible, slack, tolerance

@@ -22,7 +22,7 @@ from cops_jax._base import (
     sizes,
     take,
 )
-from cops_jax._core.density import KernelSum
+from cops_jax._core.density import KernelSum, LatticeSum
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ class AugmentedScores(NamedTuple):
     coupling: Array | None = None  # None is one each
     excess: Array | None = None  # by how much `coupling` exceeds the factor of the row's own term in S
 
-    def at(self, candidates: Float[Array, " p"], density: KernelSum) -> Float[Array, "p rows"]:
+    def at(self, candidates: Float[Array, " p"], density: KernelSum | LatticeSum) -> Float[Array, "p rows"]:
         """The scores. They err low, which makes a row easier to beat."""
         added = density.kernel.between(candidates[:, None], self.y[None], density.h, -1)
         if self.coupling is not None:

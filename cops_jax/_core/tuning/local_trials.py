@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cops_jax._base import Float, Int, current_plan, each, even_tile, offsets, program, scatter, staged, take
-from cops_jax._core.conformity import LocalProblem, LocalScore, Request, Sample, local_sets
+from cops_jax._core.conformity import Request, Sample, fit_local
 from cops_jax._core.density import Kernel
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import required_rank
@@ -35,7 +35,7 @@ def local_trial_sets(trials: Trials, *, most_bins: tuple[int, ...], kernel: str 
 
     def solve(batch: Array) -> LocalSets:
         sample, request, of_bin = _side_by_side(trials, batch, n_bins=n_bins, kernel=kernel)
-        return LocalSets(local_sets(LocalProblem(LocalScore.fit(sample), sample, request)), of_bin)
+        return LocalSets(fit_local(sample).sets_of_bins(sample, request), of_bin)
 
     return each(solve, batches)
 

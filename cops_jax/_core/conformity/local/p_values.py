@@ -3,7 +3,7 @@
 K lies in [inf K, 1], so a row is in doubt only if S - 1 <= L_i <= S - inf K. A search counts those under that range.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,24 @@ from cops_jax._base import (
     take,
     take_rows,
 )
-from cops_jax._core.conformity.interface import Sample
+from cops_jax._core.conformity.interface import Queries, Sample
 from cops_jax._core.conformity.isolated import Isolation, radius_if_isolated, unmarked
-from cops_jax._core.conformity.local.sums import LocalSums
 from cops_jax._core.conformity.ties import below_and_tied
-from cops_jax._core.density import GAUSSIAN, slack
-from cops_jax._core.ranks import AugmentedScores, RankedRows
+from cops_jax._core.density import GAUSSIAN, KernelSum, LatticeSum, slack
+from cops_jax._core.ranks import AugmentedScores, Beaten, RankedRows
 
 _LONGEST = 2**11  # Candidates with more rows in doubt than this are not told apart.
+
+
+@runtime_checkable
+class Sums(Protocol):
+    """The kernel sums of a fit."""
+
+    def density(self, sample: Sample, bin: Array) -> KernelSum | LatticeSum:
+        """S in one bin."""
+
+    def per_step(self, points: int) -> int:
+        """How many sums at so many points one step can take."""
 
 
 class ScoreOrder(NamedTuple):
@@ -43,8 +53,9 @@ class ScoreOrder(NamedTuple):
     before: Array  # [n + 1]: the weight of all earlier rows
 
     @classmethod
-    def of(cls, sums: LocalSums, sample: Sample, weight: Array | None) -> "ScoreOrder":
-        rows = distinct(sample.rank_bins, sample.n_bins, weight, sums.marked_scores(sample), sample.y)
+    def of(cls, sample: Sample, marked: Float[Array, " n"], weight: Array | None) -> "ScoreOrder":
+        """From the rows' scores, with those of isolated rows `marked`."""
+        rows = distinct(sample.rank_bins, sample.n_bins, weight, marked, sample.y)
         marked, y = rows.keys
         n_rows = take(sizes(sample.bin, sample.n_bins), rows.segment)
         return cls(rows.start, y, unmarked(sample.kernel, marked), radius_if_isolated(marked, n_rows), rows.before)
@@ -65,8 +76,19 @@ class _Placed(NamedTuple):
     high: Array
 
 
-def rank_candidates(
-    sums: LocalSums, sample: Sample, rows: ScoreOrder, bins: Int[Array, " q"], y: Float[Array, " q"], used: Array
+def beaten_rows(sums: Sums, sample: Sample, rows: ScoreOrder, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
+    """The weight of the rows that each candidate beats. Shared candidates are ranked once for each bin."""
+    shared_by_bin = len(y) == 1 and sample.n_bins < len(queries.bin)
+    bins = jnp.arange(sample.n_bins, dtype=jnp.int32) if shared_by_bin else queries.bin
+    used = jnp.int32(sample.n_bins) if shared_by_bin else queries.n_used
+    bins, y = jnp.broadcast_arrays(bins[:, None], y)
+    found = _rank_candidates(sums, sample, rows, bins.ravel(), y.ravel(), used * y.shape[1]).reshape(*y.shape, 2)
+    found = take(found, queries.bin) if shared_by_bin else found
+    return Beaten(found[..., 0], found[..., 1])
+
+
+def _rank_candidates(
+    sums: Sums, sample: Sample, rows: ScoreOrder, bins: Int[Array, " q"], y: Float[Array, " q"], used: Array
 ) -> Int[Array, "q 2"]:
     """The weight of the rows below each of the first `used` candidates, and of those that tie with it."""
     kernel = sample.kernel

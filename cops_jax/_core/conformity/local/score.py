@@ -1,20 +1,27 @@
 """The local score: sigma_i(y) = L_i + K_i(y) against the candidate's S(y), both less the K(0) that they share."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Float, pytree, take
+from cops_jax._base import Float, current_plan, pytree
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
-from cops_jax._core.conformity.local.p_values import ScoreOrder, rank_candidates
+from cops_jax._core.conformity.local.on_lattice import LatticeScore
+from cops_jax._core.conformity.local.p_values import ScoreOrder, beaten_rows
 from cops_jax._core.conformity.local.sets import LocalProblem, Targets, by_needed_weight, local_sets
 from cops_jax._core.conformity.local.sums import LocalSums
-from cops_jax._core.density import leave_one_out
+from cops_jax._core.density import GAUSSIAN, leave_one_out
+from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import Beaten
+
+
+def fit_local(sample: Sample) -> "LocalScore | LatticeScore":
+    """Fit the local score on a lattice if that is possible, and quicker on this device."""
+    on_lattice = sample.kernel is GAUSSIAN and sample.weight is None and sample.most_rows <= current_plan().lattice_rows
+    return (LatticeScore if on_lattice else LocalScore).fit(sample)
 
 
 @pytree
 class LocalScore(LocalSums):
-    """The local score, fitted."""
+    """The local score, fitted with any kernel and weights. Each bin's set is a search of its own."""
 
     @staticmethod
     def fit(sample: Sample) -> "LocalScore":
@@ -28,16 +35,14 @@ class LocalScore(LocalSums):
             return Solved(local_sets(LocalProblem(self, sample, request, targets, row_weights)), place)
         if len(queries.bin) < sample.n_bins:
             return Solved(local_sets(LocalProblem(self, sample, request, Targets(queries.bin, queries.wanted))))
-        return Solved(local_sets(LocalProblem(self, sample, request)), queries.bin)
+        return Solved(self.sets_of_bins(sample, request), queries.bin)
+
+    def sets_of_bins(self, sample: Sample, request: Request) -> Sets:
+        """The set of each bin, if there are no weights."""
+        return local_sets(LocalProblem(self, sample, request))
 
     def in_order(self, sample: Sample, weight: Array | None) -> ScoreOrder:
-        return ScoreOrder.of(self, sample, weight)
+        return ScoreOrder.of(sample, self.marked_scores(sample), weight)
 
     def beaten(self, sample: Sample, rows: ScoreOrder, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
-        shared_by_bin = len(y) == 1 and sample.n_bins < len(queries.bin)
-        bins = jnp.arange(sample.n_bins, dtype=jnp.int32) if shared_by_bin else queries.bin
-        used = jnp.int32(sample.n_bins) if shared_by_bin else queries.n_used
-        bins, y = jnp.broadcast_arrays(bins[:, None], y)
-        found = rank_candidates(self, sample, rows, bins.ravel(), y.ravel(), used * y.shape[1]).reshape(*y.shape, 2)
-        found = take(found, queries.bin) if shared_by_bin else found
-        return Beaten(found[..., 0], found[..., 1])
+        return beaten_rows(self, sample, rows, queries, y)

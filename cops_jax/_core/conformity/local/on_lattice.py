@@ -1,0 +1,187 @@
+"""The local score with the Gaussian kernel and no weights, from a `Lattice`.
+
+The fit has no loop, and the sets of all bins take a single one. The Sandwich Lemma settles most rows' spans, and
+`LiftedTest` settles the rest strip by strip.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cops_jax._base import (
+    Bool,
+    Columns,
+    Float,
+    Int,
+    current_plan,
+    heavy_program,
+    offsets,
+    pytree,
+    running_sum,
+    shifted,
+    sizes,
+    take,
+)
+from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
+from cops_jax._core.conformity.isolated import has_vanished, radius
+from cops_jax._core.conformity.local.lifted import InDoubt, LiftedTest, SpanFacts, bulge, list_in_doubt
+from cops_jax._core.conformity.local.p_values import ScoreOrder, beaten_rows
+from cops_jax._core.density import GAUSSIAN, Lattice, LatticeSum, Position, negligible, slack
+from cops_jax._core.level_sets import IN, OUT, UNDECIDED, Sets, Spans, sets_on_spans, trusted_sets
+from cops_jax._core.ranks import Beaten
+
+
+class _Rows(NamedTuple):
+    """In order of bin and y."""
+
+    y: Array
+    bin: Array
+    ranked_in: Array
+    h: Array
+    below: Array  # bandwidths to the row before, or inf if that is in another bin
+    position: Position
+    height: Array  # S(Y_i), which is L_i + 1
+    slope: Array  # of log S there
+
+    @property
+    def above(self) -> Array:
+        """Bandwidths to the next row."""
+        return shifted(self.below, -1, np.inf)
+
+    @property
+    def marked_scores(self) -> Array:
+        """L_i, marked as in `isolated.py`."""
+        baseline = self.height - 1
+        return jnp.where(has_vanished(GAUSSIAN, baseline), -jnp.minimum(self.below, self.above), baseline)
+
+
+class _Level(NamedTuple):
+    """Where a bin's set is cut."""
+
+    kth: Array  # L_(k), which is negative if it has vanished
+    kth_place: Array  # among the ascending scores
+    stop: Array  # where the bin's scores end there
+    reach: Array  # no member is more bandwidths from a row; 0 if the set is the whole line
+
+
+@pytree
+class LatticeScore:
+    """The local score, fitted on a lattice."""
+
+    lattice: Lattice
+    rows: _Rows
+    ascending: Array  # [n]: the marked scores of the ranked rows, in order of bin and size
+
+    @staticmethod
+    @heavy_program
+    def fit(sample: Sample) -> "LatticeScore":
+        # Among tied rows, the ranked ones come to lie side by side.
+        keys = [key for key in (sample.bin, sample.y, sample.ranked_in) if key is not None]
+        bins, y, *others = lax.sort(keys, num_keys=len(keys), is_stable=False)
+        ranked_in = others[0] if others else bins
+        h = take(sample.h, bins)
+        below = jnp.where(bins == shifted(bins, 1, -1), (y - shifted(y, 1, 0)) / h, jnp.inf)
+        lattice, position = Lattice.of(y, h, below, sample.most_rows)
+        rows = _Rows(y, bins, ranked_in, h, below, position, *lattice.at(position))
+        _, ascending = lax.sort((ranked_in, rows.marked_scores), num_keys=2, is_stable=False)
+        return LatticeScore(lattice, rows, ascending)
+
+    def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
+        return Solved(self.sets_of_bins(sample, request), queries.bin)
+
+    @heavy_program
+    def sets_of_bins(self, sample: Sample, request: Request) -> Sets:
+        """The set of each bin."""
+        rows = self.rows
+        levels = self._levels(sample, request)
+        level = Columns.of(levels).take(rows.bin)
+        low = -jnp.minimum(rows.below / 2, level.reach)
+        high = jnp.minimum(rows.above / 2, level.reach)
+        state = jnp.where(level.kth < 0, IN, self._sandwiched(low, high, level.kth, request.method))
+        state = jnp.where((rows.bin < sample.n_bins) & (level.reach > 0), state, OUT)
+
+        baseline = rows.height - 1
+        is_in_doubt = (rows.ranked_in < sample.n_bins) & (jnp.abs(baseline - level.kth) <= 1)
+        in_doubt, last = list_in_doubt(InDoubt(rows.y, rows.bin, baseline, jnp.ones_like(rows.bin)), is_in_doubt)
+        test = LiftedTest(self.lattice, self.ascending, in_doubt, request.method)
+        facts = SpanFacts(rows.position, 1 / rows.h, level.kth_place, level.stop, last)
+        spans = Spans(rows.y, rows.h, rows.bin, low, high, facts)
+        sets = sets_on_spans(spans, state, rows.above / 2 > level.reach, test, sample.n_bins, request.max_intervals)
+        return _finished(sets, levels.reach == 0, request.bounds)
+
+    def in_order(self, sample: Sample, weight: Array | None) -> ScoreOrder:
+        rows = self.rows
+        sorted_sample = dataclasses.replace(sample, y=rows.y, bin=rows.bin, ranked_in=rows.ranked_in)
+        return ScoreOrder.of(sorted_sample, rows.marked_scores, None)
+
+    def beaten(self, sample: Sample, rows: ScoreOrder, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
+        start = offsets(sizes(sample.bin, sample.n_bins))
+        return beaten_rows(_SumsOfBins(self, start), sample, rows, queries, y)
+
+    def _levels(self, sample: Sample, request: Request) -> _Level:
+        needed = request.needed
+        stop = running_sum(request.counts)
+        kth_place = jnp.maximum(stop - request.counts + needed - 1, 0)
+        kth = take(self.ascending, kth_place)
+        kth = jnp.maximum(kth, 0) if request.method == "inner" else kth
+        n_rows = request.counts if sample.ranked_in is None else sizes(sample.bin, sample.n_bins)
+        # Where the k-th score has vanished, the set is all y within its radius of a row.
+        reach = jnp.where(kth < 0, radius(kth, n_rows), _reach_of(kth, n_rows))
+        is_whole = (needed == 0) | jnp.isinf(4 * reach * sample.h)
+        return _Level(kth, kth_place, stop, jnp.where(is_whole, 0, reach))
+
+    def _sandwiched(self, low: Array, high: Array, kth: Float[Array, " n"], method: str) -> Int[Array, " n"]:
+        """What the Sandwich Lemma says of each row's span, given bounds on S across it."""
+        rows = self.rows
+        widest = 2 * self.lattice.design.reach
+
+        def most(gap: Array, neighbour: Array) -> Array:
+            neighbour = jnp.where(gap < widest, neighbour, 0)
+            chord = jnp.maximum(rows.height, (rows.height + neighbour) / 2)
+            # Between two rows, every term of S is largest at one of them.
+            return jnp.minimum(chord * (1 + bulge(jnp.minimum(gap, widest))), rows.height + neighbour)
+
+        def least(t: Array) -> Array:
+            # log S + t^2 / 2 is convex, so S(Y + t) >= S(Y) exp(t slope - t^2 / 2).
+            return rows.height * (1 + t * (rows.slope - t / 2))
+
+        upper = jnp.maximum(most(rows.below, shifted(rows.height, 1, 0)), most(rows.above, shifted(rows.height, -1, 0)))
+        lower = jnp.minimum(least(low), least(high))
+        is_out = upper + slack(upper) < kth + float(method == "inner")
+        is_in = lower + slack(lower) >= kth + float(method != "sandwich")
+        return jnp.where(is_out, OUT, jnp.where(is_in, IN, np.int32(UNDECIDED)))
+
+
+class _SumsOfBins(NamedTuple):
+    """The `Sums` that p-values are read from."""
+
+    score: LatticeScore
+    start: Array  # [bins + 1]: of each bin's rows
+
+    def density(self, sample: Sample, bin: Int[Array, ""]) -> LatticeSum:
+        rows = self.score.rows
+        start = take(self.start, bin)
+        stop = take(self.start, bin + 1)
+        return LatticeSum(self.score.lattice, rows.y, rows.position, start, stop, take(sample.h, bin))
+
+    def per_step(self, points: int) -> int:
+        plan = current_plan()
+        return max(plan.pairs // (points * plan.most_points), 1)
+
+
+def _reach_of(kth: Float[Array, " b"], n_rows: Int[Array, " b"]) -> Float[Array, " b"]:
+    """Bandwidths from the nearest row, beyond which S cannot tie with the k-th score: S <= m exp(-r^2 / 2)."""
+    least = jnp.maximum(kth - 2 * slack(kth), negligible(kth.dtype))
+    return 1.001 * jnp.sqrt(2 * jnp.log(jnp.maximum(n_rows, 1).astype(kth.dtype) / least))
+
+
+def _finished(sets: Sets, is_whole: Bool[Array, " b"], bounds: Float[Array, " 2"]) -> Sets:
+    """Within the bounds, and with all y for the bins that need no rank."""
+    is_first = np.arange(sets.lower.shape[1])[None] == 0
+    is_used = jnp.where(is_whole[:, None], is_first, sets.lower < jnp.inf)
+    lower = jnp.where(is_whole[:, None], bounds[0], sets.lower.clip(bounds[0], bounds[1]))
+    upper = jnp.where(is_whole[:, None], bounds[1], sets.upper.clip(bounds[0], bounds[1]))
+    return trusted_sets(jnp.where(is_used, lower, jnp.inf), jnp.where(is_used, upper, -jnp.inf), sets.merged)

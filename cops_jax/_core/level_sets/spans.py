@@ -1,0 +1,241 @@
+"""Find the sets of all bins in one loop, whose body usually runs once on an accelerator.
+
+Each row has a *span*: the y that are nearer to it than to any other row of its bin, as far as a member can lie. The
+spans of all bins make one line, which is held as a stack of *runs*, with the leftmost on top. A run is IN, OUT or
+UNDECIDED. A *cut* replaces the top runs by finer ones. Once the top runs are decided, the gaps among them are taken
+off, and each bin keeps its widest. Whatever is left waits for the next round, so no capacity decides a result.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cops_jax._base import Bool, Columns, Float, Int, anywhere, current_plan, shifted, take_columns
+from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED
+from cops_jax._core.level_sets.sets import Sets, trusted_sets
+
+_NARROWEST_GAP = 0.002  # In bandwidths. Where rows are dense, rounding alone could open a narrower one.
+
+
+class Spans(NamedTuple):
+    """Of the rows, in order of bin and y. Offsets from a row are in bandwidths."""
+
+    y: Array
+    h: Array
+    bin: Array  # the number of bins for a row that has none
+    low: Array  # the offset at which the span begins
+    high: Array  # and ends
+    facts: Any  # whatever else the test needs to know of the row
+
+
+class StripTest(Protocol):
+    """Decides the strips between some offsets in some spans. It may take several turns over that."""
+
+    def __call__(self, spans: Spans, offsets: Float[Array, "p r"], turn: Array, tally: Array) -> "Verdict":
+        """The `tally` [2, strips, r] is that of the turn before, or zero. The bin is -1 for a span to be ignored."""
+
+
+class Verdict(NamedTuple):
+    may_hold_member: Array  # [strips, r]
+    is_kept: Array  # [strips, r]
+    tally: Array
+    is_final: Array  # If not, only the tally counts.
+
+
+class _Runs(NamedTuple):
+    """Each begins at a *place* in a row's span, and lasts until the next one begins."""
+
+    row: Array
+    place: Array
+    length: Array  # in places, if it is undecided
+    state: Array
+
+
+class _Gaps(NamedTuple):
+    """A set's gaps include the two outside it. Both ends are +inf where there is none."""
+
+    left: Array
+    right: Array
+    displaced: Array  # whether a narrower gap of the set was closed for want of room
+
+
+class _Stack(NamedTuple):
+    runs: Array  # [4, capacity]: the fields of `_Runs`
+    top: Array
+    turn: Array  # of the test of the top runs
+    tally: Array
+
+
+def sets_on_spans(
+    spans: Spans, state: Int[Array, " n"], stops_short: Bool[Array, " n"], test: StripTest, n_bins: int, room: int
+) -> Sets:
+    """The set of each bin, in `room` intervals at most.
+
+    `state` is what is known of each span. One `stops_short` if no member lies between its end and the next span.
+    """
+    plan = current_plan()
+    width = min(max(math.ceil(len(state) * plan.runs_per_row), 64), plan.runs)
+    search = _Search(Columns.of(spans), test, len(state), n_bins, spans.y.dtype, width, plan.strips)
+
+    def is_busy(progress: tuple[_Stack, _Gaps]) -> Array:
+        return anywhere(progress[0].top < search.bottom)
+
+    def one_round(progress: tuple[_Stack, _Gaps]) -> tuple[_Stack, _Gaps]:
+        stack, widest = progress
+        if plan.cuts == 1:
+            stack = search.cut(stack)
+        else:
+            stack = lax.fori_loop(0, plan.cuts, lambda _, stack: search.cut(stack), stack)
+        stack, bins, gaps = search.take_gaps(stack)
+        return stack, _keep_widest(widest, bins, gaps, room + 1)
+
+    none = jnp.full(n_bins * (room + 1), jnp.inf, spans.y.dtype)
+    start = search.begin(state, stops_short, spans.low < spans.high), _Gaps(none, none, jnp.zeros(len(none), bool))
+    _, widest = lax.while_loop(is_busy, one_round, start)
+    left, right, displaced = (column.reshape(n_bins, -1) for column in widest)
+    lower = right[:, :-1]
+    return trusted_sets(lower, jnp.where(lower < jnp.inf, left[:, 1:], -jnp.inf), displaced.any(axis=1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    """The stack's first and last runs belong to no row. They are IN, so that every real gap has two neighbours."""
+
+    spans: Columns[Spans]
+    test: StripTest
+    n_rows: int
+    n_bins: int
+    dtype: np.dtype
+    width: int  # the runs that are cut at once
+    strips: int  # into which each is cut: a power of two
+
+    @property
+    def depth(self) -> int:
+        """The most cuts of one span. Across the strips that they leave, S changes by less than the slack."""
+        return math.ceil(5 * self.dtype.itemsize / math.log2(self.strips))
+
+    @property
+    def places(self) -> int:
+        """In a span."""
+        return self.strips**self.depth
+
+    @property
+    def bottom(self) -> int:
+        """Where the last run lies. Each row starts with two at most, and each depth holds what one cut makes."""
+        return 2 * (self.n_rows + 1) + self.depth * self.width * self.strips
+
+    def begin(self, state: Array, stops_short: Array, has_length: Array) -> _Stack:
+        """A run for each span, and one for the stretch after each span that stops short."""
+        before = shifted(jnp.where(stops_short, OUT, state), 1, OUT)
+        span_is_new = jnp.where(state == UNDECIDED, has_length, state != before)
+        stretch_is_new = stops_short & (state != OUT)
+        number = jnp.arange(2, 2 * self.n_rows + 2, 2, dtype=jnp.int32)
+        spans = _numbered(number, state, span_is_new)
+        stretches = _numbered(number + 1, OUT, stretch_is_new)
+        opening = np.array([IN, 4 + OUT], np.int32)
+        number, state, count = _in_order(jnp.concatenate([opening, spans, stretches]))
+
+        whole = self.spans.words.dtype
+        row = jnp.where(number < 2, self.n_rows, (number >> 1) - 1).astype(whole)
+        place = (number & 1).astype(whole) * self.places
+        runs = jnp.stack(_Runs(row, place, jnp.full_like(row, self.places), state.astype(whole)))
+        slot = lax.broadcasted_iota(jnp.int32, (4, self.bottom + self.width), 1)
+        last = np.array(_Runs(self.n_rows, 0, 0, IN), whole)[:, None]
+        stacked = jnp.where(slot < self.bottom, jnp.pad(runs, ((0, 0), (self.bottom - len(row), self.width))), last)
+        tally = jnp.zeros((2, self.strips, self.width), jnp.int32)
+        return _Stack(stacked, self.bottom - count, jnp.int32(0), tally)
+
+    def cut(self, stack: _Stack) -> _Stack:
+        """Cut the undecided ones among the top runs into strips, and join neighbours that are decided alike."""
+        runs = self._top_runs(stack)
+        is_open = runs.state == UNDECIDED
+        spans = self.spans.take(runs.row)
+        bits = int(math.log2(self.strips))
+        length = runs.length >> bits
+        places = runs.place[None] + length[None] * np.arange(self.strips + 1, dtype=length.dtype)[:, None]
+        tested = spans._replace(bin=jnp.where(is_open, spans.bin, -1))
+        tally = jnp.where(stack.turn > 0, stack.tally, 0)
+        verdict = self.test(tested, self._offsets(spans, places), stack.turn, tally)
+
+        is_kept = verdict.is_kept | (length == 1)[None]
+        found = jnp.where(verdict.may_hold_member, jnp.where(is_kept, IN, UNDECIDED), OUT)
+        state = jnp.where(is_open[None] & verdict.is_final, found, runs.state[None]).astype(jnp.int32).T.ravel()
+        number = jnp.arange(len(state), dtype=jnp.int32)
+        is_new = (state == UNDECIDED) | (state != shifted(state, 1, -1))
+        # Until the test is final, each run stays as it is.
+        is_old = (number & (self.strips - 1) == 0) & (stack.top + (number >> bits) <= self.bottom)
+        number, state, count = _in_order(_numbered(number, state, jnp.where(verdict.is_final, is_new, is_old)))
+
+        parents = _Runs(*take_columns(stack.runs, stack.top + (number >> bits)))
+        length = jnp.where(verdict.is_final, parents.length >> bits, parents.length)
+        place = parents.place + length * (number & (self.strips - 1)).astype(length.dtype)
+        strips = jnp.stack(_Runs(parents.row, place, length, state.astype(length.dtype)))
+        below = jnp.minimum(stack.top + self.width, self.bottom + 1)
+        stacked = lax.dynamic_update_slice_in_dim(
+            stack.runs, strips, below - len(number), 1, allow_negative_indices=False
+        )
+        return _Stack(stacked, below - count, jnp.where(verdict.is_final, 0, stack.turn + 1), verdict.tally)
+
+    def take_gaps(self, stack: _Stack) -> tuple[_Stack, Array, _Gaps]:
+        """Take off the runs that are IN and OUT by turns, up to the last that is IN. Give their gaps, with their bins."""
+        runs = self._top_runs(stack)
+        number = np.arange(self.width, dtype=np.int32)
+        by_turns = (runs.state == np.where(number % 2, OUT, IN).astype(runs.state.dtype)) & (number < self.width - 1)
+        n_gaps = (lax.argmin(by_turns, 0, jnp.int32) - 1) >> 1
+        n_gaps = jnp.where(stack.turn == 0, n_gaps, 0)  # A test that goes on needs the runs where they are.
+
+        spans = self.spans.take(runs.row)
+        bins = jnp.where(runs.row < self.n_rows, spans.bin, self.n_bins)
+        # An end moves outward by the error of its offset. Rounding to the nearest float then passes no other float.
+        limits = np.finfo(self.dtype)
+        outward = np.where(number % 2, 64, -64).astype(self.dtype) * limits.eps
+        y = spans.y + (self._offsets(spans, runs.place[None])[0] + outward) * spans.h
+        y = lax.clamp(limits.min, y, limits.max)
+
+        # Where an OUT run leads into another bin, it is a gap of each: after one set, and before the next.
+        is_out = number % 2 == 1
+        is_inner = bins == jnp.where(is_out, shifted(bins, -1, 0), shifted(bins, 1, 0))
+        left = jnp.where(is_out, y, -jnp.inf)
+        right = jnp.where(is_out, jnp.where(is_inner, shifted(y, -1, 0), jnp.inf), y)
+        is_gap = jnp.where(is_out, right - left > _NARROWEST_GAP * spans.h, ~is_inner)
+        is_taken = (number > 0) & (number <= 2 * n_gaps)
+        bins = jnp.where(is_gap & is_taken, bins, self.n_bins)
+        return stack._replace(top=stack.top + 2 * n_gaps), bins, _Gaps(left, right, np.zeros(self.width, bool))
+
+    def _top_runs(self, stack: _Stack) -> _Runs:
+        # A CPU would repeat a slice inside each kernel that reads it, and then not use its vector instructions.
+        return _Runs(*take_columns(stack.runs, stack.top + np.arange(self.width, dtype=np.int32)))
+
+    def _offsets(self, spans: Spans, places: Int[Array, "p r"]) -> Float[Array, "p r"]:
+        share = places.astype(self.dtype) * (1 / self.places)
+        return spans.low[None] + (spans.high - spans.low)[None] * share
+
+
+def _numbered(number: Array, state: Array | int, wanted: Array) -> Array:
+    """A number and a state as one integer, which sorts much faster than a pair; -1 if it is not wanted."""
+    return jnp.where(wanted, (number << 2) + state, -1)
+
+
+def _in_order(numbered: Array) -> tuple[Array, Array, Array]:
+    """Numbers and states, with the wanted ones last and in order; and how many those are."""
+    ordered = lax.sort(numbered, is_stable=False)
+    return jnp.maximum(ordered, 0) >> 2, ordered & 3, len(ordered) - lax.argmax(ordered >= 0, 0, jnp.int32)
+
+
+def _keep_widest(widest: _Gaps, bins: Int[Array, " m"], new: _Gaps, room: int) -> _Gaps:
+    """So many of the widest gaps of each bin, from left to right, among those so far and some new ones."""
+    size = len(widest.left)
+    left = lax.concatenate([widest.left, new.left], 0)
+    right = lax.concatenate([widest.right, new.right], 0)
+    bins = lax.concatenate([lax.div(lax.iota(jnp.int32, size), np.int32(room)), bins], 0)
+    narrowness = jnp.where(left < jnp.inf, left / 2 - right / 2, 1)  # Halves cannot overflow.
+    bins, _, left, right = lax.sort((bins, narrowness, left, right), num_keys=3, is_stable=False)
+    is_kept = bins != shifted(bins, room, -1)
+    displaced = is_kept & shifted(~is_kept & (left < jnp.inf), -1, False)
+    gaps = lax.sort((jnp.where(is_kept, bins, size), left, right, displaced), num_keys=2, is_stable=False)
+    left, right, displaced = (column[:size] for column in gaps[1:])
+    return _Gaps(left, right, displaced | widest.displaced)

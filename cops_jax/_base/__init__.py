@@ -13,6 +13,7 @@ from cops_jax._base.arrays.sorting import (
     from_ordered,
     order_by,
     rows_by_segment,
+    sort_by_segment,
     sort_within,
     sort_within_rarely,
     to_ordered,

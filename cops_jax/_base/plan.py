@@ -26,10 +26,10 @@ class Plan:
     panels: int  # of one set
     lattice_rows: int  # up to this many rows, the local Gaussian score is found on a lattice
     runs: int  # the most that its search cuts at once
-    runs_per_row: float
-    strips: int  # into which it cuts each
+    runs_factor: float  # it cuts this many times sqrt(rows * bins), about as many as are undecided at first
+    strips: int  # into which it cuts each: a power of two
     cuts: int  # in one round
-    neighbours: int  # rows in doubt that a strip is ranked against in one cut
+    neighbours: int  # the fewest rows in doubt that a strip is ranked against in one cut
     fan: int  # the parts into which one step of a search cuts a sorted list
     sorted_rows: int  # up to this many rows are sorted, and more are selected from by counting
     scanned_at_once: float  # a running sum of more entries is a loop, which a CPU compiles and runs faster
@@ -60,9 +60,9 @@ PLANS = {
         panels=32,
         lattice_rows=2**12,
         runs=2**10,
-        runs_per_row=1 / 8,
+        runs_factor=0.6,
         strips=8,
-        cuts=3,
+        cuts=1,
         neighbours=32,
         fan=4,
         sorted_rows=2**12,
@@ -87,11 +87,11 @@ PLANS = {
         sets=4096,
         panels=64,
         lattice_rows=2**25,
-        runs=2**17,
-        runs_per_row=1 / 2,
+        runs=2**16,
+        runs_factor=5,
         strips=32,
-        cuts=3,
-        neighbours=32,
+        cuts=2,
+        neighbours=64,
         fan=64,
         sorted_rows=2**24,
         scanned_at_once=float("inf"),

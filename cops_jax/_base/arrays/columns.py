@@ -17,7 +17,7 @@ T = TypeVar("T")
 class Columns(Generic[T]):
     """A pytree of vectors of one length, which hold whole numbers, flags, or floats of one precision."""
 
-    words: Array  # [vectors, length]: integers as wide as the widest. A float is there by its bits.
+    words: Array  # [vectors, length]: integers as wide as the widest, grouped by dtype. A float is there by its bits.
     structure: Any = static()
     dtypes: tuple[np.dtype, ...] = static()
 
@@ -26,26 +26,33 @@ class Columns(Generic[T]):
         vectors, structure = jax.tree.flatten(tree)
         dtypes = tuple(vector.dtype for vector in vectors)
         word = np.dtype(f"int{8 * max(dtype.itemsize for dtype in dtypes)}")
-        return cls(lax.concatenate([_cast(vector, word)[None] for vector in vectors], 0), structure, dtypes)
+        groups = [[vector for vector in vectors if vector.dtype == dtype] for dtype in dict.fromkeys(dtypes)]
+        return cls(lax.concatenate([_cast(jnp.stack(group), word) for group in groups], 0), structure, dtypes)
 
     def take(self, index: Array) -> T:
         """`take` from each vector."""
         words = take_columns(self.words, index)
-        vectors = [_cast(lax.index_in_dim(words, j, keepdims=False), dtype) for j, dtype in enumerate(self.dtypes)]
-        return jax.tree.unflatten(self.structure, vectors)
+        return self._as_tree(words, axis=0)
 
     def windows(self, start: Array, length: int) -> T:
         """So many entries from each start, along a new last axis. A window that would overhang is moved inward."""
         axes = lax.GatherDimensionNumbers((start.ndim, start.ndim + 1), collapsed_slice_dims=(), start_index_map=(1,))
         words = lax.gather(self.words, start[..., None], axes, (len(self.dtypes), length), mode="clip")
-        vectors = [_cast(words[..., j, :], dtype) for j, dtype in enumerate(self.dtypes)]
-        return jax.tree.unflatten(self.structure, vectors)
+        return self._as_tree(words, axis=start.ndim)
 
     def merged(self, place: Array, length: int) -> "Columns[T]":
         """The sum of the entries that go to each place. Of its floats, all but one must be zero."""
         empty = jnp.zeros((len(self.dtypes), length), self.words.dtype)
         words = empty.at[:, place].add(self.words, mode="drop", wrap_negative_indices=False)
         return Columns(words, self.structure, self.dtypes)
+
+    def _as_tree(self, words: Array, axis: int) -> T:
+        stored = sorted(range(len(self.dtypes)), key=lambda j: self.dtypes.index(self.dtypes[j]))
+        vectors = [
+            _cast(lax.index_in_dim(words, stored.index(j), axis, keepdims=False), dtype)
+            for j, dtype in enumerate(self.dtypes)
+        ]
+        return jax.tree.unflatten(self.structure, vectors)
 
 
 def take_columns(table: Array, index: Array) -> Array:

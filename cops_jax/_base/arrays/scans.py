@@ -37,7 +37,7 @@ def _in_order(combine: Callable[[Array, Array], Array], values: Array) -> Array:
 
 def largest(values: Array) -> Array:
     """The largest along the first axis, of flags or of counts; 0 if there are none."""
-    if values.ndim > 1 or len(values) <= 2 * current_plan().scanned_at_once:
+    if values.ndim > 1 or len(values) <= 32:
         return values.max(axis=0, initial=0)
     return values.at[values.argmax()].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -82,6 +82,18 @@ def _digit(keys: tuple[SortKey, ...], first_bit: int, bits: int, word: np.dtype)
     return digit
 
 
+def sort_by_segment(
+    n_segments: int, segment: Int[Array, " n"], values: Float[Array, " n"], *labels: Int[Array, " n"]
+) -> list[Array]:
+    """These columns in order of segment, then of value, then of any `labels`, which are numbers of segments too."""
+    columns = [segment, values, *labels]
+    if current_plan().tests_are_costly:  # One sort of all columns is one step.
+        return list(lax.sort(columns, num_keys=len(columns), is_stable=False))
+    label_keys = [SortKey.up_to(n_segments, label) for label in labels]
+    order = order_by(SortKey.up_to(n_segments, segment), SortKey.of_floats(values), *label_keys)
+    return [take(column, order) for column in columns]
+
+
 def sort_within(
     values: Float[Array, " n"], segment: Int[Array, " n"], n_segments: int, *others: Array
 ) -> tuple[Array, ...]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Columns, Float, Int, anywhere, current_plan, shifted, take_columns
+from cops_jax._base import Bool, Columns, Float, Int, anywhere, current_plan, scatter, shifted, take, take_columns
 from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED
 from cops_jax._core.level_sets.sets import Sets, trusted_sets
 
@@ -56,11 +56,19 @@ class _Runs(NamedTuple):
 
 
 class _Gaps(NamedTuple):
-    """A set's gaps include the two outside it. Both ends are +inf where there is none."""
+    """Those that one round takes off. A set's gaps include the two outside it."""
 
+    first_bin: Array
+    bin: Array  # the number of bins for an entry that is no gap
     left: Array
     right: Array
-    displaced: Array  # whether a narrower gap of the set was closed for want of room
+
+
+class _Widest(NamedTuple):
+    """The widest gaps of each set so far."""
+
+    ends: Array  # [bins, room, 2], in no order; +inf where there is none
+    found: Array  # [bins]: how many there were in all
 
 
 class _Stack(NamedTuple):
@@ -78,27 +86,27 @@ def sets_on_spans(
     `state` is what is known of each span. One `stops_short` if no member lies between its end and the next span.
     """
     plan = current_plan()
-    width = min(max(math.ceil(len(state) * plan.runs_per_row), 64), plan.runs)
+    width = min(64 * math.ceil(plan.runs_factor * math.sqrt(len(state) * n_bins) / 64), plan.runs)
     search = _Search(Columns.of(spans), test, len(state), n_bins, spans.y.dtype, width, plan.strips)
 
-    def is_busy(progress: tuple[_Stack, _Gaps]) -> Array:
+    def is_busy(progress: tuple[_Stack, _Widest]) -> Array:
         return anywhere(progress[0].top < search.bottom)
 
-    def one_round(progress: tuple[_Stack, _Gaps]) -> tuple[_Stack, _Gaps]:
+    def one_round(progress: tuple[_Stack, _Widest]) -> tuple[_Stack, _Widest]:
         stack, widest = progress
         if plan.cuts == 1:
             stack = search.cut(stack)
         else:
             stack = lax.fori_loop(0, plan.cuts, lambda _, stack: search.cut(stack), stack)
-        stack, bins, gaps = search.take_gaps(stack)
-        return stack, _keep_widest(widest, bins, gaps, room + 1)
+        stack, gaps = search.take_gaps(stack)
+        return stack, _keep_widest(widest, gaps)
 
-    none = jnp.full(n_bins * (room + 1), jnp.inf, spans.y.dtype)
-    start = search.begin(state, stops_short, spans.low < spans.high), _Gaps(none, none, jnp.zeros(len(none), bool))
-    _, widest = lax.while_loop(is_busy, one_round, start)
-    left, right, displaced = (column.reshape(n_bins, -1) for column in widest)
-    lower = right[:, :-1]
-    return trusted_sets(lower, jnp.where(lower < jnp.inf, left[:, 1:], -jnp.inf), displaced.any(axis=1))
+    none = _Widest(jnp.full((n_bins, room + 1, 2), jnp.inf, spans.y.dtype), jnp.zeros(n_bins, jnp.int32))
+    _, widest = lax.while_loop(is_busy, one_round, (search.begin(state, stops_short, spans.low < spans.high), none))
+    ends = lax.sort(widest.ends, 1, is_stable=False)  # Gaps do not overlap, so both ends sort alike.
+    lower = ends[:, :-1, 1]
+    upper = jnp.where(lower < jnp.inf, ends[:, 1:, 0], -jnp.inf)
+    return trusted_sets(lower, upper, widest.found > room + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,8 +188,8 @@ class _Search:
         )
         return _Stack(stacked, below - count, jnp.where(verdict.is_final, 0, stack.turn + 1), verdict.tally)
 
-    def take_gaps(self, stack: _Stack) -> tuple[_Stack, Array, _Gaps]:
-        """Take off the runs that are IN and OUT by turns, up to the last that is IN. Give their gaps, with their bins."""
+    def take_gaps(self, stack: _Stack) -> tuple[_Stack, _Gaps]:
+        """Take off the runs that are IN and OUT by turns, up to the last that is IN, and give their gaps."""
         runs = self._top_runs(stack)
         number = np.arange(self.width, dtype=np.int32)
         by_turns = (runs.state == np.where(number % 2, OUT, IN).astype(runs.state.dtype)) & (number < self.width - 1)
@@ -203,8 +211,8 @@ class _Search:
         right = jnp.where(is_out, jnp.where(is_inner, shifted(y, -1, 0), jnp.inf), y)
         is_gap = jnp.where(is_out, right - left > _NARROWEST_GAP * spans.h, ~is_inner)
         is_taken = (number > 0) & (number <= 2 * n_gaps)
-        bins = jnp.where(is_gap & is_taken, bins, self.n_bins)
-        return stack._replace(top=stack.top + 2 * n_gaps), bins, _Gaps(left, right, np.zeros(self.width, bool))
+        gaps = _Gaps(bins[0], jnp.where(is_gap & is_taken, bins, self.n_bins), left, right)
+        return stack._replace(top=stack.top + 2 * n_gaps), gaps
 
     def _top_runs(self, stack: _Stack) -> _Runs:
         # A CPU would repeat a slice inside each kernel that reads it, and then not use its vector instructions.
@@ -226,16 +234,18 @@ def _in_order(numbered: Array) -> tuple[Array, Array, Array]:
     return jnp.maximum(ordered, 0) >> 2, ordered & 3, len(ordered) - lax.argmax(ordered >= 0, 0, jnp.int32)
 
 
-def _keep_widest(widest: _Gaps, bins: Int[Array, " m"], new: _Gaps, room: int) -> _Gaps:
-    """So many of the widest gaps of each bin, from left to right, among those so far and some new ones."""
-    size = len(widest.left)
-    left = lax.concatenate([widest.left, new.left], 0)
-    right = lax.concatenate([widest.right, new.right], 0)
-    bins = lax.concatenate([lax.div(lax.iota(jnp.int32, size), np.int32(room)), bins], 0)
+def _keep_widest(widest: _Widest, new: _Gaps) -> _Widest:
+    """Add some gaps. They come from left to right, so only the first one's bin can have any already."""
+    n_bins, room, _ = widest.ends.shape
+    old_left, old_right = take(widest.ends, new.first_bin).T
+    bins = jnp.pad(new.bin, (room, 0), constant_values=new.first_bin)
+    left = lax.concatenate([old_left, new.left], 0)
+    right = lax.concatenate([old_right, new.right], 0)
     narrowness = jnp.where(left < jnp.inf, left / 2 - right / 2, 1)  # Halves cannot overflow.
     bins, _, left, right = lax.sort((bins, narrowness, left, right), num_keys=3, is_stable=False)
-    is_kept = bins != shifted(bins, room, -1)
-    displaced = is_kept & shifted(~is_kept & (left < jnp.inf), -1, False)
-    gaps = lax.sort((jnp.where(is_kept, bins, size), left, right, displaced), num_keys=2, is_stable=False)
-    left, right, displaced = (column[:size] for column in gaps[1:])
-    return _Gaps(left, right, displaced | widest.displaced)
+    # The kept gaps of a bin lie side by side, so their places differ modulo the room.
+    is_kept = (bins != shifted(bins, room, -1)) & (bins < n_bins)
+    slot = jnp.where(is_kept, bins * room + np.arange(len(bins), dtype=np.int32) % room, n_bins * room)
+    ends = scatter("set", widest.ends.reshape(-1, 2), slot, jnp.stack([left, right], axis=1))
+    found = widest.found.at[new.bin].add(1, mode="drop", wrap_negative_indices=False)
+    return _Widest(ends.reshape(n_bins, room, 2), found)

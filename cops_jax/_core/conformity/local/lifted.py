@@ -41,16 +41,21 @@ class InDoubt(NamedTuple):
     ties: Array  # how many such rows have this y
 
 
-def list_in_doubt(rows: InDoubt, in_doubt: Bool[Array, " n"]) -> tuple[Columns[InDoubt], Int[Array, " n"]]:
+def list_in_doubt(rows: InDoubt, in_doubt: Bool[Array, " n"], most_rows: int) -> tuple[Columns[InDoubt], Int[Array, " n"]]:
     """Those of some sorted rows, with ties joined and empty entries at both ends; and the last entry up to each row."""
     is_tied = (rows.y == shifted(rows.y, 1, 0)) & (rows.bin == shifted(rows.bin, 1, -1))
     is_first = in_doubt & ~(is_tied & shifted(in_doubt, 1, False))
-    margin = current_plan().neighbours // 2
+    margin = _each_side(most_rows)
     entry = running_sum(is_first.astype(jnp.int32)) + (margin - 1)
     y, bins, baseline = (jnp.where(is_first, column, 0) for column in (rows.y, rows.bin, rows.baseline))
     length = len(entry) + 2 * margin
     listed = Columns.of(InDoubt(y, bins, baseline, rows.ties))
     return listed.merged(jnp.where(in_doubt, entry, length), length), entry
+
+
+def _each_side(most_rows: int) -> int:
+    """How many rows in doubt one turn takes from each side of a span. A large sample has more of them within reach."""
+    return max(current_plan().neighbours // 2, 16 * int(most_rows ** (1 / 3) / 16))
 
 
 class _Limit(NamedTuple):
@@ -96,6 +101,9 @@ class LiftedTest:
         limit = jnp.stack([highest * (1 + 8 * np.finfo(offsets.dtype).eps), lowest])
         reached = jnp.maximum(take(self.ascending, place), 0) <= limit
         may_hold_member, is_kept = reached & (place < facts.stop[None, None])
+        # Two strips of half that width are kept if either has a member.
+        beside = jnp.concatenate([is_kept[1:], is_kept[-1:]]) | jnp.concatenate([is_kept[:1], is_kept[:-1]])
+        is_kept |= beside & (width <= _NARROW / 2)
         return Verdict(may_hold_member, is_kept | (width <= tolerance(offsets.dtype) / 4), tally, is_final)
 
     def _limits(self, height: Float[Array, "p r"], width: Float[Array, "1 r"]) -> tuple[_Limit, _Limit]:
@@ -115,7 +123,7 @@ class LiftedTest:
 
     def _neighbours(self, spans: Spans, offsets: Array, turn: Array) -> _Neighbours:
         facts: SpanFacts = spans.facts
-        each_side = current_plan().neighbours // 2
+        each_side = _each_side(self.lattice.most_rows)
         start = np.array([1 - each_side, 1], np.int32) + np.array([-each_side, each_side], np.int32) * turn
         others = self.in_doubt.windows(facts.last_in_doubt[:, None] + start[None], each_side)
         ties = jnp.where(others.bin == _for_each_row(spans.bin), others.ties, 0)

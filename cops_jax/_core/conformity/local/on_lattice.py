@@ -23,6 +23,7 @@ from cops_jax._base import (
     running_sum,
     shifted,
     sizes,
+    sort_by_segment,
     take,
 )
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
@@ -80,13 +81,13 @@ class LatticeScore:
     def fit(sample: Sample) -> "LatticeScore":
         # Among tied rows, the ranked ones come to lie side by side.
         keys = [key for key in (sample.bin, sample.y, sample.ranked_in) if key is not None]
-        bins, y, *others = lax.sort(keys, num_keys=len(keys), is_stable=False)
+        bins, y, *others = sort_by_segment(sample.n_bins, *keys)
         ranked_in = others[0] if others else bins
         h = take(sample.h, bins)
         below = jnp.where(bins == shifted(bins, 1, -1), (y - shifted(y, 1, 0)) / h, jnp.inf)
         lattice, position = Lattice.of(y, h, below, sample.most_rows)
         rows = _Rows(y, bins, ranked_in, h, below, position, *lattice.at(position))
-        _, ascending = lax.sort((ranked_in, rows.marked_scores), num_keys=2, is_stable=False)
+        _, ascending = sort_by_segment(sample.n_bins, ranked_in, rows.marked_scores)
         return LatticeScore(lattice, rows, ascending)
 
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
@@ -105,7 +106,8 @@ class LatticeScore:
 
         baseline = rows.height - 1
         is_in_doubt = (rows.ranked_in < sample.n_bins) & (jnp.abs(baseline - level.kth) <= 1)
-        in_doubt, last = list_in_doubt(InDoubt(rows.y, rows.bin, baseline, jnp.ones_like(rows.bin)), is_in_doubt)
+        single_rows = InDoubt(rows.y, rows.bin, baseline, ties=jnp.ones_like(rows.bin))
+        in_doubt, last = list_in_doubt(single_rows, is_in_doubt, sample.most_rows)
         test = LiftedTest(self.lattice, self.ascending, in_doubt, request.method)
         facts = SpanFacts(rows.position, 1 / rows.h, level.kth_place, level.stop, last)
         spans = Spans(rows.y, rows.h, rows.bin, low, high, facts)
@@ -129,7 +131,7 @@ class LatticeScore:
         kth = jnp.maximum(kth, 0) if request.method == "inner" else kth
         n_rows = request.counts if sample.ranked_in is None else sizes(sample.bin, sample.n_bins)
         # Where the k-th score has vanished, the set is all y within its radius of a row.
-        reach = jnp.where(kth < 0, radius(kth, n_rows), _reach_of(kth, n_rows))
+        reach = jnp.where(kth < 0, radius(kth, n_rows), _reach_of(n_rows, kth.dtype))
         is_whole = (needed == 0) | jnp.isinf(4 * reach * sample.h)
         return _Level(kth, kth_place, stop, jnp.where(is_whole, 0, reach))
 
@@ -172,14 +174,17 @@ class _SumsOfBins(NamedTuple):
         return max(plan.pairs // (points * plan.most_points), 1)
 
 
-def _reach_of(kth: Float[Array, " b"], n_rows: Int[Array, " b"]) -> Float[Array, " b"]:
-    """Bandwidths from the nearest row, beyond which S cannot tie with the k-th score: S <= m exp(-r^2 / 2)."""
-    least = jnp.maximum(kth - 2 * slack(kth), negligible(kth.dtype))
-    return 1.001 * jnp.sqrt(2 * jnp.log(jnp.maximum(n_rows, 1).astype(kth.dtype) / least))
+def _reach_of(n_rows: Int[Array, " b"], dtype: np.dtype) -> Float[Array, " b"]:
+    """Bandwidths from the nearest row, beyond which S <= m exp(-r^2 / 2) is negligible.
+
+    It does not depend on the k-th score. So all alphas and methods cut the same strips, and their sets nest.
+    """
+    return jnp.sqrt(2 * jnp.log(jnp.maximum(n_rows, 1).astype(dtype) / negligible(dtype)))
 
 
 def _finished(sets: Sets, is_whole: Bool[Array, " b"], bounds: Float[Array, " 2"]) -> Sets:
     """Within the bounds, and with all y for the bins that need no rank."""
+    # Beyond a bin's last row, ranks only fall. So no interval lies wholly outside the bounds.
     is_first = np.arange(sets.lower.shape[1])[None] == 0
     is_used = jnp.where(is_whole[:, None], is_first, sets.lower < jnp.inf)
     lower = jnp.where(is_whole[:, None], bounds[0], sets.lower.clip(bounds[0], bounds[1]))

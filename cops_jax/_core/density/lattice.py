@@ -106,12 +106,12 @@ class Lattice:
         total = jnp.zeros_like(a)
         moment = jnp.zeros_like(a)
         for j in reversed(range(design.taps)):
-            factor = design.spacing * math.sqrt(2 / math.pi) * math.exp(-(t[j] ** 2))
-            term = lax.index_in_dim(values, j, -1, keepdims=False) * factor
+            term = lax.index_in_dim(values, j, -1, keepdims=False) * math.exp(-(t[j] ** 2))
             total = total * ratio + term
             moment = moment * ratio + term * t[j]
         # XLA stores a quotient, but would repeat a product in each kernel that reads it.
-        return total / jnp.exp((a - 2 * t[0]) * a), 2 * (moment / total - a)
+        divisor = jnp.exp((a - 2 * t[0]) * a) * (math.sqrt(math.pi / 2) / design.spacing)
+        return total / divisor, 2 * (moment / total - a)
 
     def near(self, rows: Position, offsets: Float[Array, "p r"]) -> Float[Array, "p r"]:
         """S at so many bandwidths from each row. No offset may exceed the design's reach."""

@@ -102,7 +102,8 @@ class LiftedTest:
         reached = jnp.maximum(take(self.ascending, place), 0) <= limit
         may_hold_member, is_kept = reached & (place < facts.stop[None, None])
         # Two strips of half that width are kept if either has a member.
-        beside = jnp.concatenate([is_kept[1:], is_kept[-1:]]) | jnp.concatenate([is_kept[:1], is_kept[:-1]])
+        strip = np.arange(len(is_kept), dtype=np.int32)
+        beside = take(is_kept, np.maximum(strip - 1, 0)) | take(is_kept, strip + 1)
         is_kept |= beside & (width <= _NARROW / 2)
         return Verdict(may_hold_member, is_kept | (width <= tolerance(offsets.dtype) / 4), tally, is_final)
 

@@ -5,6 +5,7 @@ The fit has no loop, and the sets of all bins take a single one. The Sandwich Le
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -130,8 +131,10 @@ class LatticeScore:
         kth = take(self.ascending, kth_place)
         kth = jnp.maximum(kth, 0) if request.method == "inner" else kth
         n_rows = request.counts if sample.ranked_in is None else sizes(sample.bin, sample.n_bins)
-        # Where the k-th score has vanished, the set is all y within its radius of a row.
-        reach = jnp.where(kth < 0, radius(kth, n_rows), _reach_of(n_rows, kth.dtype))
+        # Where the k-th score has vanished, the set is all y within its radius of a row. Any other set ends before S is
+        # negligible. That reach is the same for all alphas and methods, so they cut the same strips and their sets nest.
+        negligible_gap = math.sqrt(-2 * math.log(negligible(kth.dtype)))
+        reach = radius(jnp.where(kth < 0, kth, -negligible_gap), n_rows)
         is_whole = (needed == 0) | jnp.isinf(4 * reach * sample.h)
         return _Level(kth, kth_place, stop, jnp.where(is_whole, 0, reach))
 
@@ -172,14 +175,6 @@ class _SumsOfBins(NamedTuple):
     def per_step(self, points: int) -> int:
         plan = current_plan()
         return max(plan.pairs // (points * plan.most_points), 1)
-
-
-def _reach_of(n_rows: Int[Array, " b"], dtype: np.dtype) -> Float[Array, " b"]:
-    """Bandwidths from the nearest row, beyond which S <= m exp(-r^2 / 2) is negligible.
-
-    It does not depend on the k-th score. So all alphas and methods cut the same strips, and their sets nest.
-    """
-    return jnp.sqrt(2 * jnp.log(jnp.maximum(n_rows, 1).astype(dtype) / negligible(dtype)))
 
 
 def _finished(sets: Sets, is_whole: Bool[Array, " b"], bounds: Float[Array, " 2"]) -> Sets:

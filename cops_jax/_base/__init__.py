@@ -38,7 +38,15 @@ from cops_jax._base.arrays.tiles import (
 from cops_jax._base.compiling.forks import check_not_forked
 from cops_jax._base.compiling.meshes import replicated
 from cops_jax._base.compiling.padding import padded_queries, padded_size, resized
-from cops_jax._base.compiling.programs import branch, compiling_for_one_use, each, heavy_program, program, staged
+from cops_jax._base.compiling.programs import (
+    branch,
+    compiling_for_one_use,
+    each,
+    heavy_program,
+    program,
+    program_with_table,
+    staged,
+)
 from cops_jax._base.compiling.transfers import (
     detached,
     fetch,
@@ -50,4 +58,4 @@ from cops_jax._base.compiling.transfers import (
     to_device,
     to_numpy,
 )
-from cops_jax._base.plan import current_plan, is_in_program, running_on, tracing_with
+from cops_jax._base.plan import current_plan, is_in_program, quick_to_compile, running_on, tracing_with

@@ -32,9 +32,11 @@ class Plan:
     neighbours: int  # the fewest rows in doubt that a strip is ranked against in one cut
     fan: int  # the parts into which one step of a search cuts a sorted list
     sorted_rows: int  # up to this many rows are sorted, and more are selected from by counting
+    compared_rows: int  # up to this many are sorted by one sort of all columns, and more by radix, digit by digit
     scanned_at_once: float  # a running sum of more entries is a loop, which a CPU compiles and runs faster
     slots: int  # a scatter onto fewer slots is spread over copies of its table, so that its updates seldom collide
     trial_rows: int  # of all the candidates that tuning fits together
+    lattice_trial_rows: int  # the same, on a lattice
     copied: float  # a plain call pads and cuts an array of up to this many numbers on the host, which needs no compile
     sweeps_fill_memory: bool  # whether a sweep is as wide as memory allows, and not only as the cache does
     tests_are_costly: bool  # whether the device waits for the host at each test of a loop of unknown length
@@ -44,6 +46,8 @@ class Plan:
         """The plan for each of several problems under one `vmap`."""
         return dataclasses.replace(self, pairs=max(self.pairs // problems, 1))
 
+
+_MOST_ON_LATTICE = 2**25  # The table of more rows would outgrow 32-bit places.
 
 PLANS = {
     # Tiles that stay in the cache.
@@ -58,17 +62,19 @@ PLANS = {
         nodes=2**15,
         sets=1024,
         panels=32,
-        lattice_rows=2**12,
-        runs=2**10,
+        lattice_rows=5120,
+        runs=2**8,
         runs_factor=0.6,
         strips=8,
         cuts=1,
         neighbours=32,
         fan=4,
         sorted_rows=2**12,
+        compared_rows=2**8,
         scanned_at_once=16,
         slots=1,
         trial_rows=2**19,
+        lattice_trial_rows=2**16,
         copied=float("inf"),
         sweeps_fill_memory=False,
         tests_are_costly=False,
@@ -86,7 +92,7 @@ PLANS = {
         nodes=2**25,
         sets=4096,
         panels=64,
-        lattice_rows=2**25,
+        lattice_rows=_MOST_ON_LATTICE,
         runs=2**16,
         runs_factor=5,
         strips=32,
@@ -94,9 +100,11 @@ PLANS = {
         neighbours=64,
         fan=64,
         sorted_rows=2**24,
+        compared_rows=2**16,
         scanned_at_once=float("inf"),
         slots=2**15,
         trial_rows=2**22,
+        lattice_trial_rows=2**21,
         copied=2**18,
         sweeps_fill_memory=True,
         tests_are_costly=True,
@@ -147,3 +155,14 @@ def tracing_with(plan: Plan) -> Iterator[None]:
         yield
     finally:
         _in_force.reset(token)
+
+
+@contextlib.contextmanager
+def quick_to_compile() -> Iterator[None]:
+    """For a part of a program whose run time hardly counts beside the rest. It takes forms with fewer kernels."""
+    plan = current_plan()
+    relaxed = dataclasses.replace(
+        plan, compared_rows=max(plan.compared_rows, 2**14), lattice_rows=min(2 * plan.lattice_rows, _MOST_ON_LATTICE)
+    )
+    with tracing_with(relaxed) if is_in_program() else contextlib.nullcontext():
+        yield

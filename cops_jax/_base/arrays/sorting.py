@@ -55,12 +55,17 @@ def order_by(*keys: SortKey) -> Int[Array, " n"]:
 
     Each pass sorts words that hold some more bits of the keys, from the last on, above a row's place.
     """
+    n_rows = len(keys[0].values)
     word = jax.dtypes.canonicalize_dtype(np.uint64)
-    place = jnp.arange(len(keys[0].values), dtype=word)
+    place = jnp.arange(n_rows, dtype=word)
     place_bits = (len(place) - 1).bit_length()
     digit_bits = 8 * word.itemsize - place_bits
+    bits = sum(key.bits for key in keys)
+    if bits > digit_bits and n_rows <= current_plan().compared_rows:
+        columns = [*(key.values for key in keys), jnp.arange(n_rows, dtype=jnp.int32)]
+        return lax.sort(columns, num_keys=len(columns), is_stable=False)[-1]
     order = None
-    for first_bit in range(0, sum(key.bits for key in keys), digit_bits):
+    for first_bit in range(0, bits, digit_bits):
         digit = _digit(keys, first_bit, digit_bits, word)
         digit = digit if order is None else take(digit, order)
         words = lax.sort((digit << place_bits) | place, is_stable=False)
@@ -87,7 +92,7 @@ def sort_by_segment(
 ) -> list[Array]:
     """These columns in order of segment, then of value, then of any `labels`, which are numbers of segments too."""
     columns = [segment, values, *labels]
-    if current_plan().tests_are_costly:  # One sort of all columns is one step.
+    if len(values) <= current_plan().compared_rows:
         return list(lax.sort(columns, num_keys=len(columns), is_stable=False))
     label_keys = [SortKey.up_to(n_segments, label) for label in labels]
     order = order_by(SortKey.up_to(n_segments, segment), SortKey.of_floats(values), *label_keys)

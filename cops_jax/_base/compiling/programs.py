@@ -45,6 +45,11 @@ def heavy_program(function: F) -> F:
     return _compiled(function, lowest_level=1)
 
 
+def program_with_table(function: F) -> F:
+    """A `program` whose largest argument is only looked into, and so says nothing of how long it runs."""
+    return _compiled(function, tables=1)
+
+
 def staged(function: F) -> F:
     """Run a function of programs as it stands in a plain call, and compile it whole under tracing."""
     return _compiled(function, in_stages=True)
@@ -74,7 +79,7 @@ def compiling_for_one_use() -> Iterator[None]:
         _for_one_use.reset(token)
 
 
-def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) -> F:
+def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0, tables: int = 0) -> F:
     @functools.wraps(function)
     def run(plan: Plan, options: tuple[tuple[str, Any], ...], *arguments: Any) -> Any:
         with tracing_with(plan):
@@ -99,7 +104,7 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0) ->
         with running_on(_committed_device(leaves)):
             if in_stages:
                 return function(*jax.tree.unflatten(structure, _on_device(leaves)), **options)
-            size = max(leaf.size for leaf in leaves)
+            size = sorted(leaf.size for leaf in leaves)[-1 - tables]
             calls[size] += 1
             level = 1 if calls[size] > _CALLS_AT_LEVEL_0 else lowest_level
             return launch(arguments, options, _compiler_options(size, level))

@@ -23,7 +23,7 @@ class Sample:
     x_h: Array | None  # [d]
     given_kernel: str | Kernel = static()
     weight: Array | None = None  # [n]: what each row counts for in a rank. None is one each.
-    copies: int = static(default=1)  # Tuning lays out copies of a sample, each with bins of its own.
+    copies: int = static(default=1)  # Tuning lays out copies of a sample, in order of y and with their own bins.
 
     @property
     def kernel(self) -> Profile:

@@ -13,8 +13,20 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from cops_jax._base import Bool, Columns, Float, Int, anywhere, current_plan, scatter, shifted, take, take_columns
+from cops_jax._base import (
+    Bool,
+    Columns,
+    Float,
+    Int,
+    anywhere,
+    current_plan,
+    scatter,
+    shifted,
+    take,
+    take_columns,
+)
 from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED
 from cops_jax._core.level_sets.sets import Sets, trusted_sets
 
@@ -138,14 +150,14 @@ class _Search:
 
     def begin(self, state: Array, stops_short: Array, has_length: Array) -> _Stack:
         """A run for each span, and one for the stretch after each span that stops short."""
-        before = shifted(jnp.where(stops_short, OUT, state), 1, OUT)
-        span_is_new = jnp.where(state == UNDECIDED, has_length, state != before)
-        stretch_is_new = stops_short & (state != OUT)
-        number = jnp.arange(2, 2 * self.n_rows + 2, 2, dtype=jnp.int32)
-        spans = _numbered(number, state, span_is_new)
-        stretches = _numbered(number + 1, OUT, stretch_is_new)
-        opening = np.array([IN, 4 + OUT], np.int32)
-        number, state, count = _in_order(jnp.concatenate([opening, spans, stretches]))
+        after = jnp.where(stops_short, OUT, state)
+        is_stretch = np.array([[False], [True]])
+        span_is_new = jnp.where(state == UNDECIDED, has_length, state != shifted(after, 1, OUT))
+        is_new = jnp.where(is_stretch, (after != state)[None], span_is_new[None])
+        number = 2 * lax.broadcasted_iota(jnp.int32, is_new.shape, 1) + 2 + is_stretch.astype(np.int32)
+        numbered = _numbered(number, jnp.where(is_stretch, OUT, state[None]), is_new)
+        opening = _numbered(np.arange(2, dtype=np.int32), np.array([IN, OUT], np.int32), np.True_)
+        number, state, count = _in_order(lax.concatenate([opening, numbered.ravel()], 0))
 
         whole = self.spans.words.dtype
         row = jnp.where(number < 2, self.n_rows, (number >> 1) - 1).astype(whole)
@@ -223,9 +235,9 @@ class _Search:
         return spans.low[None] + (spans.high - spans.low)[None] * share
 
 
-def _numbered(number: Array, state: Array | int, wanted: Array) -> Array:
+def _numbered(number: ArrayLike, state: ArrayLike, wanted: ArrayLike) -> Array:
     """A number and a state as one integer, which sorts much faster than a pair; -1 if it is not wanted."""
-    return jnp.where(wanted, (number << 2) + state, -1)
+    return jnp.where(wanted, jnp.left_shift(number, 2) + state, -1)
 
 
 def _in_order(numbered: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import count, program, staged, take, take_rows
+from cops_jax._base import count, program, quick_to_compile, staged, take, take_rows
 from cops_jax._core.bands import Partition, Rows, fit_rows
 from cops_jax._core.tuning.candidates import Candidates, choose
 from cops_jax._core.tuning.local_trials import LocalSets, local_outcomes, local_trial_sets
@@ -37,15 +37,16 @@ def tune_rows(key: Array, rows: Rows, candidates: Candidates) -> Tuned:
     # The ranked half took no part in the choice, which is all that the guarantee needs. The other half may add to the
     # density, since that treats the ranked rows and the candidate alike.
     rows = rows._replace(ranked=split.ranked) if candidates.pool else rows._replace(mask=split.ranked, ranked=None)
-    band = fit_rows(
-        rows,
-        choice.partition,
-        choice.h,
-        choice.x_h,
-        candidates.bounds,
-        kernel=candidates.kernel,
-        score=candidates.score,
-    )
+    with quick_to_compile():
+        band = fit_rows(
+            rows,
+            choice.partition,
+            choice.h,
+            choice.x_h,
+            candidates.bounds,
+            kernel=candidates.kernel,
+            score=candidates.score,
+        )
     return Tuned(
         band=band,
         bins=choice.bins,

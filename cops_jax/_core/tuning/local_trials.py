@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from cops_jax._base import Float, Int, current_plan, each, even_tile, offsets, program, scatter, staged, take
-from cops_jax._core.conformity import Request, Sample, fit_local
-from cops_jax._core.density import Kernel
+from cops_jax._core.conformity import Request, Sample, fit_local, fits_on_lattice
+from cops_jax._core.density import Kernel, profile
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import required_rank
 from cops_jax._core.tuning.trials import Outcomes, Trials, shortest
@@ -28,7 +28,9 @@ def local_trial_sets(trials: Trials, *, most_bins: tuple[int, ...], kernel: str 
     """Partition w has rows in at most `most_bins[w]` bins."""
     n_partitions, n_bandwidths, _ = trials.bandwidths.shape
     n_trials = n_partitions * n_bandwidths
-    size = even_tile(n_trials, current_plan().trial_rows // len(trials.y))
+    plan = current_plan()
+    most_rows = plan.lattice_trial_rows if fits_on_lattice(profile(kernel), len(trials.y)) else plan.trial_rows
+    size = even_tile(n_trials, most_rows // len(trials.y))
     # Trials are numbered by bandwidth first, so those of a batch take about as many steps.
     batches = np.resize(np.arange(n_trials, dtype=np.int32), (math.ceil(n_trials / size), size))
     n_bins = int(np.take(most_bins, batches % n_partitions).sum(axis=1).max())

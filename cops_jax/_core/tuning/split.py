@@ -7,7 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Bool, Int, SortKey, any_of, count, order_by, program, scatter, sizes, take
+from cops_jax._base import (
+    Bool,
+    Int,
+    SortKey,
+    any_of,
+    count,
+    order_by,
+    program,
+    quick_to_compile,
+    scatter,
+    sizes,
+    take,
+    take_rows,
+)
 from cops_jax._base.inputs import is_usable_width
 from cops_jax._core.bands import Partition, Rows, bin_bandwidths, column_bandwidths
 from cops_jax._core.ranks import effective_rows, is_weight, relative_weights
@@ -41,14 +54,21 @@ class _Half(NamedTuple):
     weight: Array  # at most 1, and 0 where a row is not used
     invalid: Array
 
+    def in_order_of_y(self) -> "_Half":
+        order = order_by(SortKey.of_floats(self.y))
+        return _Half(*take_rows((self.x, self.y, self.used, self.weight), order), self.invalid)
+
 
 @program
+@quick_to_compile()
 def split_rows(key: Array, rows: Rows, candidates: Candidates) -> tuple[Split, Trials]:
     """All that comes before the trials."""
     order, n_tuning = _draw(key, rows, candidates.half)
     drawn = jnp.arange(len(order), dtype=jnp.int32) < n_tuning
     ranked = scatter("set", rows.present, jnp.where(drawn, order, len(rows.y)), False)
     half = _tuning_half(rows, order, drawn)
+    if candidates.score == "local":
+        half = half.in_order_of_y()
     dtype = half.y.dtype
     n_bins = math.prod(candidates.shape)
 

@@ -15,7 +15,7 @@ class Trials(NamedTuple):
     """The tuning half under each of W partitions, and the bandwidths to try."""
 
     x: Array  # [m, d]
-    y: Array  # [m]
+    y: Array  # [m]: ascending for the local score, and else in a random order
     bins: Array  # [W, m]
     counts: Array  # [W, bins]
     weight: Array  # [m]: what each row counts for in a mean length

@@ -41,7 +41,9 @@ class InDoubt(NamedTuple):
     ties: Array  # how many such rows have this y
 
 
-def list_in_doubt(rows: InDoubt, in_doubt: Bool[Array, " n"], most_rows: int) -> tuple[Columns[InDoubt], Int[Array, " n"]]:
+def list_in_doubt(
+    rows: InDoubt, in_doubt: Bool[Array, " n"], most_rows: int
+) -> tuple[Columns[InDoubt], Int[Array, " n"]]:
     """Those of some sorted rows, with ties joined and empty entries at both ends; and the last entry up to each row."""
     is_tied = (rows.y == shifted(rows.y, 1, 0)) & (rows.bin == shifted(rows.bin, 1, -1))
     is_first = in_doubt & ~(is_tied & shifted(in_doubt, 1, False))
@@ -102,8 +104,8 @@ class LiftedTest:
         reached = jnp.maximum(take(self.ascending, place), 0) <= limit
         may_hold_member, is_kept = reached & (place < facts.stop[None, None])
         # Two strips of half that width are kept if either has a member.
-        strip = np.arange(len(is_kept), dtype=np.int32)
-        beside = take(is_kept, np.maximum(strip - 1, 0)) | take(is_kept, strip + 1)
+        padded = jnp.pad(is_kept, ((1, 1), (0, 0)))
+        beside = padded[:-2] | padded[2:]
         is_kept |= beside & (width <= _NARROW / 2)
         return Verdict(may_hold_member, is_kept | (width <= tolerance(offsets.dtype) / 4), tally, is_final)
 

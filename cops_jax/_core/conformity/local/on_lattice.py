@@ -10,22 +10,26 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from cops_jax._base import (
     Bool,
     Columns,
     Float,
     Int,
+    SortKey,
     current_plan,
-    heavy_program,
     offsets,
+    order_by,
+    program,
+    program_with_table,
     pytree,
     running_sum,
     shifted,
     sizes,
     sort_by_segment,
     take,
+    take_rows,
 )
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
 from cops_jax._core.conformity.isolated import has_vanished, radius
@@ -78,12 +82,9 @@ class LatticeScore:
     ascending: Array  # [n]: the marked scores of the ranked rows, in order of bin and size
 
     @staticmethod
-    @heavy_program
+    @program
     def fit(sample: Sample) -> "LatticeScore":
-        # Among tied rows, the ranked ones come to lie side by side.
-        keys = [key for key in (sample.bin, sample.y, sample.ranked_in) if key is not None]
-        bins, y, *others = sort_by_segment(sample.n_bins, *keys)
-        ranked_in = others[0] if others else bins
+        y, bins, ranked_in = _in_order(sample)
         h = take(sample.h, bins)
         below = jnp.where(bins == shifted(bins, 1, -1), (y - shifted(y, 1, 0)) / h, jnp.inf)
         lattice, position = Lattice.of(y, h, below, sample.most_rows)
@@ -94,7 +95,7 @@ class LatticeScore:
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
         return Solved(self.sets_of_bins(sample, request), queries.bin)
 
-    @heavy_program
+    @program_with_table
     def sets_of_bins(self, sample: Sample, request: Request) -> Sets:
         """The set of each bin."""
         rows = self.rows
@@ -175,6 +176,18 @@ class _SumsOfBins(NamedTuple):
     def per_step(self, points: int) -> int:
         plan = current_plan()
         return max(plan.pairs // (points * plan.most_points), 1)
+
+
+def _in_order(sample: Sample) -> tuple[Array, Array, Array]:
+    """Each row's y, bin and the bin in which it is ranked. Among tied rows, the ranked ones lie side by side."""
+    if sample.ranked_in is not None:
+        bins, y, ranked_in = sort_by_segment(sample.n_bins, sample.bin, sample.y, sample.ranked_in)
+        return y, bins, ranked_in
+    if sample.copies > 1:
+        y, bins = take_rows((sample.y, sample.bin), order_by(SortKey.up_to(sample.n_bins, sample.bin)))
+        return jnp.where(bins < sample.n_bins, y, 0), bins, bins
+    bins, y = sort_by_segment(sample.n_bins, sample.bin, sample.y)
+    return y, bins, bins
 
 
 def _finished(sets: Sets, is_whole: Bool[Array, " b"], bounds: Float[Array, " 2"]) -> Sets:

@@ -8,15 +8,20 @@ from cops_jax._core.conformity.local.on_lattice import LatticeScore
 from cops_jax._core.conformity.local.p_values import ScoreOrder, beaten_rows
 from cops_jax._core.conformity.local.sets import LocalProblem, Targets, by_needed_weight, local_sets
 from cops_jax._core.conformity.local.sums import LocalSums
-from cops_jax._core.density import GAUSSIAN, leave_one_out
+from cops_jax._core.density import GAUSSIAN, Profile, leave_one_out
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import Beaten
 
 
+def fits_on_lattice(kernel: Profile, most_rows: int) -> bool:
+    """Whether an unweighted sample can be fitted on a lattice, and that is the quicker way on this device."""
+    return kernel is GAUSSIAN and most_rows <= current_plan().lattice_rows
+
+
 def fit_local(sample: Sample) -> "LocalScore | LatticeScore":
-    """Fit the local score on a lattice if that is possible, and quicker on this device."""
-    on_lattice = sample.kernel is GAUSSIAN and sample.weight is None and sample.most_rows <= current_plan().lattice_rows
-    return (LatticeScore if on_lattice else LocalScore).fit(sample)
+    """The local score of a sample, fitted in whichever way suits it."""
+    on_lattice = sample.weight is None and fits_on_lattice(sample.kernel, sample.most_rows)
+    return LatticeScore.fit(sample) if on_lattice else LocalScore.fit(sample)
 
 
 @pytree

@@ -26,11 +26,12 @@ from jax.experimental import topologies
 from benchmarks import workloads
 from benchmarks.harness import parse, publish, table
 from benchmarks.workloads import BUILT, COUNTED
-from cops_jax._host.sweep.batches import Layout
+from cops_jax._host.sweep.layout import Layout
 from cops_jax._host.sweep.tracing import trace
 
 MOST_BYTES = 2e9
 MOST_UPDATES_PER_SLOT = 256
+SWEEP_FREE_BYTES = 4 * MOST_BYTES  # A sweep takes a quarter by default.
 
 T4 = {
     "cuda_compute_capability": "{ major: 7 minor: 5 }",
@@ -94,16 +95,26 @@ def most_updates_per_slot(text):
     return max((sizes[updates] / sizes[table] for table, updates in scatters), default=0)
 
 
+def for_gpu(work, arguments):
+    return jax.jit(work).lower(*arguments).compile(compiler_options={"xla_gpu_autotune_level": 0})
+
+
 def sweep_batch(place):
-    """The step that `sweep` would compile for the benchmark's replication, and its arguments."""
-    gpu = collections.namedtuple("Device", "platform")("gpu")
-    layout = Layout.choose((gpu,), 10**6, None, trace(workloads.replication, jax.random.key(0), {}).summary)
+    """The step that `sweep` would choose for the benchmark's replication, on a GPU with room for the limit."""
 
     def step(indices):
         return jax.lax.map(jax.vmap(lambda i: workloads.replication(jax.random.fold_in(jax.random.key(0), i))), indices)
 
-    name = f"A sweep's batch: {layout.batch_size:,} replications of 1,000 rows, {layout.width} side by side"
-    return name, step, [jax.ShapeDtypeStruct((layout.rounds, layout.width), np.uint32, sharding=place)]
+    def arguments(layout):
+        return [jax.ShapeDtypeStruct((layout.rounds, layout.width), np.uint32, sharding=place)]
+
+    def bytes_of(layout):
+        return for_gpu(step, arguments(layout)).memory_analysis().temp_size_in_bytes
+
+    summary = trace(workloads.replication, jax.random.key(0), {}).summary
+    layout = Layout.for_memory(tuple(place.device_set), 10**6, None, summary, SWEEP_FREE_BYTES, bytes_of)
+    name = f"A sweep's batch of 1,000 rows each: {layout.width} side by side, with {SWEEP_FREE_BYTES / 1e9:.0f} GB free"
+    return name, step, arguments(layout)
 
 
 def build(tiny):
@@ -118,7 +129,7 @@ def build(tiny):
     lines = []
     faults = []
     for name, work, arguments in jobs[:1] if tiny else [*jobs, sweep_batch(place)]:
-        compiled = jax.jit(work).lower(*arguments).compile(compiler_options={"xla_gpu_autotune_level": 0})
+        compiled = for_gpu(work, arguments)
         text = compiled.as_text()
         memory = compiled.memory_analysis()
         size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes

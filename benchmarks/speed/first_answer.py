@@ -33,8 +33,8 @@ x = rng.uniform(-1.5, 1.5, {rows})
 y = x + rng.normal(size=len(x))
 jax.jit(lambda x, y: cops.predict({band}, x[:100]))(x, y).lower.block_until_ready()
 """
-FIT_IN_JIT = IN_JIT.format(rows=10**5, band="cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, 10), 0.3)")
-TUNE_IN_JIT = IN_JIT.format(rows=10**4, band="cops.tune(jax.random.key(0), x, y).band")
+FITTED = "cops.fit(x, y, cops.uniform_bins(-1.5, 1.5, 10), 0.3)"
+TUNED = "cops.tune(jax.random.key(0), x, y).band"
 
 RIDGE = """
 import numpy as np
@@ -71,8 +71,12 @@ def run(tiny):
         "`fit` and `predict`, 1,000 rows": (FIT + "answer(1000, 100)", jax_alone),
         "The car band, local score": (CARS, jax_alone),
         "The README's `tune` and `predict`": (readme, jax_alone),
-        "`fit` and `predict` in a `jit`, 10^5 rows, 10 bins": (FIT_IN_JIT, jax_alone),
-        "`tune` and `predict` in a `jit`, 10^4 rows": (TUNE_IN_JIT, jax_alone),
+        "`tune` and `predict`, 4,000 rows": (IN_JIT.format(rows=4000, band=TUNED).replace("jax.jit", ""), jax_alone),
+        **{
+            f"`{verb}` and `predict` in a `jit`, {rows:,} rows": (IN_JIT.format(rows=rows, band=band), jax_alone)
+            for verb, band, sizes in [("fit", FITTED, (1000, 4000, 10**5)), ("tune", TUNED, (4000, 10_000))]
+            for rows in sizes
+        },
         "`COPSRegressor(Ridge())`, 1,000 by 6": (RIDGE + OUR_RIDGE, mapie),
     }
     jobs = dict(list(jobs.items())[:1]) if tiny else jobs

@@ -27,7 +27,7 @@ class Plan:
     lattice_rows: int  # up to this many rows, the local Gaussian score is found on a lattice
     runs: int  # the most that its search cuts at once
     runs_factor: float  # it cuts this many times sqrt(rows * bins), about as many as are undecided at first
-    strips: int  # into which it cuts each: a power of two
+    strips: int  # into which it cuts each: a power of two from 8 on, since `bulge` needs narrow strips
     cuts: int  # in one round
     neighbours: int  # the fewest rows in doubt that a strip is ranked against in one cut
     fan: int  # the parts into which one step of a search cuts a sorted list

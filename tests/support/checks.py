@@ -1,6 +1,8 @@
 """Assertions that hold the library to its contract, and the data to try them on."""
 
 import contextlib
+import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 import cops_jax as cops
+from cops_jax._base.plan import PLANS
 from cops_jax._host.devices import float64
 from tests.support import reference
 
@@ -35,6 +38,13 @@ def slow_but(quick, cases):
 def precision(dtype):
     """A context in which JAX computes in `dtype`."""
     return float64(dtype == "float64")
+
+
+@contextlib.contextmanager
+def plan_changed(**fields):
+    """A block in which the plan of every platform has these fields."""
+    with mock.patch.dict(PLANS, {name: dataclasses.replace(plan, **fields) for name, plan in PLANS.items()}):
+        yield
 
 
 _compiled = []

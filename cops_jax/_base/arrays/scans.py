@@ -5,6 +5,7 @@ times as long to compile as the one kernel that these forms give.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array, lax
@@ -13,7 +14,7 @@ from cops_jax._base.arrays.shapes import Bool, Int
 from cops_jax._base.plan import current_plan
 
 
-def running_sum(values: Int[Array, "n *each"]) -> Int[Array, "n *each"]:
+def running_sum(values: Int[Array, " n *each"]) -> Int[Array, " n *each"]:
     """The sum of the entries up to and with each."""
     if len(values) <= current_plan().scanned_at_once:
         return lax.cumsum(values)
@@ -32,7 +33,8 @@ def _in_order(combine: Callable[[Array, Array], Array], values: Array) -> Array:
         so_far = combine(so_far, value)
         return so_far, so_far
 
-    return lax.scan(step, np.zeros(values.shape[1:], values.dtype), values)[1]
+    zero: Any = np.zeros(values.shape[1:], values.dtype)
+    return lax.scan(step, zero, values)[1]
 
 
 def largest(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """Partitions of x, and bands over them: fitting one, and its sets and p-values."""
 
-from cops_jax._core.bands.band import SCORES, Band, assemble
+from cops_jax._core.bands.band import SCORES, SMOOTH_SCORES, Band, assemble
 from cops_jax._core.bands.bandwidths import bin_bandwidths, column_bandwidths
 from cops_jax._core.bands.edges import quantile_edges
 from cops_jax._core.bands.fit import Rows, fit_rows

@@ -10,10 +10,11 @@ from jax import Array
 from cops_jax._base import inputs, padded_size, program, pytree, resized, sizes, static
 from cops_jax._core.bands.partitions import Partition
 from cops_jax._core.bands.trend import Trend
-from cops_jax._core.conformity import ConditionalScore, JointScore, LocalScore, Sample, Score, fit_local
+from cops_jax._core.conformity import ConditionalScore, JointScore, LatticeScore, Sample, Score, fit_local
 from cops_jax._core.density import Kernel
 
-SCORES: dict[str, type[Score]] = {"local": LocalScore, "joint": JointScore, "conditional": ConditionalScore}
+SMOOTH_SCORES: dict[str, type[Score]] = {"joint": JointScore, "conditional": ConditionalScore}
+SCORES = ("local", *SMOOTH_SCORES)
 
 
 @pytree
@@ -64,6 +65,10 @@ class Band:
     def _ranked_in(self) -> Array:
         return self._sample.rank_bins
 
+    @property
+    def _on_lattice(self) -> bool:
+        return isinstance(self._fitted, LatticeScore)
+
     def __repr__(self) -> str:
         head = f"Band(score={self.score!r}, kernel={self.kernel!r}"
         if inputs.is_traced(self) or np.ndim(self.counts) != 1:
@@ -93,15 +98,23 @@ def _span(values: np.ndarray, form: str) -> str:
     return " to ".join(dict.fromkeys(format(end, form) for end in (values.min(), values.max())))
 
 
-def assemble(partition: Partition, sample: Sample, bounds: Any, invalid: Any, score: str, counts: Any = None) -> Band:
-    """Score clean rows, of any number."""
+def assemble(
+    partition: Partition,
+    sample: Sample,
+    bounds: Any,
+    invalid: Any,
+    score: str,
+    counts: Any = None,
+    on_lattice: bool | None = None,
+) -> Band:
+    """Score clean rows, of any number. A stored band says whether it was `on_lattice`, so that it keeps its ends."""
     size = padded_size(len(sample.y))
     n_bins = partition.n_bins
     x, y, weight = resized((sample.x, sample.y, sample.weight), size)
     bins, ranked_in = resized((sample.bin, sample.ranked_in), size, n_bins)
     sample = dataclasses.replace(sample, x=x, y=y, bin=bins, ranked_in=ranked_in, weight=weight)
     counts = _counts(sample) if counts is None else counts
-    fitted = fit_local(sample) if score == "local" else SCORES[score].fit(sample)
+    fitted = fit_local(sample, on_lattice) if score == "local" else SMOOTH_SCORES[score].fit(sample)
     return Band(partition, counts, bounds, invalid, sample, fitted, score, None, y.dtype == np.float64)
 
 

@@ -74,7 +74,7 @@ class Lattice:
         """From rows in order of bin and y, each with its bandwidth and its `gap` in bandwidths to the row before."""
         design = Design.of(most_rows, y.dtype)
         spacing = design.spacing * h
-        phase = lax.rem(y, spacing) / spacing  # A remainder is exact, however far y is from zero.
+        phase = _rounded(lax.rem(y, spacing) / spacing, 1)  # A remainder is exact, however far y is from zero.
         phase -= jnp.floor(phase)
         nodes_on = jnp.round(gap * (1 / design.spacing) - (phase - shifted(phase, 1, 0)))
         nodes_on = jnp.minimum(nodes_on, design.widest_gap).astype(jnp.int32)
@@ -115,7 +115,8 @@ class Lattice:
 
     def near(self, rows: Position, offsets: Float[Array, "p r"]) -> Float[Array, "p r"]:
         """S at so many bandwidths from each row. No offset may exceed the design's reach."""
-        phase = rows.phase[None] + offsets * (1 / self.design.spacing)
+        design = self.design
+        phase = rows.phase[None] + _rounded(offsets * (1 / design.spacing), design.reach / design.spacing)
         height, _ = self.at(Position(rows.node[None], phase))
         return height
 
@@ -154,6 +155,15 @@ class LatticeSum:
         return jnp.where(is_below, below, above), jnp.where(is_below, from_below, from_above) / self.h
 
 
+def _rounded(product: Array, most: float) -> Array:
+    """A product that is at most this large, rounded before anything is added to it.
+
+    XLA may work out a phase again in each kernel, and fuse its product and sum in only some. One kernel would then read
+    other nodes than the next one weighs. No product is fused through a clip.
+    """
+    return product.clip(-most, most)
+
+
 def _in_blocks(terms: Float[Array, "n taps"], group: Int[Array, " n"], most_rows: int) -> tuple[Array, Array]:
     """The terms with those of each `group` partly added up, and the rows that hold those sums.
 
@@ -162,7 +172,7 @@ def _in_blocks(terms: Float[Array, "n taps"], group: Int[Array, " n"], most_rows
     """
     n_rows = len(group)
     row = jnp.arange(n_rows, dtype=jnp.int32)
-    holds_a_sum = np.ones(n_rows, bool)
+    holds_a_sum = jnp.ones(n_rows, bool)
     for block in _blocks(most_rows, terms.dtype):
         slot = group + lax.div(row, np.int32(block))
         sums = jnp.zeros((n_rows + n_rows // block + 1, terms.shape[1]), terms.dtype)

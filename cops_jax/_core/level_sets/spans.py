@@ -150,6 +150,7 @@ class _Search:
 
     def begin(self, state: Array, stops_short: Array, has_length: Array) -> _Stack:
         """A run for each span, and one for the stretch after each span that stops short."""
+        state = lax.optimization_barrier(state)  # A run and the next must see the same state, however floats round.
         after = jnp.where(stops_short, OUT, state)
         is_stretch = np.array([[False], [True]])
         span_is_new = jnp.where(state == UNDECIDED, has_length, state != shifted(after, 1, OUT))
@@ -164,7 +165,7 @@ class _Search:
         place = (number & 1).astype(whole) * self.places
         runs = jnp.stack(_Runs(row, place, jnp.full_like(row, self.places), state.astype(whole)))
         slot = lax.broadcasted_iota(jnp.int32, (4, self.bottom + self.width), 1)
-        last = np.array(_Runs(self.n_rows, 0, 0, IN), whole)[:, None]
+        last = np.array([self.n_rows, 0, 0, IN], whole)[:, None]
         stacked = jnp.where(slot < self.bottom, jnp.pad(runs, ((0, 0), (self.bottom - len(row), self.width))), last)
         tally = jnp.zeros((2, self.strips, self.width), jnp.int32)
         return _Stack(stacked, self.bottom - count, jnp.int32(0), tally)
@@ -184,6 +185,7 @@ class _Search:
         is_kept = verdict.is_kept | (length == 1)[None]
         found = jnp.where(verdict.may_hold_member, jnp.where(is_kept, IN, UNDECIDED), OUT)
         state = jnp.where(is_open[None] & verdict.is_final, found, runs.state[None]).astype(jnp.int32).T.ravel()
+        state = lax.optimization_barrier(state)  # as in `begin`
         number = jnp.arange(len(state), dtype=jnp.int32)
         is_new = (state == UNDECIDED) | (state != shifted(state, 1, -1))
         # Until the test is final, each run stays as it is.
@@ -232,7 +234,9 @@ class _Search:
 
     def _offsets(self, spans: Spans, places: Int[Array, "p r"]) -> Float[Array, "p r"]:
         share = places.astype(self.dtype) * (1 / self.places)
-        return spans.low[None] + (spans.high - spans.low)[None] * share
+        length = (spans.high - spans.low)[None]
+        # The minimum keeps XLA from fusing the product and the sum in some kernels only, so all find the same offsets.
+        return spans.low[None] + jnp.minimum(length * share, length)
 
 
 def _numbered(number: ArrayLike, state: ArrayLike, wanted: ArrayLike) -> Array:

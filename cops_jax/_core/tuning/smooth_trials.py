@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cops_jax._base import Float, Int, count, current_plan, even_tile, heavy_program, map_tiles, take, tracing_with
-from cops_jax._core.bands import SCORES
+from cops_jax._core.bands import SMOOTH_SCORES
 from cops_jax._core.conformity import ConditionalScore, Queries, Sample
 from cops_jax._core.density import Kernel
 from cops_jax._core.tuning.trials import Outcomes, Trials, shortest
@@ -34,7 +34,7 @@ def smooth_outcomes(trials: Trials, n_rows: Int[Array, ""], *, kernel: str | Ker
         x_h = take(x_bandwidths, x_bandwidth)
         sample = Sample(trials.x, trials.y, jnp.where(held_out, n_bins, bins), None, h, x_h, kernel)
         request = trials.request(sample)
-        fitted = SCORES[score].fit(sample)
+        fitted = SMOOTH_SCORES[score].fit(sample)
         n_risky = jnp.int32(0)
         if isinstance(fitted, ConditionalScore):
             n_risky = count((fitted.crowding(sample, request.needed) < _SAFE_CROWDING) & (sample.bin < n_bins))

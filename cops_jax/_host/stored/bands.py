@@ -98,6 +98,8 @@ def write_band(file: BinaryIO, band: Any, notes: Mapping[str, Any]) -> None:
         "invalid": bool(jax.device_get(band.invalid)),
         "notes": dict(notes),
     }
+    if band._on_lattice:
+        manifest["lattice"] = True
     # A file has the lowest version that can hold its band, so that older releases open as many as they can.
     if any(part is not None for part in (arrays["weight"], partition._codes, band._trend)):
         manifest |= {
@@ -146,13 +148,16 @@ def _read_kernel_band(path: PathLike, archive: Archive, kernel: Kernel | None) -
     codes = entries.read_codes(manifest.get("codes"), partition)
     _check_shapes(sample, partition._coded(codes), bounds, columns, manifest["score"])
     _check_rows(sample, partition.n_bins)
+    on_lattice = manifest.get("lattice", False)
+    can_be = manifest["score"] == "local" and manifest["kernel"] == "gaussian" and sample.weight is None
+    require(on_lattice is False or (on_lattice is True and can_be), "its entry 'lattice' does not suit the band")
     trend = _read_trend(manifest, partition) if manifest["version"] > 2 else None
     if not manifest["invalid"]:  # A flagged band holds whatever it was given, and its sets are the whole line.
         entries.check_order(partition, bounds)
         require(trend is not None or _is_within(bounds, sample), "a y lies outside the bounds")
     parts = partition, sample, bounds, np.bool_(manifest["invalid"]), trend
     partition, sample, bounds, invalid, trend = entries.on_device(path, parts)
-    band = assemble(partition, sample, bounds, invalid, manifest["score"])
+    band = assemble(partition, sample, bounds, invalid, manifest["score"], on_lattice=on_lattice)
     return dataclasses.replace(band, partition=partition._coded(codes), columns=columns, _trend=trend)
 
 

@@ -53,7 +53,8 @@ def _write_band(band: Band) -> State:
         )
     choices = ("partition", "bounds", "invalid", "score", "kernel", "columns")
     trend = None if band._trend is None else vars(band._trend)
-    return fitted_rows(band) | {name: getattr(band, name) for name in choices} | {"trend": trend}
+    others = {"trend": trend, "lattice": band._on_lattice}
+    return fitted_rows(band) | {name: getattr(band, name) for name in choices} | others
 
 
 def fitted_rows(band: Band) -> State:
@@ -80,7 +81,7 @@ def _refit(state: State) -> Band:
     names = "x", "y", "bin", "ranked_in", "bandwidth", "x_bandwidth", "kernel", "weight"
     rows: list[Any] = [state.get(name) for name in names]
     sample = Sample(*rows)
-    refit = functools.partial(assemble, score=state["score"])
+    refit = functools.partial(assemble, score=state["score"], on_lattice=state.get("lattice", False))
     for _ in np.shape(state["invalid"]):
         refit = jax.vmap(refit)
     band = refit(state["partition"], sample, state["bounds"], state["invalid"])

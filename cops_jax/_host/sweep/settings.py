@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import jax
@@ -38,7 +38,7 @@ class Settings:
         static = {}
         traced = {}
         for name, values in settings.items():
-            if isinstance(values, str | Mapping | set) or not np.iterable(values) or not len(values):
+            if isinstance(values, str | Mapping | set) or not _is_filled(values):
                 raise ValueError(f"settings[{name!r}] must be a non-empty list of values.")
             if name in named:
                 static[name] = values.tolist() if getattr(values, "ndim", 0) == 1 else list(values)
@@ -124,6 +124,10 @@ def blocks(wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield np.flatnonzero(wanted[:, cells[0]]), np.array(cells)
 
 
+def _is_filled(values: Any) -> bool:
+    return np.iterable(values) and isinstance(values, Sized) and len(values) > 0
+
+
 def _as_traced(name: str, values: Any) -> np.ndarray:
     try:
         return np.asarray(inputs.as_array(f"settings[{name!r}]", values))
@@ -168,5 +172,6 @@ def _stacked(leaves: Sequence[np.ndarray]) -> np.ndarray:
     )
     stacked[...] = np.ma.masked
     for number, leaf in enumerate(leaves):
-        stacked[(slice(None), number, *map(slice, leaf.shape[1:]))] = leaf
+        corner: Any = (slice(None), number, *map(slice, leaf.shape[1:]))
+        stacked[corner] = leaf
     return stacked

@@ -1,4 +1,4 @@
-"""The local score against the paper's formula, on the direct path and the linear-time one."""
+"""The local score against the paper's formula: by direct sums, from cells, and on the lattice."""
 
 import numpy as np
 import pytest
@@ -7,12 +7,35 @@ from hypothesis import strategies as st
 
 import cops_jax as cops
 from tests.support import reference
-from tests.support.checks import SHAPES, assert_exact_local, fit_one_bin, inside, pieces, precision, probes, slow_but
+from tests.support.checks import (
+    SHAPES,
+    assert_exact_local,
+    fit_one_bin,
+    inside,
+    pieces,
+    plan_changed,
+    precision,
+    probes,
+    slow_but,
+)
 
 # Direct sums; cells; and cells in several blocks of rows, with a table that can overflow.
 SMALL = 200
 LARGE = 4200
 HUGE = 300_001
+
+
+@pytest.fixture
+def no_lattice():
+    with plan_changed(lattice_rows=0):
+        yield
+
+
+@pytest.fixture(params=["sums", "lattice"])
+def either_way(request):
+    """The Gaussian score with and without a lattice, at any size."""
+    with plan_changed(lattice_rows=HUGE * 2 if request.param == "lattice" else 0):
+        yield
 
 
 @pytest.mark.parametrize("kernel", reference.KERNELS)
@@ -24,6 +47,7 @@ def test_the_quick_reference_is_the_literal_one(kernel, rng):
 
 
 @pytest.mark.parametrize("kernel", slow_but("gaussian", reference.KERNELS))
+@pytest.mark.usefixtures("no_lattice")
 def test_direct_sums_are_exact(kernel, dtype, rng):
     for draw in SHAPES.values():
         for rows, h, alpha in [(25, 0.83, 0.2), (200, 0.31, 0.1), (200, 2.03, 0.5)]:
@@ -33,6 +57,7 @@ def test_direct_sums_are_exact(kernel, dtype, rng):
 
 @pytest.mark.slow_in_float64
 @pytest.mark.parametrize("kernel", slow_but("gaussian", ["gaussian", "gaussian4"]))
+@pytest.mark.usefixtures("no_lattice")
 def test_cells_are_exact(kernel, dtype, rng):
     for draw in SHAPES.values():
         for rows, h, alpha in [(60, 0.31, 0.1), (2500, 0.2, 0.1), (2500, 0.05, 0.02)]:
@@ -41,6 +66,7 @@ def test_cells_are_exact(kernel, dtype, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_way")
 def test_heavy_ties_at_the_edges_of_a_cell_stay_exact(dtype, rng):
     """The worst case for the moments, and for adding up floats."""
     y = np.concatenate([np.full(HUGE - 1600, 0.1), np.full(1000, 0.58), rng.uniform(-7, 7, 600)]).astype(dtype)
@@ -48,7 +74,8 @@ def test_heavy_ties_at_the_edges_of_a_cell_stay_exact(dtype, rng):
 
 
 @pytest.mark.parametrize(("offset", "h"), [(1e4, 0.03), (1e6, 0.13), (1e7, 2.1)])
-def test_cells_stay_exact_where_floats_are_sparse(offset, h, rng):
+@pytest.mark.usefixtures("either_way")
+def test_sets_stay_exact_where_floats_are_sparse(offset, h, rng):
     y = (offset + 8 * h * rng.normal(size=LARGE)).astype("float32")
     assert_exact_local(fit_one_bin(y, h), y, h, 0.6)
 
@@ -70,6 +97,7 @@ def test_distances_that_round_onto_a_kernels_jump_lose_no_member(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_way")
 def test_a_bandwidth_at_which_most_rows_stand_nearly_alone(rng):
     y = rng.uniform(0, 1, LARGE).astype("float32")
     h = 1e-4
@@ -95,6 +123,7 @@ def test_a_heap_of_ties_ends_at_a_compact_kernels_edge():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_lattice")
 def test_more_cells_than_the_table_holds(rng):
     """140,000 lone rows overflow the table. They are unranked and far off, so they must change nothing."""
     dense = np.append(rng.normal(size=2400), rng.standard_cauchy(100) * 5).astype("float32")
@@ -109,6 +138,7 @@ def test_more_cells_than_the_table_holds(rng):
 @pytest.mark.slow_in_float64
 @pytest.mark.filterwarnings("ignore::cops_jax.SmallBinWarning")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.usefixtures("either_way")
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(
     values=st.lists(
@@ -127,6 +157,7 @@ def test_any_sample_with_ties_and_outliers(dtype, values, h, alpha, kernel):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_way")
 def test_bins_are_independent_and_have_their_own_bandwidths(dtype, rng):
     x = rng.integers(0, 3, 150)
     y = rng.normal(size=150).astype(dtype)
@@ -139,6 +170,7 @@ def test_bins_are_independent_and_have_their_own_bandwidths(dtype, rng):
     np.testing.assert_array_equal(cops.p_values(band, np.ones(41, int), grid), found[4])
 
 
+@pytest.mark.usefixtures("either_way")
 def test_unranked_rows_add_to_the_density(rng):
     y = rng.normal(size=80)
     ranked = rng.random(80) < 0.5
@@ -153,6 +185,7 @@ def test_unranked_rows_add_to_the_density(rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["gaussian", "gaussian4", "epanechnikov"])
+@pytest.mark.usefixtures("either_way")
 def test_the_sandwich_holds_the_exact_set(kernel, rng):
     cases = [(13, 0.15, "normal")] * 20 + [(150, 0.1, shape) for shape in SHAPES]
     for rows, alpha, shape in cases:
@@ -167,6 +200,7 @@ def test_the_sandwich_holds_the_exact_set(kernel, rng):
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "gaussian4"])
+@pytest.mark.usefixtures("either_way")
 def test_the_sandwich_sets_are_the_lemmas_level_sets(kernel, rng):
     y = rng.normal(size=SMALL).astype("float32")
     h = 0.4
@@ -184,6 +218,7 @@ def test_the_sandwich_sets_are_the_lemmas_level_sets(kernel, rng):
 
 
 @pytest.mark.parametrize("size", [SMALL, LARGE])
+@pytest.mark.usefixtures("either_way")
 def test_underflow_is_not_a_tie(size, dtype, rng):
     for far, alpha in [([100.0], 0.1), ([-300.0, 100, 700], 0.15)]:
         y = np.append(rng.normal(size=11), far).astype(dtype)
@@ -211,6 +246,7 @@ def test_isolated_rows_give_the_whole_line_with_a_compact_kernel(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_way")
 def test_the_narrowest_gaps_are_closed_first(rng):
     y = np.repeat([0.0, 1, 3, 10, 14, 20], 30).astype("float32")
     band = fit_one_bin(y, 0.1, SMALL)

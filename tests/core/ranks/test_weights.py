@@ -9,7 +9,7 @@ import pytest
 
 import cops_jax as cops
 from tests.support import STORED, reference
-from tests.support.checks import inside, pieces, slow_but
+from tests.support.checks import inside, pieces, plan_changed, slow_but
 from tests.support.literal_cases import (
     ALPHA,
     GRID,
@@ -50,7 +50,8 @@ def test_weighted_ranks_and_sets_are_the_literal_ones(score, dtype, rng):
 
     # Equal weights, in any unit, give the unweighted answers.
     band = fitted(score, x, y, weights=np.full(ROWS, 0.3))
-    plain = fitted(score, x, y)
+    with plan_changed(lattice_rows=0):  # Weighted bands have no lattice, which rounds ends to other places.
+        plain = fitted(score, x, y)
     own = np.full(4, 0.3)
     for alpha in (ALPHA, 5 / (1 + (x[:, 0] >= 0).sum())):
         found, expected = (

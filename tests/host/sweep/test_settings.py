@@ -19,7 +19,7 @@ LAWS = {"normal": jax.random.normal, "uniform": jax.random.uniform}
 
 
 def mean(key, n, shift, law):
-    return LAWS[law](key, (n,)).mean() + shift
+    return LAWS[law](key, (n,)).mean() + jnp.float32(shift)
 
 
 def study(replications=4, folder=None, **changes):
@@ -109,7 +109,7 @@ def test_a_value_that_turns_integers_into_floats_keeps_the_finished_work(tmp_pat
 
 def test_a_replaced_value_or_a_changed_part_is_refused(tmp_path, monkeypatch):
     study(folder=tmp_path)
-    with pytest.raises(ValueError, match="settings changed. To add values of 'n', keep 5 among"):
+    with pytest.raises(ValueError, match=r"settings changed\. To add values of 'n', keep 5 among"):
         study(folder=tmp_path, n=[3, 7])
     monkeypatch.setitem(LAWS, "normal", jax.random.uniform)
     with pytest.raises(ValueError, match="the experiment changed"):
@@ -117,7 +117,7 @@ def test_a_replaced_value_or_a_changed_part_is_refused(tmp_path, monkeypatch):
 
 
 def test_functions_that_look_alike_are_never_mixed_up(tmp_path):
-    laws = [lambda key: jax.random.normal(key), lambda key: jax.random.uniform(key)]  # noqa: PLW0108
+    laws = [lambda key: jax.random.normal(key), lambda key: jax.random.uniform(key)]
     sweep = functools.partial(cops.sweep, lambda key, law: law(key), KEY, 3, static_argnames="law", folder=tmp_path)
     found = sweep(settings={"law": laws})
     np.testing.assert_array_equal(sweep(settings={"law": laws}), found)
@@ -126,7 +126,7 @@ def test_functions_that_look_alike_are_never_mixed_up(tmp_path):
 
 
 def scaled(key, scale, shift):
-    return scale * jax.random.normal(key, (2,)) + shift
+    return scale * jax.random.normal(key, (2,)) + jnp.float32(shift)
 
 
 def test_a_version_1_folder_takes_added_values(tmp_path, batches):

@@ -132,8 +132,8 @@ class LatticeScore:
         kth = take(self.ascending, kth_place)
         kth = jnp.maximum(kth, 0) if request.method == "inner" else kth
         n_rows = request.counts if sample.ranked_in is None else sizes(sample.bin, sample.n_bins)
-        # Where the k-th score has vanished, the set is all y within its radius of a row. Any other set ends before S is
-        # negligible. That reach is the same for all alphas and methods, so they cut the same strips and their sets nest.
+        # Where the k-th score has vanished, the set is all y within its radius of a row. Any other ends before S is
+        # negligible. That reach is the same for all alphas and methods, so they cut the same strips and nest.
         negligible_gap = math.sqrt(-2 * math.log(negligible(kth.dtype)))
         reach = radius(jnp.where(kth < 0, kth, -negligible_gap), n_rows)
         is_whole = (needed == 0) | jnp.isinf(4 * reach * sample.h)

@@ -18,9 +18,10 @@ def fits_on_lattice(kernel: Profile, most_rows: int) -> bool:
     return kernel is GAUSSIAN and most_rows <= current_plan().lattice_rows
 
 
-def fit_local(sample: Sample) -> "LocalScore | LatticeScore":
-    """The local score of a sample, fitted in whichever way suits it."""
-    on_lattice = sample.weight is None and fits_on_lattice(sample.kernel, sample.most_rows)
+def fit_local(sample: Sample, on_lattice: bool | None = None) -> "LocalScore | LatticeScore":
+    """The local score of a sample. By default it is fitted in whichever way suits it."""
+    if on_lattice is None:
+        on_lattice = sample.weight is None and fits_on_lattice(sample.kernel, sample.most_rows)
     return LatticeScore.fit(sample) if on_lattice else LocalScore.fit(sample)
 
 

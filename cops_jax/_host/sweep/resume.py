@@ -14,6 +14,7 @@ _RERUNS = 256
 _ROUNDING = 1e-3  # relative
 _SET_ENDS = 2e-2  # The ends of sets are exact only to 0.01 h, so releases of cops_jax differ by more than rounding.
 _STRAYS = 0.01  # the share of replications in which rounding may tip a comparison
+_NOISE = 0.1  # A moved end also tips counts, but by less than this share of their spread over replications.
 
 Batches = Iterator[tuple[np.ndarray, list[np.ndarray]]]
 Runner = Callable[[Part, np.ndarray, np.ndarray], Batches]
@@ -46,12 +47,15 @@ def _check_by_rerun(folder: Path, part: Part, suspects: np.ndarray, cells: np.nd
     again = [np.concatenate(leaves) for leaves in zip(*batches, strict=True)]
     stored = [result[np.ix_(sample, cells)] for result in part.results]
 
-    def share_changed(tolerance: float) -> float:
-        return max(_share_changed(old, new, tolerance) for old, new in zip(stored, again, strict=True))
-
-    if share_changed(_SET_ENDS if summary.uses_cops and part.doubtful.any() else _ROUNDING) > _STRAYS:
-        raise refusal(folder, "experiment's output")
-    if len(sample) == len(suspects) and share_changed(_ROUNDING) == 0:
+    ends_may_move = summary.uses_cops and part.doubtful.any()
+    for old, new in zip(stored, again, strict=True):
+        is_changed = _share_changed(old, new, _SET_ENDS if ends_may_move else _ROUNDING) > _STRAYS
+        if ends_may_move:
+            is_changed &= ~_is_lost_in_noise(old, new)
+        if is_changed.any():
+            raise refusal(folder, "experiment's output")
+    agree = not any(_share_changed(old, new, _ROUNDING).any() for old, new in zip(stored, again, strict=True))
+    if agree and len(sample) == len(suspects):
         return []
     cause = "it calls code outside JAX" if summary.calls_out else "JAX, cops_jax or the processor has changed"
     return [
@@ -61,8 +65,8 @@ def _check_by_rerun(folder: Path, part: Part, suspects: np.ndarray, cells: np.nd
     ]
 
 
-def _share_changed(old: np.ndarray, new: np.ndarray, tolerance: float) -> float:
-    """The share of replications that differ, in whichever entry of the result that is largest."""
+def _share_changed(old: np.ndarray, new: np.ndarray, tolerance: float) -> np.ndarray:
+    """For each entry of a result, the share of replications in which it differs."""
     same = old == new
     if jnp.issubdtype(old.dtype, jnp.inexact):
         tolerance = max(tolerance, 4 * float(jnp.finfo(old.dtype).eps))
@@ -73,4 +77,14 @@ def _share_changed(old: np.ndarray, new: np.ndarray, tolerance: float) -> float:
             # A value near zero carries the rounding of the typical values that cancelled in it.
             same |= np.abs(new - old) <= tolerance * np.maximum(size, np.median(size, axis=0) / 10)
         same |= np.isnan(old) & np.isnan(new)
-    return float((~same).mean(axis=0).max(initial=0))
+    return (~same).mean(axis=0)
+
+
+def _is_lost_in_noise(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """For each entry of a result, whether its changes are small beside its spread over replications."""
+    old = old.astype(np.complex128)
+    new = new.astype(np.complex128)
+    with np.errstate(invalid="ignore", over="ignore"):
+        # Unlike a standard deviation, this spread is not swollen by a few huge results.
+        spread = np.median(np.abs(old - np.roll(old, 1, axis=0)), axis=0)
+        return np.abs(new - old).mean(axis=0) <= _NOISE * spread

@@ -144,6 +144,26 @@ def test_a_version_1_folder_takes_added_values(tmp_path, batches):
         sweep(settings=settings | {"scale": [1.0, 2.0]}, folder=folder)
 
 
+def test_a_released_folder_of_counts_resumes_though_the_ends_of_sets_have_moved(tmp_path):
+    def misses(key, alpha):
+        y = jax.random.normal(key, (20_100,))
+        band = cops.fit(jnp.zeros(100), y[:100], bandwidth=0.5)
+        return (~cops.predict(band, jnp.zeros(20_000), alpha).contains(y[100:])).sum()
+
+    folder = shutil.copytree(STORED / "release3/sweep-of-misses", tmp_path / "sweep")
+    with pytest.warns(UserWarning, match="all are kept"):
+        found = cops.sweep(functools.partial(misses, alpha=0.1), KEY, 20, folder=folder)
+    np.testing.assert_array_equal(found, np.load(folder / "batch-0000000000.npz")["leaf0"])
+    with pytest.raises(ValueError, match="output changed"):
+        cops.sweep(functools.partial(misses, alpha=0.12), KEY, 20, folder=folder)
+
+
+def test_the_stored_version_2_folder_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "sweep-with-static-settings", tmp_path / "sweep")
+    np.testing.assert_allclose(study(folder=folder), study(), atol=1e-6)
+    assert len(list(folder.iterdir())) == len(list((STORED / "sweep-with-static-settings").iterdir()))
+
+
 def fused(key):
     """Its largest traced array takes 4 MB, and its compiled program next to nothing."""
     values = jax.random.uniform(key, (1024,))

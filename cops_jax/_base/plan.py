@@ -1,4 +1,4 @@
-"""Every tile size, as one record per platform. A plan decides how much is done at once, and never a result."""
+"""Every tile size, as one record per platform. A plan moves no result by more than rounding may."""
 
 import contextlib
 import contextvars
@@ -26,7 +26,7 @@ class Plan:
     panels: int  # of one set
     lattice_rows: int  # up to this many rows, the local Gaussian score is found on a lattice
     runs: int  # the most that its search cuts at once
-    runs_factor: float  # it cuts this many times sqrt(rows * bins), about as many as are undecided at first
+    runs_factor: float  # it cuts this many times sqrt(rows * bins)
     strips: int  # into which it cuts each: a power of two from 8 on, since `bulge` needs narrow strips
     cuts: int  # in one round
     neighbours: int  # the fewest rows in doubt that a strip is ranked against in one cut

@@ -1,8 +1,8 @@
 """The Gaussian sums of all bins from one table, with no search and no loop.
 
-In bandwidths, a Gaussian is a sum of products of narrower ones, g(u) = exp(-u^2), over the nodes t of a lattice:
+In bandwidths, a Gaussian is a sum of products of narrower ones, g(u) = exp(-u^2), over nodes t that lie d apart:
 
-    K(y - Y) = delta sqrt(2 / pi) * the sum over t of g(y - t) g(t - Y).
+    K(y - Y) = d sqrt(2 / pi) * the sum over t of g(y - t) g(t - Y).
 
 So each row is spread onto the nodes near it, and S(y) is read from the nodes near y. Stretches that no row reaches are
 cut out of the lattice, so that the size of the table depends on n alone. Section 6 of the derivation has the errors.
@@ -25,13 +25,13 @@ from cops_jax._core.density.profiles import GAUSSIAN, Profile
 class Design(NamedTuple):
     """The constants that make sums of some number of rows accurate in some precision."""
 
-    spacing: float  # delta: between nodes, in bandwidths
+    spacing: float  # d: between nodes, in bandwidths
     taps: int  # the nodes that a row is spread onto, and that a sum reads
     reach: float  # bandwidths from the nearest row, beyond which S is negligible
 
     @classmethod
     def of(cls, most_rows: int, dtype: DTypeLike) -> "Design":
-        # The lattice makes a relative error of 2 exp(-pi^2 / (2 delta^2)).
+        # The lattice makes a relative error of 2 exp(-pi^2 / (2 d^2)).
         spacing = math.pi / math.sqrt(2 * math.log(2 / negligible(dtype)))
         # Leaving out the nodes beyond R takes less than exp(-R^2) from a row's term.
         radius = math.sqrt(math.log(most_rows / negligible(dtype)))
@@ -100,7 +100,7 @@ class Lattice:
         first, a = design.locate(points.phase)
         axes = lax.GatherDimensionNumbers((first.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
         values = lax.gather(self.table, (points.node + first)[..., None], axes, (design.taps,), mode="clip")
-        # g(t_j - a) = g(t_j) exp(2 a t_0 - a^2) exp(2 a delta)^j, so Horner's rule needs two exponentials in all.
+        # g(t_j - a) = g(t_j) exp(2 a t_0 - a^2) exp(2 a d)^j, so Horner's rule needs two exponentials in all.
         t = design.tap_offsets
         ratio = jnp.exp(2 * design.spacing * a)
         total = jnp.zeros_like(a)

@@ -98,7 +98,9 @@ def sets_on_spans(
     `state` is what is known of each span. One `stops_short` if no member lies between its end and the next span.
     """
     plan = current_plan()
-    width = min(64 * math.ceil(plan.runs_factor * math.sqrt(len(state) * n_bins) / 64), plan.runs)
+    # About as many runs as are undecided at first. In a bin of very many rows, their number stops growing.
+    expected = min(plan.runs_factor * math.sqrt(len(state) * n_bins), 128 * n_bins + 4096)
+    width = min(64 * math.ceil(expected / 64), plan.runs)
     search = _Search(Columns.of(spans), test, len(state), n_bins, spans.y.dtype, width, plan.strips)
 
     def is_busy(progress: tuple[_Stack, _Widest]) -> Array:

@@ -71,7 +71,8 @@ class _Neighbours(NamedTuple):
     """One turn's rows in doubt. The last two axes are the side of the span, and the rows on that side."""
 
     baseline: Array  # [1, r, 2, m]: L_i
-    scores: Array  # [strips + 1, r, 2, m]: L_i + K_i at each offset
+    left: Array  # [strips, r, 2, m]: L_i + K_i at the left end of each strip
+    right: Array
     ties: Array  # [1, r, 2, m]: 0 for an entry of another bin
     are_last: Array  # whether all the others are out of reach
 
@@ -133,21 +134,25 @@ class LiftedTest:
         distance = (others.y - _for_each_row(spans.y)) * _for_each_row(facts.per_h)
 
         reach = math.sqrt(-2 * math.log(negligible(offsets.dtype)))
-        u = _for_each_row(offsets) - distance[None]
-        added = jnp.exp(jnp.where(jnp.abs(u) < reach, -(u**2) / 2, -jnp.inf))
+        baseline = others.baseline[None]
+
+        def scores(offsets: Array) -> Array:
+            u = _for_each_row(offsets) - distance[None]
+            return baseline + jnp.exp(jnp.where(jnp.abs(u) < reach, -(u**2) / 2, -jnp.inf))
+
         more_below = (ties[:, 0, 0] > 0) & (offsets[0] - distance[:, 0, 0] < reach)
         more_above = (ties[:, 1, -1] > 0) & (distance[:, 1, -1] - offsets[-1] < reach)
-        baseline = others.baseline[None]
-        return _Neighbours(baseline, baseline + added, ties[None], ~any_of(more_below | more_above))
+        # Scoring each end twice takes less than storing the scores.
+        return _Neighbours(
+            baseline, scores(offsets[:-1]), scores(offsets[1:]), ties[None], ~any_of(more_below | more_above)
+        )
 
 
 def _lifted(others: _Neighbours, upper: _Limit, lower: _Limit) -> Int[Array, "2 strips r"]:
     """How many rows are surely lifted all through each strip, and how many may be lifted somewhere in it."""
-    left = others.scores[:-1]
-    right = others.scores[1:]
-    everywhere = (left > _for_each_row(upper.left)) & (right > _for_each_row(upper.right))
+    everywhere = (others.left > _for_each_row(upper.left)) & (others.right > _for_each_row(upper.right))
     everywhere &= others.baseline <= _for_each_row(jnp.maximum(*upper))
-    somewhere = (left > _for_each_row(lower.left)) | (right > _for_each_row(lower.right))
+    somewhere = (others.left > _for_each_row(lower.left)) | (others.right > _for_each_row(lower.right))
     somewhere &= others.baseline <= _for_each_row(jnp.minimum(*lower))
 
     def add(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

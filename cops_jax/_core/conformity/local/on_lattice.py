@@ -71,6 +71,7 @@ class _Level(NamedTuple):
     kth_place: Array  # among the ascending scores
     stop: Array  # where the bin's scores end there
     reach: Array  # no member is more bandwidths from a row; 0 if the set is the whole line
+    extent: Array  # the bandwidths from its first row to its last
 
 
 @pytree
@@ -101,15 +102,15 @@ class LatticeScore:
         rows = self.rows
         levels = self._levels(sample, request)
         level = Columns.of(levels).take(rows.bin)
-        low = -jnp.minimum(rows.below / 2, level.reach)
-        high = jnp.minimum(rows.above / 2, level.reach)
-        state = jnp.where(level.kth < 0, IN, self._sandwiched(low, high, level.kth, request.method))
-        state = jnp.where((rows.bin < sample.n_bins) & (level.reach > 0), state, OUT)
-
         baseline = rows.height - 1
         is_in_doubt = (rows.ranked_in < sample.n_bins) & (jnp.abs(baseline - level.kth) <= 1)
         single_rows = InDoubt(rows.y, rows.bin, baseline, ties=jnp.ones_like(rows.bin))
         in_doubt, last = list_in_doubt(single_rows, is_in_doubt, sample.most_rows)
+
+        low = -jnp.minimum(rows.below / 2, level.reach)
+        high = jnp.minimum(rows.above / 2, level.reach)
+        state = jnp.where(level.kth < 0, IN, self._sandwiched(low, high, level, request.method))
+        state = jnp.where((rows.bin < sample.n_bins) & (level.reach > 0), state, OUT)
         test = LiftedTest(self.lattice, self.ascending, in_doubt, request.method)
         facts = SpanFacts(rows.position, 1 / rows.h, level.kth_place, level.stop, last)
         spans = Spans(rows.y, rows.h, rows.bin, low, high, facts)
@@ -132,14 +133,16 @@ class LatticeScore:
         kth = take(self.ascending, kth_place)
         kth = jnp.maximum(kth, 0) if request.method == "inner" else kth
         n_rows = request.counts if sample.ranked_in is None else sizes(sample.bin, sample.n_bins)
+        last = jnp.maximum(running_sum(n_rows) - 1, 0)
+        extent = (take(self.rows.y, last) - take(self.rows.y, jnp.maximum(last + 1 - n_rows, 0))) / sample.h
         # Where the k-th score has vanished, the set is all y within its radius of a row. Any other ends before S is
         # negligible. That reach is the same for all alphas and methods, so they cut the same strips and nest.
         negligible_gap = math.sqrt(-2 * math.log(negligible(kth.dtype)))
         reach = radius(jnp.where(kth < 0, kth, -negligible_gap), n_rows)
         is_whole = (needed == 0) | jnp.isinf(4 * reach * sample.h)
-        return _Level(kth, kth_place, stop, jnp.where(is_whole, 0, reach))
+        return _Level(kth, kth_place, stop, jnp.where(is_whole, 0, reach), extent)
 
-    def _sandwiched(self, low: Array, high: Array, kth: Float[Array, " n"], method: str) -> Int[Array, " n"]:
+    def _sandwiched(self, low: Array, high: Array, level: _Level, method: str) -> Int[Array, " n"]:
         """What the Sandwich Lemma says of each row's span, given bounds on S across it."""
         rows = self.rows
         widest = 2 * self.lattice.design.reach
@@ -156,8 +159,10 @@ class LatticeScore:
 
         upper = jnp.maximum(most(rows.below, shifted(rows.height, 1, 0)), most(rows.above, shifted(rows.height, -1, 0)))
         lower = jnp.minimum(least(low), least(high))
-        is_out = upper + slack(upper) < kth + float(method == "inner")
-        is_in = lower + slack(lower) >= kth + float(method != "sandwich")
+        # The k-th augmented score is L_(k) plus some K_i. Those are all near 1 if the bandwidth dwarfs the bin.
+        least_term = jnp.maximum(1 - (level.extent + jnp.maximum(-low, high)) ** 2 / 2, 0)
+        is_out = upper + slack(upper) < level.kth + (least_term if method == "exact" else float(method == "inner"))
+        is_in = lower + slack(lower) >= level.kth + float(method != "sandwich")
         return jnp.where(is_out, OUT, jnp.where(is_in, IN, np.int32(UNDECIDED)))
 
 

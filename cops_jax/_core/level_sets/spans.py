@@ -217,8 +217,9 @@ class _Search:
         # An end moves outward by the error of its offset. Rounding to the nearest float then passes no other float.
         limits = np.finfo(self.dtype)
         outward = np.where(number % 2, 64, -64).astype(self.dtype) * limits.eps
-        y = spans.y + (self._offsets(spans, runs.place[None])[0] + outward) * spans.h
-        y = lax.clamp(limits.min, y, limits.max)
+        distance = (self._offsets(spans, runs.place[None])[0] + outward) * spans.h
+        distance = lax.clamp(limits.min, distance, limits.max)  # As in `_offsets`: all programs round an end alike.
+        y = lax.clamp(limits.min, spans.y + distance, limits.max)
 
         # Where an OUT run leads into another bin, it is a gap of each: after one set, and before the next.
         is_out = number % 2 == 1

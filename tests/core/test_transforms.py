@@ -62,6 +62,8 @@ def everything(score):
         best = simulation.oracle(simulation.MODELS["paper"], x[:9])
         p = cops.p_values(tuned, x[:9], y[:9], key), cops.p_value_grid(band, x[:9], y[:5])
         others = [cops.uniform_bins(x.min(), x.max(), 3), cops.edge_bins(y[:2]), cops.label_bins(2)]
+        if score == "local":  # Other kernels have no lattice.
+            p += (cops.predict(cops.fit(x, y, cops.quantile_bins(x, 4), kernel="gaussian4"), x[:9]),)
         return p, simulation.symmetric_difference(sets, best), [partition.assign(x) for partition in others]
 
     return jax.jit(run)

@@ -74,7 +74,7 @@ class Lattice:
         """From rows in order of bin and y, each with its bandwidth and its `gap` in bandwidths to the row before."""
         design = Design.of(most_rows, y.dtype)
         spacing = design.spacing * h
-        phase = _rounded(lax.rem(y, spacing) / spacing, 1)  # A remainder is exact, however far y is from zero.
+        phase = _rounded(lax.rem(y, spacing) / spacing, 1.0)  # A remainder is exact, however far y is from zero.
         phase -= jnp.floor(phase)
         nodes_on = jnp.round(gap * (1 / design.spacing) - (phase - shifted(phase, 1, 0)))
         nodes_on = jnp.minimum(nodes_on, design.widest_gap).astype(jnp.int32)

@@ -8,7 +8,7 @@ off, and each bin keeps its widest. Whatever is left waits for the next round, s
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,7 @@ class Spans(NamedTuple):
     facts: Any  # whatever else the test needs to know of the row
 
 
+@runtime_checkable
 class StripTest(Protocol):
     """Decides the strips between some offsets in some spans. It may take several turns over that."""
 

@@ -58,8 +58,8 @@ def test_a_small_fit_takes_few_steps_on_an_accelerator():
     command = [sys.executable, "-m", "benchmarks.accelerator", "steps", "--tiny"]
     line = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
     steps, waits = map(int, line.split("|")[2:4])
-    assert 100 < steps <= 300
-    assert 0 < waits <= 12
+    assert 100 < steps <= 200
+    assert 0 < waits <= 2
 
 
 def test_the_check_of_a_device_runs_under_the_accelerators_plan_and_imports_no_extra():

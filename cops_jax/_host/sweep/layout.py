@@ -19,7 +19,7 @@ _DEFAULT_WIDTH = 4096  # Enough to fill an accelerator. A wider batch would only
 _DEFAULT_SHARE = 0.25  # of an accelerator's free memory
 _LARGEST_SHARE = 0.8
 _ASSUMED_BYTES = 2**33  # of a device that does not tell
-_MOST_COMPILES = 3
+_MOST_WIDENINGS = 2  # Each takes a compile.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,13 +70,16 @@ class Layout:
 
         # The traced program's largest array gives a first guess. It is a poor one, since most arrays are fused away.
         layout = at_most(_power_of_two(budget / summary.largest_array))
-        for _ in range(_MOST_COMPILES - 1):
+        # Nor does memory grow in step with the width. So only a layout that was compiled and found to fit is taken.
+        chances_to_widen = _MOST_WIDENINGS
+        while True:
             needed = bytes_of(layout)
             better = at_most(_power_of_two(layout.width * budget / max(needed, 1)))
-            if better == layout or (needed <= budget and better.width < 4 * layout.width and not batch_size):
-                break
+            is_wide_enough = not chances_to_widen or (better.width < 4 * layout.width and not batch_size)
+            if better.width == layout.width or (needed <= budget and (is_wide_enough or better.width < layout.width)):
+                return layout
+            chances_to_widen = chances_to_widen - 1 if needed <= budget else 0
             layout = better
-        return layout
 
 
 def _power_of_two(width: float) -> int:

@@ -11,6 +11,7 @@ import pytest
 
 import cops_jax as cops
 from cops_jax._host.sweep import layout, run
+from cops_jax._host.sweep.tracing import trace
 from cops_jax.simulation import MODELS
 from tests.support import STORED
 
@@ -188,3 +189,18 @@ def test_an_accelerators_width_follows_the_compiled_programs_memory(monkeypatch,
     assert width(fused, batch_size=10) == 10
     assert 8 <= width(held) <= 2**23 // (17 * 4 * 4096)
     assert width(held) < width(held, batch_size=100) <= 2**25 // (17 * 4 * 4096)
+
+
+@pytest.mark.parametrize("batch_size", [None, 4096])
+@pytest.mark.parametrize("power", [0.5, 1, 1.5, 3])
+def test_the_chosen_width_was_found_to_fit_however_memory_grows(power, batch_size):
+    summary = trace(fused, KEY, {}).summary
+    free = 8 * summary.largest_array
+    tried = {}
+
+    def bytes_of(candidate):
+        return tried.setdefault(candidate.width, int(free / 2000 * candidate.width**power))
+
+    chosen = layout.Layout.for_memory(tuple(jax.devices()[:1]), 10**6, batch_size, summary, free, bytes_of)
+    assert tried[chosen.width] <= free * (0.8 if batch_size else 0.25)
+    assert len(tried) <= 5

@@ -148,7 +148,7 @@ def held_out(rows, seed):
 def forecast(model, x):
     """The estimator's own centre and spread."""
     predictor = model._splits[0].predictor
-    return predictor.forecast(predictor.columns.read(x))
+    return predictor.forecast(predictor.layout.read(x))
 
 
 def outcomes(sets, y, centre, spread):

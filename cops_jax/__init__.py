@@ -10,12 +10,11 @@ from cops_jax._host.api.covariates import SmallBinWarning
 from cops_jax._host.api.fit import fit
 from cops_jax._host.api.predict import p_value_grid, p_values, predict
 from cops_jax._host.api.tune import tune
-from cops_jax._host.stored import compat as _compat
-from cops_jax._host.stored import moved as _moved
 from cops_jax._host.stored import states as _states
-from cops_jax._host.stored.bands import load, save
 from cops_jax._host.sweep.run import sweep
 from cops_jax._host.version import __version__
+from cops_jax._legacy import core as _legacy_core
+from cops_jax._saving import load, save
 
 __all__ = [
     "Band",
@@ -42,5 +41,4 @@ __all__ = [
 ]
 
 _states.register_core_types()
-_compat.serve(_compat.CORE)
-_moved.serve_old_places(globals())
+_legacy_core.serve_released_names()

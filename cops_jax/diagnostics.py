@@ -84,10 +84,18 @@ class Uniformity(NamedTuple):
     p_value: float
 
 
-register_record("cops_jax.diagnostics.Coverage", Coverage)
-register_record("cops_jax.diagnostics.RegionSummary", RegionSummary)
-register_record("cops_jax.diagnostics.Summary", Summary)
-register_record("cops_jax.diagnostics.Uniformity", Uniformity)
+register_record("cops_jax.diagnostics.Coverage", Coverage, "groups rows coverage lower upper")
+register_record(
+    "cops_jax.diagnostics.RegionSummary",
+    RegionSummary,
+    "coverage mean_size median_size mean_box_size share_unbounded share_empty",
+)
+register_record(
+    "cops_jax.diagnostics.Summary",
+    Summary,
+    "coverage mean_length median_length mean_hull_length mean_pieces share_unbounded share_empty share_merged",
+)
+register_record("cops_jax.diagnostics.Uniformity", Uniformity, "distance p_value")
 
 
 def _covered(sets: Sets | Regions, y: ArrayLike) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import copy
 import copyreg
-import dataclasses
 import importlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -16,7 +15,8 @@ __all__ = ["restore"]
 
 State: TypeAlias = dict[str, Any]
 
-VERSION = 3  # Earlier versions differ only in that an estimator has fewer parts, for which there are defaults.
+VERSION = 3  # Earlier versions differ only in that an estimator has fewer fields, which `_legacy` fills in.
+PART = "_cops_jax"  # In the state of an estimator, the key under which each part has its name.
 
 _readers: dict[str, Callable[[State], Any]] = {}
 _registered: list[type] = []
@@ -70,10 +70,13 @@ def _reduced(value: Any) -> tuple[str, int, State] | None:
     return copyreg.dispatch_table[type(value)](value)[1] if _is_registered(value) else None  # type: ignore[return-value]
 
 
-def register_record(name: str, cls: Any) -> None:
-    """Register a dataclass or named tuple whose fields are all public."""
-    fields = cls._fields if issubclass(cls, tuple) else [field.name for field in dataclasses.fields(cls)]
-    register(name, [cls], lambda value: {field: getattr(value, field) for field in fields}, lambda state: cls(**state))
+def register_record(name: str, cls: type, fields: str, build: Callable[..., Any] | None = None) -> None:
+    """Pickle a class as these public attributes, which its constructor, or else `build`, takes by name."""
+
+    def write(value: Any) -> State:
+        return {field: getattr(value, field) for field in fields.split()}
+
+    register(name, [cls], write, lambda state: (build or cls)(**state))
 
 
 def _is_array(value: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from cops_jax._base.arrays.columns import Columns, take_columns
 from cops_jax._base.arrays.constants import geometric_steps, matrix_product, tabulated
-from cops_jax._base.arrays.pytree import FieldsAsLeaves, is_traced, pytree, static
+from cops_jax._base.arrays.pytree import FieldsAsLeaves, is_key, is_traced, pytree, static
 from cops_jax._base.arrays.scans import any_of, running_max, running_sum
 from cops_jax._base.arrays.segments import add_rows, offsets, repeatable_sums, scatter, sizes, zero_weights
 from cops_jax._base.arrays.selection import kth_smallest, quantile_bracket

@@ -17,7 +17,7 @@ from cops_jax._cli.rows import Rows, given_hints
 from cops_jax._cli.showing import Line, aligned, percent, picture_format, print_summary, save_picture
 from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
 from cops_jax._host.devices import host_float64
-from cops_jax._host.stored.files import replacing
+from cops_jax._host.files import replacing
 
 _FIRST_ROWS = 200  # These place the edges of the bins, and have a bin of their own. So no set rests on a later row.
 

@@ -15,7 +15,7 @@ from cops_jax._cli.outputs import check_outputs
 from cops_jax._cli.showing import Line, aligned, picture_format, save_picture
 from cops_jax._core.level_sets import describe
 from cops_jax._host.devices import on_host
-from cops_jax._host.stored.files import replacing
+from cops_jax._host.files import replacing
 from cops_jax.datasets import load_cars
 
 

@@ -3,6 +3,7 @@
 import contextlib
 from argparse import Namespace
 
+from cops_jax import _saving
 from cops_jax._base import inputs
 from cops_jax._cli.answers import answer
 from cops_jax._cli.fitting.band import BandFit
@@ -13,8 +14,7 @@ from cops_jax._cli.rows import Rows, given_hints, time_kind
 from cops_jax._cli.showing import percent, picture_format, print_summary, save_picture
 from cops_jax._cli.tables import Kind, Wanted, note, table_format, write_table
 from cops_jax._host.devices import host_float64
-from cops_jax._host.stored.bands import write_band
-from cops_jax._host.stored.files import replacing
+from cops_jax._host.files import replacing
 
 
 def run(arguments: Namespace) -> None:
@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> None:
         if saved:
             notes = fit.predictor.as_notes() | {"y": responses if len(responses) > 1 else responses[0]}
             with host_float64():
-                write_band(saved, fit.predictor.fitted, notes | sample.remembered.as_notes())
+                _saving.write(saved, fit.predictor.fitted, notes | sample.remembered.as_notes())
         if picture:
             save_picture(picture, picture_kind, fit.draw)
         if new:

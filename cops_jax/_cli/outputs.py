@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import TextIO
 
-from cops_jax._host.stored.files import descriptor_of
+from cops_jax._host.files import descriptor_of
 
 
 def place_for_summary(*outputs: str | None, prints_table: bool) -> TextIO:

@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from cops_jax import _saving
 from cops_jax._base import inputs
 from cops_jax._cli.answers import answer
 from cops_jax._cli.outputs import check_outputs, place_for_summary
@@ -17,9 +18,8 @@ from cops_jax._core.bands import Band
 from cops_jax._core.learned import LearnedBand
 from cops_jax._core.online import State
 from cops_jax._host.devices import host_float64
-from cops_jax._host.stored.bands import read_band
+from cops_jax._host.files import DamagedArchiveError, replacing
 from cops_jax._host.stored.entries import read_trend
-from cops_jax._host.stored.files import DamagedArchiveError, replacing
 
 
 @host_float64()
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
     path = arguments.band
     check_outputs([arguments.table, path], [arguments.out])
     kind = table_format(arguments.out)
-    fitted, notes = read_band(path)
+    fitted, notes = _saving.read(path)
     predictor = _predictor(path, fitted, notes, arguments.alpha)
     names = arguments.x or predictor.names
     if names is None:

@@ -92,7 +92,7 @@ class ModelPredictor:
 
     @property
     def _layout(self) -> Any:
-        return self.fitted._splits[0].predictor.columns
+        return self.fitted._splits[0].predictor.layout
 
     def _column(self, key: Any) -> FittedColumn:
         layout = self._layout

@@ -1,13 +1,23 @@
-"""Spreading work over the cores."""
+"""Spreading work over the cores, and taking turns at scikit-learn and pandas.
+
+Nearly every call of those two swaps the process's warning filters for a copy, and later swaps them back. When two
+threads overlap in that, one puts back the other's copy, and the user's filters are changed or empty for good. So the
+estimator's threads take turns at such calls, and work that runs side by side makes none.
+"""
 
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+# A turn ends after this many seconds. So long fits still run side by side, and a model that waits for other threads
+# which themselves use an estimator cannot hang.
+_LONGEST_TURN = 2.0
 
 
 def usable_cores() -> int:
@@ -46,3 +56,35 @@ def map_in_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) ->
     if errors:
         raise errors[0]
     return [results[place] for place in range(len(tasks))]
+
+
+class _Turns:
+    """A lock that its holder may enter again, and that passes on once it has been held for too long."""
+
+    def __init__(self) -> None:
+        self.changed = threading.Condition()
+        self.holder: int | None = None
+        self.ends_at = 0.0
+
+    @contextlib.contextmanager
+    def take(self) -> Iterator[None]:
+        thread = threading.get_ident()
+        if self.holder == thread:
+            yield
+            return
+        with self.changed:
+            while self.holder is not None and (left := self.ends_at - time.monotonic()) > 0:
+                self.changed.wait(left)
+            self.holder = thread
+            self.ends_at = time.monotonic() + _LONGEST_TURN
+        try:
+            yield
+        finally:
+            with self.changed:
+                if self.holder == thread:
+                    self.holder = None
+                    self.changed.notify_all()
+
+
+in_turn = _Turns().take
+"""A context, or a decorator, for a call of scikit-learn, pandas or the user's model."""

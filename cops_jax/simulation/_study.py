@@ -56,7 +56,11 @@ class CoverageStudy:
         )
 
 
-register_record("cops_jax.simulation.CoverageStudy", CoverageStudy)
+register_record(
+    "cops_jax.simulation.CoverageStudy",
+    CoverageStudy,
+    "partition coverage coverage_error length length_error distance distance_error oracle_length",
+)
 
 
 def coverage_study(

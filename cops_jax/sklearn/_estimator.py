@@ -10,25 +10,29 @@ from sklearn.utils.validation import check_is_fitted
 
 from cops_jax._base import check_not_forked, fetch, inputs
 from cops_jax._base.inputs import ArrayLike
+from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.learned import as_output_bounds
 from cops_jax._host.api.notices import note_dependence, waiting_for
 from cops_jax._host.devices import host_float64
 from cops_jax._host.progress import progress_bar
+from cops_jax.learned import Regions
 from cops_jax.sklearn import _arguments as arguments
-from cops_jax.sklearn._answering.answers import Answers
+from cops_jax.sklearn._answering.answers import SetAnswers
+from cops_jax.sklearn._answering.asking import Answers, point_predictions
+from cops_jax.sklearn._codecs import read_state, write_state
 from cops_jax.sklearn._learning.model_traits import takes_missing_values, takes_sparse
-from cops_jax.sklearn._outputs.answers import JointAnswers
+from cops_jax.sklearn._one_output import OneOutputRecipe
+from cops_jax.sklearn._outputs.answers import RegionAnswers
 from cops_jax.sklearn._outputs.fitted import JointSplit
-from cops_jax.sklearn._outputs_recipe import OutputsRecipe
-from cops_jax.sklearn._pickling.state import read_state, write_state
-from cops_jax.sklearn._ranking.splits import Subjects, cross_splits, single_split, warn_if_rows_repeat
+from cops_jax.sklearn._outputs.recipe import SeveralOutputsRecipe
+from cops_jax.sklearn._ranking.splits import Split, Subjects, cross_splits, single_split, warn_if_rows_repeat
 from cops_jax.sklearn._reading.groups import Groups
 from cops_jax.sklearn._reading.layout import Columns
 from cops_jax.sklearn._reading.memberships import Memberships
 from cops_jax.sklearn._reading.outputs import Outputs, has_several_columns
 from cops_jax.sklearn._reading.responses import as_response
 from cops_jax.sklearn._reading.rows import as_given, count_rows
-from cops_jax.sklearn._recipe import Data, Outcome, Recipe
+from cops_jax.sklearn._recipe import Data, FitSettings, Outcome, Recipe
 
 
 class COPSRegressor(RegressorMixin, BaseEstimator):
@@ -177,7 +181,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             splits = [single_split(units, members, alpha, parts, half=half, prefit=self.prefit)]
         else:
             splits = cross_splits(self.cv, units, members, has_subjects=subjects is not None)
-        settings = Recipe(
+        settings = FitSettings(
             estimator=self.estimator,
             prefit=self.prefit,
             adjust_centre=self.adjust_centre,
@@ -187,14 +191,25 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             learns=arguments.learns_density(self),
             cross=self.cv is not None,
             seed=int(random.randint(2**30)),
-            advance=lambda: bar.update(),  # The bar comes later, since the recipe says how long it is.
         )
-        recipe = settings if outputs is None else OutputsRecipe(settings, outputs, self._bounds)
+        self._publish(self._fit_splits(settings, outputs, data, splits), layout, units)
+        return self
+
+    def _fit_splits(
+        self, settings: FitSettings, outputs: Outputs | None, data: Data, splits: list[Split]
+    ) -> list[Outcome]:
+        def advance() -> None:
+            bar.update()  # The bar comes later, since the recipe says how long it is.
+
+        recipe: Recipe
+        if outputs is None:
+            recipe = OneOutputRecipe(settings, advance)
+        else:
+            recipe = SeveralOutputsRecipe(settings, advance, outputs, self._bounds)
         with progress_bar("COPSRegressor", recipe.steps * len(splits), unit="step") as bar:
             outcomes = [recipe.fit(data, split) for split in splits]
             bar.update(bar.total - bar.n)
-        self._publish(outcomes, layout, units)
-        return self
+        return outcomes
 
     def _publish(self, outcomes: list[Outcome], layout: Columns, units: Subjects) -> None:
         """Set the fitted attributes."""
@@ -227,7 +242,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """[q] The model's point prediction; for several outputs, [q, d]."""
         self._check_query(as_given(X), stacklevel=2)
-        return self._predict(X)
+        return point_predictions(self._splits, X)
 
     def predict_set(
         self,
@@ -238,13 +253,10 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         max_intervals: int = 8,
         shift_weights: ArrayLike | None = None,
         memberships: Any = None,
-    ) -> Any:
+    ) -> Sets | Regions:
         """The rows' `Sets` in y's units, or for several outputs `Regions`. A vector of alphas adds a leading axis."""
-        answers = self._answers(X, groups)
         alpha = self.alpha if alpha is None else alpha
-        if isinstance(answers, JointAnswers):
-            return answers.regions(alpha, shift_weights, memberships)
-        return answers.cut(answers.uncut_sets(alpha, max_intervals, shift_weights, memberships))
+        return self._answers(X, groups).sets(alpha, max_intervals, shift_weights, memberships)
 
     def predict_interval(
         self,
@@ -260,18 +272,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         An empty set gives a single point: the bound that it lay beyond, or else the prediction.
         For several outputs it is [q, d, 2], the box around each region.
         """
-        answers = self._answers(X, groups)
         alpha = self.alpha if alpha is None else alpha
-        if isinstance(answers, JointAnswers):
-            box = answers.boxes(alpha, shift_weights, memberships)
-            is_empty = box[..., :1] > box[..., 1:]
-            return np.where(is_empty, self._predict(X).clip(*self._bounds)[..., None], box) if is_empty.any() else box
-        uncut = answers.uncut_sets(alpha, 8, shift_weights, memberships)
-        hull = np.asarray(answers.cut(uncut).hull)
-        point = np.asarray(uncut.lower[..., :1])
-        if (point == np.inf).any():
-            point = np.where(point == np.inf, self._predict(X)[:, None], point)
-        return np.where(hull[..., :1] <= hull[..., 1:], hull, point.clip(*self._bounds))
+        return self._answers(X, groups).hulls(alpha, shift_weights, memberships)
 
     def predict_quantiles(
         self, X: Any, levels: ArrayLike, *, groups: Any = None, shift_weights: ArrayLike | None = None
@@ -318,24 +320,21 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         """[q] The bin of each row. The guarantee holds within each of these. With `cv` they are the groups."""
         return self._answers(X, groups).bins()
 
-    def _predict(self, X: Any) -> np.ndarray:
-        return np.mean([split.predictor.predict(split.predictor.read(X)) for split in self._splits], axis=0)
-
     def _check_query(self, X: Any, stacklevel: int, *, reads_groups: bool = False) -> Columns:
         check_is_fitted(self)
         check_not_forked()
-        layout = self._splits[0].predictor.columns
+        layout = self._splits[0].predictor.layout
         layout.warn_if_matched_by_place(X, stacklevel + 1)
         has_own_warning = self._groups.names if reads_groups else []
         layout.warn_of_unseen_labels(X, stacklevel + 1, skip=has_own_warning)
         return layout
 
-    def _answers(self, X: Any, groups: Any) -> Answers | JointAnswers:
+    def _answers(self, X: Any, groups: Any) -> Answers:
         X = as_given(X)
         layout = self._check_query(X, stacklevel=3, reads_groups=True)
-        self._splits[0].predictor.models.check_unchanged()
+        self._splits[0].predictor.check_unchanged()
         members = self._groups.members(layout, X, groups, count_rows(X))
-        kind = JointAnswers if isinstance(self._splits[0], JointSplit) else Answers
+        kind = RegionAnswers if isinstance(self._splits[0], JointSplit) else SetAnswers
         return kind(self._splits, self._bounds, self._groups.labels, self._by_subject, X, members, self._memberships)
 
     def __sklearn_is_fitted__(self) -> bool:

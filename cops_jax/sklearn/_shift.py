@@ -1,6 +1,6 @@
 """Estimating the weights for covariate shift from rows that have no y."""
 
-import warnings
+import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +12,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
+from cops_jax._host.threads import in_turn
+from cops_jax._legacy.estimators import second_shift_weights
+from cops_jax.sklearn._codecs import read_shift_state, write_shift_state
 from cops_jax.sklearn._learning.point_models import own_copy
 from cops_jax.sklearn._reading.layout import Columns
 from cops_jax.sklearn._reading.rows import as_given, count_rows
-from cops_jax.sklearn._threads import in_turn
 
 
 class ShiftEstimator(BaseEstimator):
@@ -54,8 +56,8 @@ class ShiftEstimator(BaseEstimator):
             self.classifier_ = classifier.fit(np.vstack([old, new]), np.repeat([0, 1], [len(old), len(new)]))
         settings = classifier.get_params()
         balanced = any(name.endswith("class_weight") and "balanced" in str(settings[name]) for name in settings)
-        # The state is plain, for pickles. A model of our own never sees X, so the units of its times do not matter.
-        self._layout: dict[str, Any] = vars(columns) | {"time_units": None}
+        # The classifier never sees X itself, so the units of its times do not matter.
+        self._layout = dataclasses.replace(columns, time_units=None)
         self._odds = 1.0 if balanced else len(new) / len(old)
         self._clips_weights = True
         return self
@@ -73,27 +75,22 @@ class ShiftEstimator(BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """[n] The weight of each row, for `shift_weights=` or `weights=`."""
         check_is_fitted(self)
-        columns = Columns(**self._layout)
+        columns = self._layout
         columns.warn_of_unseen_labels(X, stacklevel=2, reader="ShiftEstimator")
         numbers = columns.read(X, "ShiftEstimator").for_model(encoded=True)
         with in_turn():
             new = self.classifier_.predict_proba(numbers)[:, 1].astype(np.float64)
         if not hasattr(self, "_clips_weights"):
-            return self._as_released(new)
+            return second_shift_weights(new, self._odds, self.clip)
         least = self.clip / (1 - self.clip)
         with np.errstate(divide="ignore"):
             return np.clip(new / (1 - new) / self._odds, least, 1 / least)
 
-    def _as_released(self, new: np.ndarray) -> np.ndarray:
-        """An older pickle clips the probability itself. Bands that were fitted with its weights need the same ones."""
-        if not self.clip < self._odds / (1 + self._odds) < 1 - self.clip:
-            warnings.warn(
-                "An earlier release fitted this ShiftEstimator on very unequal numbers of rows, so most of its weights "
-                "are clipped and wrong. Fit it again, and then whatever was fitted with its weights.",
-                stacklevel=3,
-            )
-        new = np.clip(new, self.clip, 1 - self.clip)
-        return new / (1 - new) / self._odds
+    def __getstate__(self) -> dict[str, Any]:
+        return write_shift_state(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(read_shift_state(state))
 
 
 def _check_table(X: Any, columns: Columns) -> None:

@@ -9,8 +9,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 
 from cops_jax.sklearn import COPSRegressor
-from cops_jax.sklearn._learning.built_in_model import built_in_model
-from cops_jax.sklearn._threads import _openmp
+from cops_jax.sklearn._learning.built_in_model import built_in_model, fit_boosting
+from cops_jax.sklearn._learning.point_models import _openmp
 
 ROWS = 250
 FITS = 10
@@ -74,5 +74,5 @@ def test_the_built_in_model_trains_in_one_thread_and_leaves_the_limit_as_it_was(
     monkeypatch.setattr(HistGradientBoostingRegressor, "fit", lambda *_: during.append(limits()))
     x = rng.normal(size=(ROWS, 4))
     with threadpoolctl.threadpool_limits(2, "openmp"):
-        built_in_model(x, ROWS).fit(x, x[:, 0])
+        fit_boosting(built_in_model(x, ROWS), x, x[:, 0])
         assert (during, limits()) == ([{1}], {2})

@@ -11,11 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import GammaRegressor, LinearRegression
 
+from cops_jax._host import threads
 from cops_jax._host.threads import map_in_threads
-from cops_jax.sklearn import COPSRegressor, ShiftEstimator, _threads
+from cops_jax.sklearn import COPSRegressor, ShiftEstimator
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, GammaLine
 
 pytestmark = pytest.mark.usefixtures("small_learners")
@@ -44,7 +46,7 @@ def use_everything(x, y):
 def test_filters_are_swapped_only_by_other_libraries_and_in_turn(sample, monkeypatch):
     """A swap out of turn could race with another thread's. Large forests and the binning use all cores here."""
     monkeypatch.setattr("cops_jax.sklearn._learning.forests_and_lines._LARGE", 100)
-    monkeypatch.setattr("sklearn.ensemble._hist_gradient_boosting.gradient_boosting._openmp_effective_n_threads", two)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     use_everything(*sample)  # Imports may swap them too.
     enter = warnings.catch_warnings.__enter__
     in_turn = []
@@ -52,7 +54,7 @@ def test_filters_are_swapped_only_by_other_libraries_and_in_turn(sample, monkeyp
 
     def watched(self):
         caller = sys._getframe(1).f_globals["__name__"]
-        if _threads.in_turn.__self__.holder == threading.get_ident() and not caller.startswith("cops_jax"):
+        if threads.in_turn.__self__.holder == threading.get_ident() and not caller.startswith("cops_jax"):
             in_turn.append(caller)
         else:
             others.add("".join(traceback.format_stack(limit=8)))
@@ -60,7 +62,8 @@ def test_filters_are_swapped_only_by_other_libraries_and_in_turn(sample, monkeyp
 
     monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
     numpys_state = np.random.get_state()  # noqa: NPY002
-    use_everything(*sample)
+    with threadpoolctl.threadpool_limits(2, "openmp"):
+        use_everything(*sample)
     assert in_turn
     assert not others, others.pop()
     np.testing.assert_equal(np.random.get_state(), numpys_state)  # noqa: NPY002
@@ -73,10 +76,6 @@ def test_no_random_state_means_numpys_global_generator(sample, monkeypatch):
 
     x, y = sample
     np.testing.assert_array_equal(split(), split())
-
-
-def two(threads=None):
-    return 2
 
 
 @pytest.mark.slow
@@ -103,9 +102,9 @@ def test_four_threads_leave_the_filters_intact(sample):
 
 
 def test_a_turn_that_waits_for_another_thread_passes_on(monkeypatch):
-    monkeypatch.setattr(_threads, "_LONGEST_TURN", 0.05)
-    with _threads.in_turn(), ThreadPoolExecutor(1) as pool:
-        assert pool.submit(_threads.in_turn()(abs), -1).result(timeout=30) == 1
+    monkeypatch.setattr(threads, "_LONGEST_TURN", 0.05)
+    with threads.in_turn(), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(threads.in_turn()(abs), -1).result(timeout=30) == 1
 
 
 def test_an_error_in_a_thread_comes_through(monkeypatch):

@@ -38,3 +38,8 @@ class FieldsAsLeaves:
 def is_traced(*values: Any) -> bool:
     """Whether any of these pytrees holds a value that is not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_key(value: Any) -> bool:
+    """Whether an array, or the type of one, holds random keys."""
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)

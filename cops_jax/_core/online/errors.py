@@ -23,34 +23,36 @@ _STANDS_OUT = 3.0  # A mean of so many deviations counts half as an offset.
 _FLOOR = 0.05  # A running size counts as at least this share of the usual one.
 _OUTLIER = 20.0  # An error counts as at most so many usual ones, unless one as large has been seen lately.
 _LATELY = 250  # steps
-_SIZE_DOUBT = 0.015  # the variance of each weight at first
-_BIAS_DOUBT = 0.003
-_DRIFT = 0.0002  # the share of a filter's first doubt that returns at each step
+_SIZE_PRIOR_VARIANCE = 0.015  # of each weight of a filter
+_BIAS_PRIOR_VARIANCE = 0.003
+_DRIFT = 0.0002  # the share of a filter's prior covariance that returns at each step
 
 
-class Filter(NamedTuple):
+class KalmanFilter(NamedTuple):
     """The weights of a regression, and their covariance."""
 
     weights: Array
-    doubt: Array
+    covariance: Array
 
     @classmethod
-    def start(cls, weights: np.ndarray, doubt: float, dtype: jnp.dtype) -> "Filter":
-        return cls(weights.astype(dtype), doubt * np.eye(len(weights), dtype=dtype))  # type: ignore[arg-type]
+    def start(cls, weights: np.ndarray, prior_variance: float, dtype: jnp.dtype) -> "KalmanFilter":
+        return cls(weights.astype(dtype), prior_variance * np.eye(len(weights), dtype=dtype))  # type: ignore[arg-type]
 
     def __call__(self, terms: Float[Array, " p"]) -> Float[Array, ""]:
         return (self.weights * terms).sum()
 
-    def learn(self, terms: Float[Array, " p"], surprise: Float[Array, ""], first_doubt: float) -> "Filter":
-        """The doubt drifts back toward its first value, so the weights can follow a change and it stays bounded."""
-        spread = (self.doubt * terms[None]).sum(axis=1)
-        gain = spread / (1 + jnp.abs((terms * spread).sum()))
-        doubt = self.doubt - gain[:, None] * spread[None]
-        doubt = (1 - _DRIFT) * (doubt + doubt.T) / 2 + _DRIFT * first_doubt * jnp.eye(len(terms), dtype=terms.dtype)
-        return Filter(jnp.clip(self.weights + gain * surprise, -2, 2), doubt)
+    def learn(self, terms: Float[Array, " p"], innovation: Float[Array, ""], prior_variance: float) -> "KalmanFilter":
+        """Take in one observation. The covariance drifts back toward the prior, so the weights can follow a change."""
+        # gain = P t / (1 + t' P t), and P becomes P - gain t' P, for the covariance P and the terms t.
+        projected = (self.covariance * terms[None]).sum(axis=1)
+        gain = projected / (1 + jnp.abs((terms * projected).sum()))
+        updated = self.covariance - gain[:, None] * projected[None]
+        identity = jnp.eye(len(terms), dtype=terms.dtype)
+        covariance = (1 - _DRIFT) * (updated + updated.T) / 2 + _DRIFT * prior_variance * identity
+        return KalmanFilter(jnp.clip(self.weights + gain * innovation, -2, 2), covariance)
 
 
-class Outlook(NamedTuple):
+class ExpectedError(NamedTuple):
     """What was expected of one error, and from what."""
 
     offset: Array
@@ -73,8 +75,8 @@ class Errors(NamedTuple):
     biases: Array  # [rates]
     bin_seen: Array  # [bins]
     bin_sizes: Array  # [bins, rates]
-    size_filter: Filter
-    bias_filter: Filter
+    size_filter: KalmanFilter
+    bias_filter: KalmanFilter
 
     @classmethod
     def start(cls, n_bins: int, dtype: jnp.dtype) -> "Errors":
@@ -91,11 +93,11 @@ class Errors(NamedTuple):
             biases=zeros(len(_BIAS_RATES)),
             bin_seen=zeros(n_bins, np.int32),
             bin_sizes=zeros((n_bins, len(_BIN_RATES))) + 1,
-            size_filter=Filter.start(_FIRST_SIZE_WEIGHTS, _SIZE_DOUBT, dtype),
-            bias_filter=Filter.start(np.zeros(len(_BIAS_RATES)), _BIAS_DOUBT, dtype),
+            size_filter=KalmanFilter.start(_FIRST_SIZE_WEIGHTS, _SIZE_PRIOR_VARIANCE, dtype),
+            bias_filter=KalmanFilter.start(np.zeros(len(_BIAS_RATES)), _BIAS_PRIOR_VARIANCE, dtype),
         )
 
-    def outlook(self, bin: Int[Array, ""], forecast: Float[Array, ""]) -> Outlook:
+    def expected(self, bin: Int[Array, ""], forecast: Float[Array, ""]) -> ExpectedError:
         """log scale = log usual + weights . terms, where the terms are logs of sizes over the usual one, and 1."""
         limits = jnp.finfo(forecast.dtype)
         # The mean counts only as far as it stands out: offset = mean / (1 + (c deviation / mean)^4).
@@ -107,9 +109,11 @@ class Errors(NamedTuple):
         size_terms = jnp.append(jnp.log(ratios + _FLOOR), jnp.ones(1, usual.dtype))
         scale = jnp.maximum(usual * jnp.exp(jnp.clip(self.size_filter(size_terms), -4, 4)), least)
         bias_terms = jnp.clip(self.biases / scale, -10, 10)
-        return Outlook(offset, offset + scale * self.bias_filter(bias_terms), scale, usual, size_terms, bias_terms)
+        return ExpectedError(
+            offset, offset + scale * self.bias_filter(bias_terms), scale, usual, size_terms, bias_terms
+        )
 
-    def learn(self, bin: Int[Array, ""], error: Float[Array, ""], then: Outlook, was_ready: Array) -> "Errors":
+    def learn(self, bin: Int[Array, ""], error: Float[Array, ""], then: ExpectedError, was_ready: Array) -> "Errors":
         """From a finite error. Unless there were errors enough when it was foreseen, `then` says nothing."""
         dtype = error.dtype
         error -= then.offset
@@ -136,8 +140,10 @@ class Errors(NamedTuple):
             biases=biases,
             bin_seen=self.bin_seen.at[bin].set(jnp.minimum(self.bin_seen[bin] + was_ready.astype(jnp.int32), 2**30)),
             bin_sizes=self.bin_sizes.at[bin].set(jnp.where(was_ready, bin_sizes, self.bin_sizes[bin])),
-            size_filter=self.size_filter.learn(counts * then.size_terms, jnp.minimum(jnp.abs(z), 5) - 1, _SIZE_DOUBT),
-            bias_filter=self.bias_filter.learn(counts * then.bias_terms, jnp.clip(z, -3, 3), _BIAS_DOUBT),
+            size_filter=self.size_filter.learn(
+                counts * then.size_terms, jnp.minimum(jnp.abs(z), 5) - 1, _SIZE_PRIOR_VARIANCE
+            ),
+            bias_filter=self.bias_filter.learn(counts * then.bias_terms, jnp.clip(z, -3, 3), _BIAS_PRIOR_VARIANCE),
         )
 
 

@@ -5,9 +5,10 @@ import numpy as np
 from jax import Array
 
 from cops_jax._base import check_not_forked, is_traced, pytree, static, to_numpy
+from cops_jax._base.inputs import AnyArray
 from cops_jax._core.bands import Partition
 from cops_jax._core.online.debt import Debt
-from cops_jax._core.online.errors import Errors, Outlook
+from cops_jax._core.online.errors import Errors, ExpectedError
 from cops_jax._core.online.memory import Memory
 
 
@@ -54,13 +55,13 @@ class Ticket:
     _lower: Array
     _upper: Array
     _forecast: Array
-    _outlook: Outlook
-    _was_ready: Array  # whether there were errors enough for the outlook to mean something
+    _expected: ExpectedError
+    _was_ready: Array  # whether there were errors enough for the expectation to mean something
 
 
-def new_state(partition: Partition, alpha: Array, window: int, max_intervals: int, dtype: jnp.dtype) -> State:
+def new_state(partition: Partition, alpha: AnyArray, window: int, max_intervals: int, dtype: jnp.dtype) -> State:
     n_bins = partition.n_bins
-    zeros: Array = np.zeros(n_bins, np.int32)  # type: ignore[assignment]
+    zeros: AnyArray = np.zeros(n_bins, np.int32)
     errors = Errors.start(n_bins, dtype)
     memory = Memory.start(n_bins, window, dtype)
     return State(partition, alpha, zeros, zeros, Debt(zeros, zeros), alpha, errors, memory, max_intervals)

@@ -21,20 +21,20 @@ from cops_jax._base import Float, heavy_program, take_rows
 from cops_jax._core.level_sets import Sets, trusted_sets
 from cops_jax._core.online.debt import CREDIT, LIMIT
 from cops_jax._core.online.density import Limits, level_set, likeness
-from cops_jax._core.online.errors import Outlook
+from cops_jax._core.online.errors import ExpectedError
 from cops_jax._core.online.memory import Step
 from cops_jax._core.online.state import State, Ticket
 
 _FEWEST_ERRORS = 4  # for a scale
 _FARTHEST_Z = 1e6
 _RECENT_RATE = 0.03
-_HASTE = 0.25  # how strongly a burst of misses in any bin widens the sets
+_BURST_GAIN = 0.25  # how strongly a burst of misses in any bin widens the sets
 _MOST_STEPS = 2**31 - 1
 
 
-def _as_step(y: Array, forecast: Array, outlook: Outlook) -> Step:
-    z = jnp.clip((y - forecast - outlook.bias) / outlook.scale, -_FARTHEST_Z, _FARTHEST_Z)
-    return Step(z, y, forecast, jnp.log(outlook.scale), jnp.clip(outlook.bias_terms[0], -3, 3))
+def _as_step(y: Array, forecast: Array, expected: ExpectedError) -> Step:
+    z = jnp.clip((y - forecast - expected.bias) / expected.scale, -_FARTHEST_Z, _FARTHEST_Z)
+    return Step(z, y, forecast, jnp.log(expected.scale), jnp.clip(expected.bias_terms[0], -3, 3))
 
 
 def _largest(dtype: jnp.dtype) -> float:
@@ -50,9 +50,9 @@ def issue(state: State, x: Float[Array, " d"], forecast: Float[Array, ""]) -> tu
     is_sound = (own_bin < n_bins) & (jnp.abs(forecast) <= _largest(forecast.dtype))
     bin = jnp.minimum(own_bin, n_bins - 1)
     centre = jnp.where(is_sound, forecast, 0)
-    outlook = state._errors.outlook(bin, centre)
+    expected = state._errors.expected(bin, centre)
     debt = take_rows(state._debt, bin)
-    sets = _bounded_set(state, bin, centre, outlook, debt.value(forecast.dtype))
+    sets = _bounded_set(state, bin, centre, expected, debt.value(forecast.dtype))
 
     used = sets.lower < jnp.inf
     is_finite = used[0] & (~used | (jnp.isfinite(sets.lower) & jnp.isfinite(sets.upper))).all()
@@ -62,23 +62,23 @@ def issue(state: State, x: Float[Array, " d"], forecast: Float[Array, ""]) -> tu
     is_bounded = is_sound & is_finite & has_enough & (state.alpha > 0) & (state.alpha < 1) & ~debt.is_at_limit
     line = _interval(jnp.array(-jnp.inf, forecast.dtype), jnp.array(jnp.inf, forecast.dtype), len(used))
     sets = jax.tree.map(lambda bounded, whole: jnp.where(is_bounded, bounded, whole), sets, line)
-    return sets, Ticket(own_bin, sets.lower, sets.upper, forecast, outlook, state._errors.seen >= _FEWEST_ERRORS)
+    return sets, Ticket(own_bin, sets.lower, sets.upper, forecast, expected, state._errors.seen >= _FEWEST_ERRORS)
 
 
-def _bounded_set(state: State, bin: Array, forecast: Array, outlook: Outlook, debt: Array) -> Sets:
+def _bounded_set(state: State, bin: Array, forecast: Array, expected: ExpectedError, debt: Array) -> Sets:
     slots = state._max_intervals
     past, held = state._memory.recall(bin)
-    centre = forecast + outlook.bias
+    centre = forecast + expected.bias
     limits = Limits.of(past.y, held)
     # A step that ended on a limit would end on it again.
-    z_low = (limits.low - centre) / outlook.scale
-    z_high = (limits.high - centre) / outlook.scale
+    z_low = (limits.low - centre) / expected.scale
+    z_high = (limits.high - centre) / expected.scale
     z = jnp.where(past.y == limits.low, z_low, jnp.where(past.y == limits.high, z_high, past.z))
     z = jnp.clip(z, z_low, z_high)
 
-    haste = jnp.exp(-_HASTE * (state._recent_misses / state.alpha - 1))
-    left_out = jnp.clip(state.alpha * (1 - debt / CREDIT) * haste, 1e-4 * state.alpha, (1 + state.alpha) / 2)
-    weights = likeness(past, held, _as_step(centre, forecast, outlook))
+    after_burst = jnp.exp(-_BURST_GAIN * (state._recent_misses / state.alpha - 1))
+    left_out = jnp.clip(state.alpha * (1 - debt / CREDIT) * after_burst, 1e-4 * state.alpha, (1 + state.alpha) / 2)
+    weights = likeness(past, held, _as_step(centre, forecast, expected))
     dense = level_set(z.ravel(), weights.ravel(), left_out, slots)
 
     lowest = jnp.minimum(jnp.where(held > 0, past.z, jnp.inf).min(), dense.lower[0])
@@ -89,11 +89,11 @@ def _bounded_set(state: State, bin: Array, forecast: Array, outlook: Outlook, de
     chosen = jax.tree.map(lambda wide, usual: jnp.where(is_in_debt, wide, usual), hull, dense)
 
     # Only a y that lies strictly inside counts as covered, so a set reaches a little past a limit.
-    margin = outlook.scale / 1000
+    margin = expected.scale / 1000
     floor = jnp.where(is_in_debt, -jnp.inf, jnp.nextafter(limits.low - margin, -jnp.inf))
     ceiling = jnp.where(is_in_debt, jnp.inf, jnp.nextafter(limits.high + margin, jnp.inf))
-    lower = jnp.nextafter(centre + outlook.scale * chosen.lower, -jnp.inf)
-    upper = jnp.nextafter(centre + outlook.scale * chosen.upper, jnp.inf)
+    lower = jnp.nextafter(centre + expected.scale * chosen.lower, -jnp.inf)
+    upper = jnp.nextafter(centre + expected.scale * chosen.upper, jnp.inf)
     used = chosen.lower < jnp.inf
     lower = jnp.where(used, jnp.clip(lower, floor, ceiling), jnp.inf)
     return trusted_sets(lower, jnp.where(used, jnp.clip(upper, floor, ceiling), -jnp.inf), chosen.merged)
@@ -118,8 +118,8 @@ def resolve(state: State, ticket: Ticket, y: Float[Array, ""]) -> State:
     recent_misses = state._recent_misses + _RECENT_RATE * (missed.astype(y.dtype) - state._recent_misses)
 
     teaches = counts & (jnp.abs(y) <= _largest(y.dtype)) & (jnp.abs(ticket._forecast) <= _largest(y.dtype))
-    errors = state._errors.learn(bin, y - ticket._forecast, ticket._outlook, ticket._was_ready)
-    step = _as_step(y, ticket._forecast, ticket._outlook)
+    errors = state._errors.learn(bin, y - ticket._forecast, ticket._expected, ticket._was_ready)
+    step = _as_step(y, ticket._forecast, ticket._expected)
     place = jnp.where(counts, bin, n_bins)  # Past the end, nothing is written.
 
     def added(totals: Array, more: Array) -> Array:

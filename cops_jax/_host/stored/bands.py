@@ -1,34 +1,29 @@
-"""`save` and `load`. docs/reference/file-format.md describes the file.
+"""The codecs of a `Band`: its file, which docs/reference/file-format.md describes, and its state in a pickle.
 
-A file holds the rows and choices of a fit, not its tables, and `load` fits again. So the format
-stays the same when the algorithms change.
+Both hold the rows and choices of a fit, not its tables, and reading fits again. So the formats stay the same when the
+algorithms change.
 """
 
 import dataclasses
-import importlib
+import functools
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any, BinaryIO
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cops_jax._base import inputs
+from cops_jax._base import inputs, is_traced, resized
 from cops_jax._core.bands import SCORES, Band, Boxes, Partition, Trend, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel, profile
-from cops_jax._core.learned import LearnedBand
-from cops_jax._core.online import State
-from cops_jax._host.api.covariates import check_band
-from cops_jax._host.stored import entries, learned_bands, streams
+from cops_jax._host.devices import float64, host_float64
+from cops_jax._host.files import Archive, PathLike, write_archive
+from cops_jax._host.stored import entries
 from cops_jax._host.stored.entries import require
-from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
-from cops_jax._host.stored.states import fitted_rows
+from cops_jax.pickles import State
 
-MODEL_FORMAT = "cops_jax.model"
-
-_FORMAT = "cops_jax.band"
+FORMAT = "cops_jax.band"
 _VERSION = 3
 _ENTRIES: dict[str, Any] = {
     "score": str,
@@ -38,58 +33,19 @@ _ENTRIES: dict[str, Any] = {
     "invalid": bool,
     "notes": dict,
 }
+_ROWS = ("x", "y", "bin", "ranked_in", "weight", "bandwidth", "x_bandwidth")
 _ADDED_IN_VERSION_2: dict[str, Any] = {"weighted": bool, "codes": list | None}
 
 
-def save(path: PathLike, band: Any) -> None:
-    """Write a band, a stream's state or a model to one file, which appears whole or not at all.
-
-    The file holds plain arrays and no code, and every later release opens it. It holds the fitted rows, or their
-    scores, so share it only with those who may see them.
-
-    Args:
-        path: where to write.
-        band: a `Band`, a `LearnedBand`, an `online.State`, or a fitted `COPSRegressor` with the built-in model.
-    """
-    with replacing(path) as file:
-        if isinstance(band, State):
-            streams.write(file, band)
-        else:
-            write_band(file, band, {})
-
-
-def load(path: PathLike, *, kernel: Kernel | None = None) -> Any:
-    """Read what `save` or the command line wrote. It is of the kind that was saved.
-
-    A `Band` is fitted again, which takes as long as at first. A model trains nothing again, and needs the `sklearn`
-    extra. A file holds no code, so if the band has your own `Kernel`, pass the same one as `kernel`.
-    """
-    return read_band(path, kernel)[0]
-
-
-def _model_file() -> ModuleType:
-    """Imported late, since it needs an extra."""
-    return importlib.import_module("cops_jax.sklearn._model_file")
-
-
-def write_band(file: BinaryIO, band: Any, notes: Mapping[str, Any]) -> None:
-    """Write a band or a model, with the command line's `notes`."""
-    if hasattr(band, "predict_set"):
-        _model_file().write(file, band, notes)
-        return
-    check_band(band, LearnedBand if isinstance(band, LearnedBand) else Band)
-    if inputs.is_traced(band):
-        raise ValueError("A traced band has no values to save. Return it from the jitted function first.")
-    if isinstance(band, LearnedBand):
-        learned_bands.write(file, band)
-        return
+def write(file: BinaryIO, band: Band, notes: Mapping[str, Any]) -> None:
+    """Write a band's file, with the command line's `notes`."""
     partition = band.partition
     described, edges = entries.describe_partition(partition)
-    arrays = fitted_rows(band) | {"bounds": band.bounds} | edges
+    arrays = _fitted_rows(band) | {"bounds": band.bounds} | edges
     if isinstance(band.kernel, Kernel):
         arrays["kernel_samples"] = _sample_kernel(band.kernel)
     manifest = {
-        "format": _FORMAT,
+        "format": FORMAT,
         "version": 1,
         "score": band.score,
         "kernel": band.kernel if isinstance(band.kernel, str) else None,
@@ -118,27 +74,8 @@ def _sample_kernel(kernel: Kernel) -> np.ndarray:
         return np.asarray(profile(kernel)(jnp.geomspace(0.01, 100, 256, dtype=jnp.float32)))
 
 
-def read_band(path: PathLike, kernel: Kernel | None = None) -> tuple[Any, dict[str, Any]]:
-    """A band of either kind, a state or a model, and its notes."""
-    form = None
-    try:
-        with open_archive(path) as archive:
-            form = archive.manifest.get("format")
-            if form not in (learned_bands.FORMAT, streams.FORMAT, MODEL_FORMAT):
-                return _read_kernel_band(path, archive, kernel), archive.manifest["notes"]
-            if kernel is not None:
-                raise ValueError(f"{path} holds no band with a kernel of your own. Leave out kernel=.")
-            if form == MODEL_FORMAT:
-                return _model_file().read(path, archive), archive.manifest["notes"]
-            return (streams if form == streams.FORMAT else learned_bands).read(path, archive), {}
-    except DamagedArchiveError as error:
-        kind = "model" if form == MODEL_FORMAT else "band"
-        raise ValueError(
-            f"{path} is not a cops_jax {kind}, or is cut short or damaged: {error}. Copy it again, or refit and save."
-        ) from error
-
-
-def _read_kernel_band(path: PathLike, archive: Archive, kernel: Kernel | None) -> Band:
+def read(path: PathLike, archive: Archive, kernel: Kernel | None) -> Band:
+    """Read a band's file. `kernel` is the user's own, if the band has one."""
     manifest = archive.manifest
     _check_manifest(path, manifest)
     sample = _read_sample(archive, _read_kernel(path, archive, kernel))
@@ -162,7 +99,7 @@ def _read_kernel_band(path: PathLike, archive: Archive, kernel: Kernel | None) -
 
 
 def _check_manifest(path: PathLike, manifest: dict[str, Any]) -> None:
-    entries.check_version(path, manifest, _FORMAT, _VERSION)
+    entries.check_version(path, manifest, FORMAT, _VERSION)
     entries.check_entries(manifest, _ENTRIES | (_ADDED_IN_VERSION_2 if manifest["version"] > 1 else {}))
     require(manifest["score"] in SCORES, f"the score {manifest['score']!r} is unknown")
 
@@ -226,3 +163,51 @@ def _read_trend(manifest: dict[str, Any], partition: Partition) -> Trend:
     require(isinstance(partition, Boxes), "it has a trend, but no boxes of x")
     assert isinstance(partition, Boxes)
     return entries.read_trend(manifest.get("trend"), len(partition.edges))
+
+
+def as_state(band: Band) -> State:
+    """The state of a band in a pickle, or of a batch of bands."""
+    sample = band._sample
+    batch = np.shape(band.invalid)
+    if not hasattr(sample.y, "__array__") or sample.y.shape[:-1] != batch:
+        raise ValueError(
+            "Only a band of arrays, with any batch axes first, can be pickled. Pickle it as fit or "
+            "vmap(..., out_axes=0) returns it."
+        )
+    choices = ("partition", "bounds", "invalid", "score", "kernel", "columns")
+    trend = None if band._trend is None else entries.trend_arrays(band._trend)
+    others = {"trend": trend, "lattice": band._on_lattice}
+    return _fitted_rows(band) | {name: getattr(band, name) for name in choices} | others
+
+
+def _fitted_rows(band: Band) -> State:
+    """The rows and bandwidths of a band, or of a batch of them, without the padding at the end."""
+    sample = band._sample
+    axis = np.ndim(band.invalid)
+    rows = sample.x, sample.y, sample.bin, sample.ranked_in, sample.weight
+    if not is_traced(band):
+        used = np.nonzero(jax.device_get(sample.bin) < band.partition.n_bins)[-1]
+        with float64():
+            rows = resized(rows, int(used.max(initial=0)) + 1, axis=axis)
+    return dict(zip(_ROWS, (*rows, sample.h, sample.x_h), strict=True))
+
+
+def from_state(state: State) -> Band:
+    """The band that has this state. It has NumPy's arrays if the state has."""
+    if isinstance(state["y"], jax.Array):
+        return _refit(state)
+    with host_float64():
+        return jax.tree.map(np.array, _refit(state))
+
+
+def _refit(state: State) -> Band:
+    """Score the rows again, for one band or a batch of them."""
+    names = "x", "y", "bin", "ranked_in", "bandwidth", "x_bandwidth", "kernel", "weight"
+    rows: list[Any] = [state.get(name) for name in names]
+    sample = Sample(*rows)
+    refit = functools.partial(assemble, score=state["score"], on_lattice=state.get("lattice", False))
+    for _ in np.shape(state["invalid"]):
+        refit = jax.vmap(refit)
+    band = refit(state["partition"], sample, state["bounds"], state["invalid"])
+    trend = entries.trend_from(state["trend"]) if state.get("trend") else None
+    return dataclasses.replace(band, columns=state["columns"], _trend=trend)

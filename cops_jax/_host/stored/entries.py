@@ -9,7 +9,9 @@ import numpy as np
 from cops_jax._base import inputs, to_device
 from cops_jax._core.bands import Boxes, Labels, Partition, Trend, Whole
 from cops_jax._core.bands.trend import count_terms
-from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike
+from cops_jax._host.files import Archive, DamagedArchiveError, PathLike
+
+MODEL_FORMAT = "cops_jax.model"  # It stands here so that a reader can tell such a file without the extra.
 
 
 def require(holds: Any, fault: str) -> None:
@@ -33,7 +35,7 @@ def check_entries(manifest: Mapping[str, Any], kinds: Mapping[str, Any]) -> None
 
 
 def describe_partition(partition: Partition) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its entry in the manifest, and its arrays."""
+    """A partition's entry in the manifest, and its arrays."""
     if not isinstance(partition, Boxes):
         return {"kind": "labels" if isinstance(partition, Labels) else "whole"}, {}
     described = {"kind": "boxes", "dimensions": len(partition.edges), "columns": partition.columns}
@@ -75,21 +77,32 @@ def read_codes(entries: Any, partition: Partition) -> inputs.Codes:
     return codes
 
 
+def trend_arrays(trend: Trend) -> dict[str, inputs.AnyArray]:
+    """A trend's arrays, by their stored names."""
+    return {"middle": trend.middle, "unit": trend.unit, "knots": trend.knots, "coefficients": trend.coefficients}
+
+
+def trend_from(arrays: Mapping[str, inputs.AnyArray]) -> Trend:
+    return Trend(arrays["middle"], arrays["unit"], arrays["knots"], arrays["coefficients"])
+
+
 def describe_trend(trend: Trend) -> dict[str, Any]:
-    """Its few numbers, which JSON keeps exactly."""
-    return {name: array.tolist() for name, array in jax.device_get(vars(trend)).items()}
+    """A trend's entry in a manifest. JSON keeps its few numbers exactly."""
+    return {name: array.tolist() for name, array in jax.device_get(trend_arrays(trend)).items()}
 
 
 def read_trend(entry: Any, columns: int) -> Trend:
     try:
-        trend = Trend(**{name: np.array(values, np.float64) for name, values in dict(entry).items()})
-    except (TypeError, ValueError):
+        arrays = {name: np.array(values, np.float64) for name, values in dict(entry).items()}
+        trend = trend_from(arrays)
+    except (KeyError, TypeError, ValueError):
         raise DamagedArchiveError("its trend has other entries than it should") from None
+    require(arrays.keys() == trend_arrays(trend).keys(), "its trend has other entries than it should")
     require(trend.knots.ndim == 2 and len(trend.knots) == columns, "its trend has the wrong number of columns")
     require(trend.middle.shape == trend.unit.shape == (columns,), "its trend has the wrong number of columns")
     terms = count_terms(*trend.knots.shape)
     require(trend.coefficients.shape == (terms,), f"its trend does not have {terms} coefficients")
-    is_finite = all(np.isfinite(array).all() for array in vars(trend).values())
+    is_finite = all(np.isfinite(array).all() for array in arrays.values())
     require(is_finite and (trend.unit > 0).all(), "its trend is not finite")
     return trend
 

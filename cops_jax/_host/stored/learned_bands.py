@@ -1,4 +1,4 @@
-"""The file of a band from `learned.fit`. It holds the ranked rows' scores, and nothing of their densities."""
+"""The codecs of a `LearnedBand`. Files and pickles hold the ranked rows' scores, and nothing of their densities."""
 
 import dataclasses
 from typing import Any, BinaryIO
@@ -8,9 +8,10 @@ import numpy as np
 
 from cops_jax._base import inputs, padded_size, resized
 from cops_jax._core.learned import LearnedBand, sort_scores
+from cops_jax._host.files import Archive, PathLike, write_archive
 from cops_jax._host.stored import entries
 from cops_jax._host.stored.entries import require
-from cops_jax._host.stored.files import Archive, PathLike, write_archive
+from cops_jax.pickles import State
 
 FORMAT = "cops_jax.learned_band"
 _VERSION = 1
@@ -75,3 +76,31 @@ def read(path: PathLike, archive: Archive) -> LearnedBand:
     rows = resized(scores, size), resized(bins, size, partition.n_bins), resized(weight, size)
     band = sort_scores(*entries.on_device(path, (partition, *rows, bounds, np.bool_(manifest["invalid"]))))
     return dataclasses.replace(band, partition=band.partition._coded(codes), columns=columns)
+
+
+def as_state(band: LearnedBand) -> State:
+    """The state of a band in a pickle."""
+    return {
+        "score": band._scores,
+        "bin": band._ranked_in,
+        "weight": band._weight,
+        "partition": band.partition,
+        "counts": band.counts,
+        "bounds": band.bounds,
+        "invalid": band.invalid,
+        "columns": band.columns,
+    }
+
+
+def from_state(state: State) -> LearnedBand:
+    return LearnedBand(
+        partition=state["partition"],
+        counts=state["counts"],
+        bounds=state["bounds"],
+        invalid=state["invalid"],
+        _scores=state["score"],
+        _ranked_in=state["bin"],
+        _weight=state["weight"],
+        columns=state["columns"],
+        _float64=state["score"].dtype == np.float64,
+    )

@@ -1,6 +1,7 @@
-"""The state of a stream and its tickets as named arrays, for files and pickles."""
+"""The codecs of a stream's state and its tickets. Files and pickles hold the same named arrays."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping
 from typing import Any, BinaryIO, TypeVar
 
@@ -8,11 +9,11 @@ import jax
 import numpy as np
 
 from cops_jax._base import inputs
-from cops_jax._core.bands import Partition, Whole
-from cops_jax._core.online import Outlook, State, Ticket, new_state
+from cops_jax._core.bands import Whole
+from cops_jax._core.online import ExpectedError, State, Ticket, new_state
+from cops_jax._host.files import Archive, PathLike, write_archive
 from cops_jax._host.stored import entries
 from cops_jax._host.stored.entries import require
-from cops_jax._host.stored.files import Archive, PathLike, write_archive
 
 T = TypeVar("T", State, Ticket)
 
@@ -20,38 +21,73 @@ FORMAT = "cops_jax.online_state"
 _VERSION = 1
 _ENTRIES: dict[str, Any] = {"partition": dict, "bins": int, "codes": list | None, "max_intervals": int}
 
+# For each stored array, the path of attributes that leads to it.
+_STATE_ARRAYS = {
+    "alpha": "alpha",
+    "steps": "steps",
+    "misses": "misses",
+    "debt.whole": "_debt.whole",
+    "debt.repaid": "_debt.repaid",
+    "recent_misses": "_recent_misses",
+    "errors.seen": "_errors.seen",
+    "errors.mean": "_errors.mean",
+    "errors.deviation": "_errors.deviation",
+    "errors.sizes": "_errors.sizes",
+    "errors.peak": "_errors.peak",
+    "errors.peak_age": "_errors.peak_age",
+    "errors.biases": "_errors.biases",
+    "errors.bin_seen": "_errors.bin_seen",
+    "errors.bin_sizes": "_errors.bin_sizes",
+    "errors.size_filter.weights": "_errors.size_filter.weights",
+    "errors.size_filter.doubt": "_errors.size_filter.covariance",
+    "errors.bias_filter.weights": "_errors.bias_filter.weights",
+    "errors.bias_filter.doubt": "_errors.bias_filter.covariance",
+    "memory.steps": "_memory.steps",
+    "memory.filled": "_memory.filled",
+    "memory.next_place": "_memory.next_place",
+}
+_TICKET_ARRAYS = {
+    "bin": "_bin",
+    "lower": "_lower",
+    "upper": "_upper",
+    "forecast": "_forecast",
+    "outlook.offset": "_expected.offset",
+    "outlook.bias": "_expected.bias",
+    "outlook.scale": "_expected.scale",
+    "outlook.usual": "_expected.usual",
+    "outlook.size_terms": "_expected.size_terms",
+    "outlook.bias_terms": "_expected.bias_terms",
+    "was_ready": "_was_ready",
+}
 
-def _name(path: Any) -> str:
-    """Such as "errors.sizes". These names are the stored format."""
-    return ".".join(key.name.lstrip("_") for key in path)
+
+def _named(tree: State | Ticket, paths: Mapping[str, str]) -> dict[str, inputs.AnyArray]:
+    return {name: operator.attrgetter(path)(tree) for name, path in paths.items()}
 
 
-def _named(tree: State | Ticket) -> dict[str, Any]:
-    return {_name(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(tree)}
+def _filled(template: T, paths: Mapping[str, str], arrays: Mapping[str, inputs.AnyArray]) -> T:
+    by_path = {f".{path}": arrays[name] for name, path in paths.items()}
+    return jax.tree_util.tree_map_with_path(lambda path, _: by_path[jax.tree_util.keystr(path)], template)
 
 
-def _filled(template: T, arrays: Mapping[str, Any]) -> T:
-    return jax.tree_util.tree_map_with_path(lambda path, _: arrays[_name(path)], template)
+def as_state(stream: State) -> dict[str, Any]:
+    """The state of a stream in a pickle."""
+    return _named(stream, _STATE_ARRAYS) | {"partition": stream.partition, "max_intervals": stream._max_intervals}
 
 
-def state_as_arrays(state: State) -> dict[str, Any]:
-    """All but the partition."""
-    return _named(dataclasses.replace(state, partition=Whole()))
+def from_state(stored: Mapping[str, Any]) -> State:
+    template = new_state(Whole(), stored["alpha"], 1, stored["max_intervals"], np.dtype(np.float32))
+    return dataclasses.replace(_filled(template, _STATE_ARRAYS, stored), partition=stored["partition"])
 
 
-def state_from(arrays: Mapping[str, Any], partition: Partition, max_intervals: int) -> State:
-    alpha: Any = 0.0
-    state = _filled(new_state(Whole(), alpha, 1, max_intervals, np.dtype(np.float32)), arrays)
-    return dataclasses.replace(state, partition=partition)
+def ticket_as_state(ticket: Ticket) -> dict[str, inputs.AnyArray]:
+    return _named(ticket, _TICKET_ARRAYS)
 
 
-def ticket_as_arrays(ticket: Ticket) -> dict[str, Any]:
-    return _named(ticket)
-
-
-def ticket_from(arrays: Mapping[str, Any]) -> Ticket:
-    blank: Any = 0
-    return _filled(Ticket(blank, blank, blank, blank, Outlook._make([blank] * len(Outlook._fields)), blank), arrays)
+def ticket_from_state(stored: Mapping[str, inputs.AnyArray]) -> Ticket:
+    blank: inputs.AnyArray = 0
+    template = Ticket(blank, blank, blank, blank, ExpectedError._make([blank] * len(ExpectedError._fields)), blank)
+    return _filled(template, _TICKET_ARRAYS, stored)
 
 
 def write(file: BinaryIO, state: State) -> None:
@@ -69,7 +105,7 @@ def write(file: BinaryIO, state: State) -> None:
         "codes": inputs.write_codes(state.partition._codes),
         "max_intervals": state._max_intervals,
     }
-    write_archive(file, manifest, state_as_arrays(state) | edges)
+    write_archive(file, manifest, _named(state, _STATE_ARRAYS) | edges)
 
 
 def read(path: PathLike, archive: Archive) -> State:
@@ -87,9 +123,8 @@ def read(path: PathLike, archive: Archive) -> State:
     require(len(memory) - 1 == partition.n_bins == manifest["bins"], "its number of bins does not suit its partition")
 
     window = memory.shape[2]
-    any_alpha: Any = alpha
     arrays = {}
-    for name, blank in state_as_arrays(new_state(partition, any_alpha, window, 1, alpha.dtype)).items():
+    for name, blank in _named(new_state(partition, alpha, window, 1, alpha.dtype), _STATE_ARRAYS).items():
         array = archive[name]
         require((array.shape, array.dtype) == (blank.shape, blank.dtype), f"{name} has the wrong shape or type")
         require(np.isfinite(array).all(), f"{name} is not finite")
@@ -97,5 +132,6 @@ def read(path: PathLike, archive: Archive) -> State:
     limits = {"debt.repaid": 2**30 - 1, "memory.filled": window, "memory.next_place": window - 1}
     for name, most in limits.items():
         require(((arrays[name] >= 0) & (arrays[name] <= most)).all(), f"{name} is out of range")
-    state = entries.on_device(path, state_from(arrays, partition, manifest["max_intervals"]))
+    state = from_state(arrays | {"partition": partition, "max_intervals": manifest["max_intervals"]})
+    state = entries.on_device(path, state)
     return dataclasses.replace(state, partition=state.partition._coded(codes))

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 import os
 import re
 from collections.abc import Sequence
@@ -12,15 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from cops_jax._host.stored.files import Archive, DamagedArchiveError, PathLike, open_archive, replacing, write_archive
+from cops_jax._host.files import Archive, DamagedArchiveError, PathLike, digest, open_archive, replacing, write_archive
 from cops_jax._host.sweep.settings import Part, Settings
-from cops_jax._host.sweep.summary import digest, host_arithmetic
+from cops_jax._host.sweep.summary import host_arithmetic
+from cops_jax._legacy.sweeps import SettingsByDigest, as_version_2
 
 _VERSION = 2
 _IDENTITY = "sweep.json"
 _BATCH = re.compile(r"batch-\d{10}(-\d+)?\.npz")
 _FRESH = "Give a new folder, or delete this one to start again."
-_MOST_GUESSES = 10**5  # at the settings of a folder of version 1
 
 
 def refusal(folder: PathLike, changed: str, cure: str = "") -> ValueError:
@@ -50,7 +49,7 @@ class Checkpoints:
         }
         self.damaged: list[str] = []
         self._stored_labels: dict[str, set[str]] = {name: set() for name in settings.names}
-        self._guessed: dict[str, np.ndarray] = {}
+        self._version_1 = SettingsByDigest(self.settings.grid, [len(own) for own in settings.traced.values()])
         every_cell = settings.cell_labels(np.arange(settings.n_cells))
         self._cell_of = {tuple(labels): cell for cell, labels in enumerate(every_cell)}
 
@@ -141,42 +140,11 @@ class Checkpoints:
         part.doubtful[places] = not (same_software and same_program)
 
     def _from_version_1(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """That version had no static settings, and kept only a digest of the others."""
-        given = stored["inputs"]
-        shapes = [[dtype, *shape] for dtype, _, *shape in given["shape of the results"]]
-        n_cells = 1
-        if given["settings"] != digest():
-            n_cells = shapes[0][1]
-            shapes = [[dtype, *shape] for dtype, _, *shape in shapes]
-        if given["settings"] not in self._guessed:
-            self._guessed[given["settings"]] = self._cells_with_digest(given["settings"], n_cells)
-        cells = self.settings.cell_labels(self._guessed[given["settings"]])
-        labels = dict(zip(sorted(self.settings.traced), zip(*cells, strict=True), strict=True))
-        today = {"key": given["key"], "settings": labels, "static": [], "dtypes": self.identity["dtypes"]}
-        return stored | today | {"part": {}, "cells": cells, "shapes": shapes}
-
-    def _cells_with_digest(self, wanted: str, n_cells: int) -> np.ndarray:
-        """Among the grids of so many cells that leave out some of today's values."""
-        lengths = [len(values) for values in self.settings.traced.values()]
-        numbers = np.arange(self.settings.n_cells).reshape(lengths)
-        shapes = itertools.product(*(range(length, 0, -1) for length in lengths))
-        guesses = (kept for shape in shapes if math.prod(shape) == n_cells for kept in _subsets(lengths, shape))
-        for kept in itertools.islice(guesses, _MOST_GUESSES):
-            cells = np.ravel(numbers[np.ix_(*kept)])
-            grid = self.settings.grid(cells)
-            if digest(*grid, *grid.values()) == wanted:
-                return cells
-        raise refusal(self.folder, "settings")
-
-
-def _subsets(lengths: Sequence[int], sizes: Sequence[int]) -> Any:
-    """Each choice of so many places along each axis. It is lazy, since there can be very many."""
-    if not lengths:
-        yield ()
-        return
-    for first in itertools.combinations(range(lengths[0]), sizes[0]):
-        for others in _subsets(lengths[1:], sizes[1:]):
-            yield first, *others
+        cells = self._version_1.cells_of(stored)
+        if cells is None:
+            raise refusal(self.folder, "settings")
+        names = sorted(self.settings.traced)
+        return as_version_2(stored, names, self.settings.cell_labels(cells), self.identity["dtypes"])
 
 
 def _shapes(part: Part) -> list[list[Any]]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cops_jax._host.sweep.summary import digest
+from cops_jax._host.files import digest
 
 
 class Hosts:

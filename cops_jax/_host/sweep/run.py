@@ -11,16 +11,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import check_not_forked, inputs, running_on
+from cops_jax._base import check_not_forked, inputs, is_key, running_on
 from cops_jax._host.devices import without_mesh
+from cops_jax._host.files import PathLike, digest
 from cops_jax._host.progress import progress_bar
-from cops_jax._host.stored.files import PathLike
 from cops_jax._host.sweep.batches import lay_out, run_batch
 from cops_jax._host.sweep.checkpoints import Checkpoints
 from cops_jax._host.sweep.hosts import Hosts
 from cops_jax._host.sweep.resume import Batches, resume
 from cops_jax._host.sweep.settings import Part, Settings, blocks
-from cops_jax._host.sweep.summary import digest, is_key
 from cops_jax._host.sweep.tracing import trace
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cops_jax._base import inputs
-from cops_jax._host.sweep.summary import digest, is_key, without_addresses
+from cops_jax._base import inputs, is_key
+from cops_jax._host.files import digest
+from cops_jax._host.sweep.summary import without_addresses
 from cops_jax._host.sweep.tracing import Program
 
 _LONGEST_LABEL = 64

@@ -1,7 +1,6 @@
 """What a traced program computes, in a form that can be compared without compiling it."""
 
 import dataclasses
-import hashlib
 import math
 import os
 import re
@@ -12,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+
+from cops_jax._base import is_key
+from cops_jax._host.files import digest
 
 _PACKAGE = Path(__file__).parents[2]
 _JAX, _OURS, _MODELS = (f"{path}{os.sep}" for path in (Path(jax.__file__).parent, _PACKAGE, _PACKAGE / "simulation"))
@@ -43,23 +44,9 @@ class Summary:
 _known: weakref.WeakKeyDictionary[Any, Summary] = weakref.WeakKeyDictionary()
 
 
-def is_key(value: Any) -> bool:
-    """Whether an array, or the type of one, holds random keys."""
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
 def is_literal(var: Any) -> bool:
     """Whether an operand in a jaxpr is a constant."""
     return hasattr(var, "val")
-
-
-def digest(*parts: Any) -> str:
-    """A hash of texts and of the bytes of arrays."""
-    hashed = hashlib.sha256()
-    for part in parts:
-        part = jax.random.key_data(part) if is_key(part) else part
-        hashed.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
-    return hashed.hexdigest()
 
 
 def without_addresses(text: str) -> str:

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._host.sweep.summary import Summary, is_key, is_literal, summarize
+from cops_jax._base import is_key
+from cops_jax._host.sweep.summary import Summary, is_literal, summarize
 
 _USE_THE_KEY = "Draw with jax.random from the key that it is given."
 

@@ -11,18 +11,33 @@ from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import SmallBinWarning
 from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._answering import cross_conformal, distribution, overlaps
-from cops_jax.sklearn._answering.asking import NAMED_BINS, Asking
+from cops_jax.sklearn._answering.asking import NAMED_BINS, Answers, point_predictions
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._ranking.placement import Placement
 from cops_jax.sklearn._reading.responses import as_response, as_thresholds
 
 
-class Answers(Asking):
-    """Everything is in y's units."""
+class SetAnswers(Answers):
+    """The answers for one output."""
 
     splits: list[FittedSplit]
 
-    def uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any, memberships: Any) -> Sets:
+    def sets(self, alpha: Any, max_intervals: int, shift_weights: Any, memberships: Any) -> Sets:
+        return self._cut(self._uncut_sets(alpha, max_intervals, shift_weights, memberships))
+
+    def hulls(self, alpha: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
+        uncut = self._uncut_sets(alpha, 8, shift_weights, memberships)
+        hull = np.asarray(self._cut(uncut).hull)
+        point = np.asarray(uncut.lower[..., :1])  # A set that lay wholly beyond a bound gives that bound.
+        if (point == np.inf).any():
+            point = np.where(point == np.inf, point_predictions(self.splits, self.X)[:, None], point)
+        return np.where(hull[..., :1] <= hull[..., 1:], hull, point.clip(*self.bounds))
+
+    def _cut(self, sets: Sets) -> Sets:
+        """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
+        return Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
+
+    def _uncut_sets(self, alpha: Any, max_intervals: int, shift_weights: Any, memberships: Any) -> Sets:
         """The sets before the bounds apply."""
         first = self.splits[0]
         flags = self._flags(memberships)
@@ -41,13 +56,9 @@ class Answers(Asking):
                 f"At alpha={alpha.min():g}, some sets are the whole line, since too few rows were ranked for these "
                 f"memberships: {names}. {self._more_to_rank()}, larger groups, or a larger alpha.",
                 SmallBinWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return found
-
-    def cut(self, sets: Sets) -> Sets:
-        """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
-        return Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
 
     def p_values(self, y: Any, key: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
         y = as_response(y, len(self.groups))

@@ -1,45 +1,76 @@
 """What the answers for one output and for several have in common: their rows, weights and warnings."""
 
+import abc
 import dataclasses
 import warnings
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from cops_jax._base import fetch, inputs
-from cops_jax._host.api.covariates import SmallBinWarning
+from cops_jax._base.inputs import ArrayLike
+from cops_jax._core.level_sets import Sets
+from cops_jax._host.api.covariates import AnyBand, SmallBinWarning
 from cops_jax._host.api.whole_lines import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host.devices import host_float64
+from cops_jax.learned import Regions
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
 from cops_jax.sklearn._ranking.splits import rows_for
 from cops_jax.sklearn._reading.memberships import Memberships
+from cops_jax.sklearn._reading.rows import TableLike
 
 NAMED_BINS = 8
 
 
+def point_predictions(splits: list[Any], X: TableLike) -> np.ndarray:
+    """The mean of the splits' predictions."""
+    return np.mean([split.predictor.predict(split.predictor.read(X)) for split in splits], axis=0)
+
+
 @dataclasses.dataclass(frozen=True)
-class Asking:
-    """Some rows, and the fitted estimator that is asked about them. Warnings name the line that called it."""
+class Answers(abc.ABC):
+    """A fitted estimator's answers for some rows, in y's units. Warnings name the line that called the estimator."""
 
     splits: list[Any]
     bounds: np.ndarray
     labels: np.ndarray | None  # of the groups
     by_subject: bool  # whether the ranks count subjects, and not rows
-    X: Any
+    X: TableLike
     groups: np.ndarray  # [q] as numbers
     memberships: Memberships | None
 
-    def _checked_alpha(self, alpha: Any, band: Any, x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    @abc.abstractmethod
+    def sets(self, alpha: ArrayLike, max_intervals: int, shift_weights: Any, memberships: Any) -> Sets | Regions:
+        """Each row's set, or for several outputs its region."""
+
+    @abc.abstractmethod
+    def hulls(self, alpha: ArrayLike, shift_weights: Any, memberships: Any) -> np.ndarray:
+        """The interval or the box around each set. An empty one gives a single point."""
+
+    @abc.abstractmethod
+    def p_values(self, y: ArrayLike, key: Array | None, shift_weights: Any, memberships: Any) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def cdf(self, y: ArrayLike, key: Array | None, shift_weights: Any) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def quantiles(self, levels: np.ndarray, shift_weights: Any) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def bins(self) -> np.ndarray: ...
+
+    def _checked_alpha(self, alpha: ArrayLike, band: AnyBand, x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Alpha as an array, after a warning of any sets that it makes unbounded."""
         with host_float64():
             alpha = inputs.as_alpha(alpha)
             counts = np.sum([split.band.counts for split in self.splits], axis=0)
             if self.by_subject and (message := self._too_few_subjects(counts, float(alpha.min()))):
-                warnings.warn(message, SmallBinWarning, stacklevel=4)
+                warnings.warn(message, SmallBinWarning, stacklevel=5)
             elif weights is None:
-                warn_of_small_bins(counts, alpha, self._bin_names, stacklevel=5)
+                warn_of_small_bins(counts, alpha, self._bin_names, stacklevel=6)
             else:
-                warn_of_heavy_queries(band, x.astype(float), weights, alpha, stacklevel=5)
+                warn_of_heavy_queries(band, x.astype(float), weights, alpha, stacklevel=6)
         return alpha
 
     def _flags(self, memberships: Any) -> Any:

@@ -25,7 +25,7 @@ class Distribution:
     residuals: np.ndarray
     weights: np.ndarray
     starts: np.ndarray  # [bins + 1]
-    observed: Observed | None = None  # in the same order. Older pickles lack it.
+    observed: Observed | None  # in the same order. Without them, atoms of y get no care.
 
     @classmethod
     def of(

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-import cops_jax as cops
 from cops_jax import learned
+from cops_jax._core.bands import Band
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.learned import predict_quietly as learned_sets
-from cops_jax._host.api.predict import predict_quietly
+from cops_jax._host.api.predict import p_values, predict_quietly
 from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._answering.distribution import Distribution, PlacedDistribution
 from cops_jax.sklearn._learning.forecaster import Forecast
@@ -35,17 +35,17 @@ class Question(NamedTuple):
 class FittedSplit:
     """A predictor from the training rows, and a band that ranks the others."""
 
-    predictor: Predictor
+    predictor: Predictor[Forecast]
     route: ModelRoute | PaperRoute
-    band: cops.Band  # in float64, as NumPy arrays
-    distribution: Distribution | None  # None in old pickles, where the band's own response serves
+    band: Band  # in float64, as NumPy arrays
+    distribution: Distribution | None  # With None, as the first release stored, the band's own response serves.
     learned_route: LearnedRoute | None = None  # If there is one, it gives the sets, in the same bins.
     group_bands: list[Any] | None = None  # one for each of the groups that overlap, of the kind that gives the sets
 
     @property
     def ranking_band(self) -> Any:
         """The band that gives the sets."""
-        return self.band if self.learned_route is None else self.learned_route.ranking_band
+        return self.band if self.learned_route is None else self.learned_route.band
 
     def of_group(self, group: int) -> "FittedSplit":
         """The split that ranks only one of the groups that overlap."""
@@ -99,7 +99,7 @@ class FittedSplit:
         with host_float64():
             key = None if key is None else jax.device_put(key, host_device())
             if asked.curves is None:
-                return np.asarray(cops.p_values(self.band, x, z, key, weights=weights))
+                return np.asarray(p_values(self.band, x, z, key, weights=weights))
             return np.asarray(learned.p_values(self.ranking_band, asked.curves, z, x, key, weights=weights))
 
     def placed_distribution(self, X: Any, groups: np.ndarray) -> PlacedDistribution:

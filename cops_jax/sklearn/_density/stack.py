@@ -49,7 +49,7 @@ class Stack:
     box: np.ndarray  # [2, features + 1]: the range of x and of the centre
     size: float
     resolution: float
-    is_portable: bool = False  # as `Mixture.as_curves` takes it. Older pickles lack it.
+    is_portable: bool  # as `Mixture.as_curves` takes it
 
     @classmethod
     def learn(

@@ -66,16 +66,16 @@ class Centre:
 
     @classmethod
     def learn(
-        cls, examples: Examples, prediction: np.ndarray, folds: np.ndarray, seed: int, zero: float, own: bool
+        cls, examples: Examples, prediction: np.ndarray, folds: np.ndarray, seed: int, zero: float, is_built_in: bool
     ) -> tuple["Centre", Blend]:
         """The centre, and each of these rows' as if it had not been seen.
 
-        `zero` is where the user's y = 0 lies, and `own` whether the prediction is the built-in model's.
+        `zero` is where the user's y = 0 lies, and `is_built_in` whether the prediction is the built-in model's.
         """
         x, y, _ = examples
         found = list(_forests_and_lines(examples, prediction, folds, seed, zero))
         moves = _Moves.of(found, prediction, examples)
-        promising = own or moves.gain(moves.best_weights()) > _LEAST_GAIN_FOR_NETWORKS
+        promising = is_built_in or moves.gain(moves.best_weights()) > _LEAST_GAIN_FOR_NETWORKS
         if promising and x.size and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
             found += _networks(examples, folds, seed, zero)
             moves = _Moves.of(found, prediction, examples)
@@ -86,7 +86,7 @@ class Centre:
         kept = np.flatnonzero(weights)
         seen = np.column_stack([x, prediction])
         box = np.stack([seen.min(axis=0), seen.max(axis=0)])
-        reach = np.inf if own else 0.02 + 4 * max(moves.gain(weights), 0)
+        reach = np.inf if is_built_in else 0.02 + 4 * max(moves.gain(weights), 0)
         centre = cls([found[j].member for j in kept], weights[kept], box, reach)
         return centre, centre._blend(prediction, moves.offered[:, kept], np.ones(len(y)))
 

@@ -19,7 +19,7 @@ class Forecast(NamedTuple):
     centre: np.ndarray
     spread: np.ndarray  # positive
 
-    def take(self, rows: np.ndarray) -> "Forecast":
+    def take(self, rows: np.ndarray | slice) -> "Forecast":
         return Forecast(self.centre[rows], self.spread[rows])
 
 
@@ -42,7 +42,7 @@ class Forecaster:
         seed: int,
         *,
         adjust: bool,
-        own_model: bool,
+        is_built_in: bool,
     ) -> tuple["Forecaster", Forecast]:
         """The forecaster, and its forecast for each of these rows as if it had not seen that row's fold.
 
@@ -59,7 +59,7 @@ class Forecaster:
         blend = Blend(given, np.zeros(len(y)))
         if adjust:
             scores = Examples(x, target, sample_weight)
-            centre, blend = Centre.learn(scores, given, folds, seed, -plain.middle / plain.unit, own_model)
+            centre, blend = Centre.learn(scores, given, folds, seed, -plain.middle / plain.unit, is_built_in)
         spread, held_out = Spread.learn(x, blend, target, folds, seed + 100)
         forecast = Forecast(prediction + plain.unit * (blend.centre - given), held_out)
         return dataclasses.replace(plain, centre=centre, spread=spread), forecast
@@ -70,6 +70,9 @@ class Forecaster:
         blend = Blend(given, np.zeros(len(x))) if self.centre is None else self.centre(x, given)
         spread = np.ones(len(x)) if self.spread is None else self.spread(x, blend)
         return Forecast(prediction + self.unit * (blend.centre - given), spread)
+
+    def centre_in_y(self, forecast: Forecast) -> np.ndarray:
+        return forecast.centre
 
     def scores(self, y: np.ndarray) -> np.ndarray:
         """y in standard scores."""

@@ -10,9 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import RidgeCV
 from sklearn.tree import ExtraTreeRegressor
 
-from cops_jax._host.threads import map_in_threads
+from cops_jax._host.threads import in_turn, map_in_threads
 from cops_jax.sklearn._learning.trees import Trees
-from cops_jax.sklearn._threads import in_turn
 
 _TREES = 100  # in all folds together
 _LARGE = 3000  # rows

@@ -4,12 +4,19 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import sklearn
 from scipy import sparse
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import Ridge, RidgeCV
+from sklearn.pipeline import Pipeline
 
+from cops_jax._host.threads import in_turn
+from cops_jax.sklearn._learning.point_models import boosting_in_one_thread
 from cops_jax.sklearn._learning.trees import Tree, Trees, tree_of
 
 _LARGEST = np.finfo(np.float64).max
 _ROWS_AT_ONCE = 4096
+_PROBES = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,10 +27,39 @@ class Boosted:
     trees: Trees
 
     @classmethod
-    def of(cls, model: Any) -> "Boosted":
-        """From a `HistGradientBoostingRegressor` with the squared error and no categories."""
-        trees = [_boosted_tree(stage.nodes, model.n_features_in_) for (stage,) in model._predictors]
-        return cls(model._baseline_prediction.item(), Trees.join(trees))
+    def of(cls, model: HistGradientBoostingRegressor) -> "Boosted":
+        """Copy a model with the squared error and no categories.
+
+        scikit-learn has no public way to read its trees. So the copy is checked against the model's own `predict`.
+        """
+        try:
+            trees = [_boosted_tree(stage.nodes, model.n_features_in_) for (stage,) in model._predictors]
+            plain = cls(model._baseline_prediction.item(), Trees.join(trees))
+            probes = plain._probes(model.n_features_in_)
+            found = plain.predict(probes)
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            raise _unreadable_trees() from error
+        with in_turn(), boosting_in_one_thread(model):
+            expected = model.predict(probes)
+        if not np.allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max()):
+            raise _unreadable_trees()
+        return plain
+
+    def times(self, factor: float) -> "Boosted":
+        """The model of y times this factor."""
+        values = self.trees.values.astype(np.float64) * factor
+        return Boosted(self.start * factor, dataclasses.replace(self.trees, values=values))
+
+    def _probes(self, columns: int) -> np.ndarray:
+        """Rows that a misread tree would get wrong: each value is on a threshold, just above one, or missing."""
+        random = np.random.default_rng(0)
+        probes = np.full((_PROBES, columns), np.nan)
+        forks = self.trees.feature.astype(int) % columns
+        for column in np.unique(forks):
+            cuts = self.trees.threshold[forks == column].clip(max=_LARGEST / 2)
+            values = random.choice(np.append(cuts, np.nextafter(cuts, np.inf)), _PROBES)
+            probes[:, column] = np.where(random.random(_PROBES) < 0.1, np.nan, values)
+        return probes
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         blocks = np.split(x, range(_ROWS_AT_ONCE, len(x), _ROWS_AT_ONCE))
@@ -37,6 +73,13 @@ class Boosted:
         return total
 
 
+def _unreadable_trees() -> RuntimeError:
+    return RuntimeError(
+        f"scikit-learn {sklearn.__version__} keeps its boosted trees in a form that this cops_jax cannot read. "
+        "Upgrade cops_jax, or use an earlier scikit-learn. A fitted model can still be pickled."
+    )
+
+
 def _boosted_tree(nodes: np.ndarray, columns: int) -> Tree:
     feature = nodes["feature_idx"] + np.where(nodes["missing_go_to_left"], 0, columns)
     threshold = nodes["num_threshold"].clip(max=_LARGEST)  # An infinite one parts the missing values from all others.
@@ -46,11 +89,13 @@ def _boosted_tree(nodes: np.ndarray, columns: int) -> Tree:
 
 @dataclasses.dataclass(frozen=True)
 class Line:
+    """A linear model."""
+
     slopes: np.ndarray  # [features], or [outputs, features]
-    intercept: Any
+    intercept: float | np.ndarray
 
     @classmethod
-    def of(cls, ridge: Any) -> "Line":
+    def of(cls, ridge: Ridge | RidgeCV) -> "Line":
         return cls(ridge.coef_, ridge.intercept_)
 
     def predict(self, x: Any) -> np.ndarray:
@@ -65,7 +110,7 @@ class SparseLine:
     line: Line
 
     @classmethod
-    def of(cls, pipeline: Any) -> "SparseLine":
+    def of(cls, pipeline: Pipeline) -> "SparseLine":
         return cls(pipeline[-2].scale_, Line.of(pipeline[-1]))
 
     def predict(self, x: Any) -> np.ndarray:

@@ -1,18 +1,22 @@
 """The fitted models behind the point prediction. They share neither their state nor any array with the user."""
 
+import contextlib
 import copy
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import NotFittedError
+from threadpoolctl import ThreadpoolController
 
 from cops_jax._base import fetch
+from cops_jax._host.threads import in_turn
 from cops_jax.sklearn._learning.model_traits import first_readers
 from cops_jax.sklearn._reading.column_as_numbers import as_series
 from cops_jax.sklearn._reading.rows import Rows, is_frame
-from cops_jax.sklearn._threads import boosting_in_one_thread, in_turn
 
 _CHECKED_ROWS = 16
 _DRIFT = 1e-3  # as a share of the typical residual
@@ -32,11 +36,15 @@ class Models:
 
     models: list[Any]
     encoded: bool  # whether they take the numbers that were read from X, and not X itself
-    record: Record | None = None
     outputs: int = 1  # With several, a prediction has a column for each.
+    record: Record | None = None  # It holds rows of X, so it is never stored.
 
     def __call__(self, rows: Rows) -> np.ndarray:
         return self.answers(rows).mean(axis=0)
+
+    @property
+    def parts(self) -> list["Models"]:
+        return [self]
 
     def answers(self, rows: Rows) -> np.ndarray:
         """Each model's own predictions, along a first axis."""
@@ -63,6 +71,16 @@ class Models:
                 "The prefit estimator has changed since fit, so its sets would not cover. It cannot be copied, or it "
                 "reads state outside itself. Call fit again."
             )
+
+
+@dataclasses.dataclass(frozen=True)
+class JointModels:
+    """The models of several outputs: one `Models` for all of them together, or one for each."""
+
+    parts: list[Models]
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        return np.column_stack([models(rows) for models in self.parts])
 
 
 @in_turn()
@@ -103,3 +121,18 @@ def input_for(model: Any, rows: Rows, encoded: bool) -> Any:
         return x
     frame = pd.DataFrame({name: as_series(x[name]) for name in x.columns})
     return frame.astype({name: "category" for name in frame if frame[name].dtype.kind == "O"})
+
+
+def boosting_in_one_thread(model: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context for scikit-learn's boosted trees. OpenMP's limit belongs to the calling thread alone.
+
+    Their threads meet several times for each node. If another process holds a core, each meeting waits for the
+    scheduler, and a fit of seconds can take minutes. The limit also keeps their binning from starting Python threads,
+    which would race on the warning filters.
+    """
+    return _openmp().limit(limits=1) if isinstance(model, HistGradientBoostingRegressor) else contextlib.nullcontext()
+
+
+@functools.cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")

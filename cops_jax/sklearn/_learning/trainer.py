@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from cops_jax._host.threads import in_turn
 from cops_jax.sklearn._learning.model_traits import first_readers, is_sample_weight
 from cops_jax.sklearn._learning.point_models import Models, input_for, own_copy, predict_with
-from cops_jax.sklearn._reading.rows import Rows, is_frame, take
-from cops_jax.sklearn._threads import in_turn
+from cops_jax.sklearn._reading.rows import Rows, TableLike, is_frame, take
 
 _BOOSTERS = {"catboost", "lightgbm", "xgboost"}
 _ABOUT_TYPES = re.compile("convert|dtype|numeric|numpy|ufunc|array|frame|float|string|data type", re.IGNORECASE)
@@ -24,13 +24,20 @@ def at_least_two(index: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.append(index, others[:1]) if len(index) == 1 else index
 
 
+def fit_as_it_is(model: Any, x: TableLike, y: np.ndarray, /, **options: Any) -> Any:
+    """Train a model by its own `fit`, which need not return it."""
+    model.fit(x, y, **options)
+    return model
+
+
 @dataclasses.dataclass(frozen=True)
 class Trainer:
-    """Trains copies of an estimator. `options` go to its `fit`."""
+    """Trains copies of an estimator, by `fit(copy, x, y, **options)`."""
 
     estimator: Any
     options: dict[str, Any]
-    after_each: Callable[[], Any]
+    after_each: Callable[[], object]
+    fit: Callable[..., Any]
 
     def cross_fit(
         self, rows: Rows, y: np.ndarray, folds: np.ndarray, seed: int, *, encoded: bool
@@ -59,8 +66,7 @@ class Trainer:
         settings = model.get_params()
         unseeded = [name for name, value in settings.items() if name.endswith("random_state") and value is None]
         model.set_params(**dict.fromkeys(unseeded, seed))
-        model.fit(input_for(model, rows, encoded), y, **options)
-        return model
+        return self.fit(model, input_for(model, rows, encoded), y, **options)
 
     def _fit_in_a_form_that_it_takes(
         self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int

@@ -6,28 +6,34 @@ import numpy as np
 
 from cops_jax import learned
 from cops_jax._base import inputs
-from cops_jax.sklearn._answering.asking import Asking
-from cops_jax.sklearn._outputs.fitted import JointSplit
+from cops_jax.sklearn._answering.asking import Answers, point_predictions
+from cops_jax.sklearn._outputs.fitted import JointQuestion, JointSplit
 
 
-class JointAnswers(Asking):
-    """Everything is in y's units."""
+class RegionAnswers(Answers):
+    """The answers for several outputs."""
 
     splits: list[JointSplit]
 
-    def regions(self, alpha: Any, shift_weights: Any, memberships: Any) -> learned.Regions:
-        (split,) = self.splits
-        self._flags(memberships)
-        asked = split.ask(self.X, self.groups)
-        weights = self._weights(shift_weights)
-        return split.regions(asked, self._checked_alpha(alpha, split.band, asked.bins, weights), weights)
+    def sets(self, alpha: Any, max_intervals: int, shift_weights: Any, memberships: Any) -> learned.Regions:
+        return self.splits[0].regions(*self._question(alpha, shift_weights, memberships))
 
-    def boxes(self, alpha: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
+    def hulls(self, alpha: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
+        box = self.splits[0].boxes(*self._question(alpha, shift_weights, memberships))
+        is_empty = box[..., :1] > box[..., 1:]
+        if not is_empty.any():
+            return box
+        return np.where(is_empty, point_predictions(self.splits, self.X).clip(*self.bounds)[..., None], box)
+
+    def _question(
+        self, alpha: Any, shift_weights: Any, memberships: Any
+    ) -> tuple[JointQuestion, np.ndarray, np.ndarray | None]:
+        """The rows, alpha and the weights, checked and as the split takes them."""
         (split,) = self.splits
         self._flags(memberships)
         asked = split.ask(self.X, self.groups)
         weights = self._weights(shift_weights)
-        return split.boxes(asked, self._checked_alpha(alpha, split.band, asked.bins, weights), weights)
+        return asked, self._checked_alpha(alpha, split.band, asked.bins, weights), weights
 
     def p_values(self, y: Any, key: Any, shift_weights: Any, memberships: Any) -> np.ndarray:
         (split,) = self.splits

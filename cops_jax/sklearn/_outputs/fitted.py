@@ -12,8 +12,9 @@ from cops_jax._base import spread
 from cops_jax._host.api.learned import predict_quietly
 from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._learning.forecaster import Forecast
+from cops_jax.sklearn._learning.predictor import Predictor
 from cops_jax.sklearn._outputs.experts import DF
-from cops_jax.sklearn._outputs.predictor import JointForecaster, JointPredictor, Outlook
+from cops_jax.sklearn._outputs.predictor import JointForecaster, Outlook
 from cops_jax.sklearn._outputs.stack import JointStack
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._reading.outputs import Outputs
@@ -45,16 +46,16 @@ class JointSplit:
     """A density from the training rows, and a band that ranks the others."""
 
     outputs: Outputs
-    predictor: JointPredictor
+    predictor: Predictor[Outlook]
     stack: JointStack
     route: ModelRoute
     band: learned.LearnedBand  # in float64, as NumPy arrays
 
     def bins(self, X: Any, groups: np.ndarray) -> np.ndarray:
-        return bins_of(self.route, self.predictor.outlook(self.predictor.read(X)), groups)[:, 0].astype(np.int32)
+        return bins_of(self.route, self.predictor.forecast(self.predictor.read(X)), groups)[:, 0].astype(np.int32)
 
     def ask(self, X: Any, groups: np.ndarray) -> JointQuestion:
-        outlook = self.predictor.outlook(self.predictor.read(X))
+        outlook = self.predictor.forecast(self.predictor.read(X))
         return JointQuestion(bins_of(self.route, outlook, groups), outlook)
 
     def regions(self, asked: JointQuestion, alpha: np.ndarray, weights: Any) -> learned.Regions:
@@ -91,9 +92,11 @@ class JointSplit:
 
     def _blocks(self, asked: JointQuestion) -> Iterator[tuple[slice, learned.Mixtures]]:
         """The rows' mixtures, a few at a time. Each holds thousands of numbers."""
+        forecaster = self.predictor.forecaster
+        assert isinstance(forecaster, JointForecaster)
         for start in range(0, len(asked.bins), _ROWS_AT_ONCE):
             block = slice(start, start + _ROWS_AT_ONCE)
-            yield block, mixtures_for(self.stack, self.predictor.forecaster, asked.outlook.take(block))
+            yield block, mixtures_for(self.stack, forecaster, asked.outlook.take(block))
 
     def _regions(self, density: learned.Mixtures, bins: np.ndarray, alpha: np.ndarray, weights: Any) -> learned.Regions:
         with host_float64():

@@ -2,17 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cops_jax.sklearn._learning.anchors import Anchors
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, cross_fit, mean_prediction
-from cops_jax.sklearn._learning.point_models import Models
 from cops_jax.sklearn._learning.standard_scores import Features, beyond_box, standardised, unit_of
 from cops_jax.sklearn._outputs.centre import JointCentre, root_of, whitened
-from cops_jax.sklearn._reading.layout import Columns
-from cops_jax.sklearn._reading.rows import Rows
 
 _REACH = 0.1  # as a share of the range: how far beyond it our own learners fade out
 _SMALLEST_SPREAD = 0.05
@@ -83,51 +79,10 @@ class JointForecaster:
         expected = mean_prediction(self.forests, inputs) if self.forests else np.ones((len(x), 1 + outputs))
         return _outlook(inputs, given + trust[:, None] * move, expected, trust)
 
+    def centre_in_y(self, outlook: Outlook) -> np.ndarray:
+        return self.middle + self.unit * outlook.centre
+
 
 def _outlook(inputs: np.ndarray, centre: np.ndarray, roots: np.ndarray, trust: np.ndarray) -> Outlook:
     spreads = roots**2 + _SMALLEST_SPREAD
     return Outlook(np.column_stack([inputs, np.log(spreads[:, 0])]), centre, spreads[:, 0], spreads[:, 1:], trust)
-
-
-@dataclasses.dataclass(frozen=True)
-class JointModels:
-    """The models of all outputs together, or of each one."""
-
-    parts: list[Models]
-
-    def __call__(self, rows: Rows) -> np.ndarray:
-        return np.column_stack([models(rows) for models in self.parts])
-
-    def check_unchanged(self) -> None:
-        for models in self.parts:
-            models.check_unchanged()
-
-
-@dataclasses.dataclass(frozen=True)
-class JointPredictor:
-    """Everything that was learned about the place and the size of y given X."""
-
-    columns: Columns
-    models: JointModels
-    forecaster: JointForecaster
-    predicts_centre: bool  # whether the point prediction is the centre, as it is with the built-in model
-    anchors: Anchors | None = None  # The built-in model needs none, and older pickles lack them.
-
-    def read(self, X: Any) -> Rows:
-        rows = self.columns.read(X)
-        return rows if self.models.parts[0].encoded else self.columns.in_fitted_units(rows)
-
-    def outlook(self, rows: Rows) -> Outlook:
-        return self.around(rows, self.models(rows))
-
-    def around(self, rows: Rows, predictions: np.ndarray) -> Outlook:
-        """The outlook, given what the models predict."""
-        return self.forecaster(rows.numbers, predictions if self.anchors is None else self.anchors(predictions))
-
-    def predict(self, rows: Rows) -> np.ndarray:
-        if not self.predicts_centre:
-            return self.models(rows)
-        return self.forecaster.middle + self.forecaster.unit * self.outlook(rows).centre
-
-    def fold_models(self) -> list[Any]:
-        return [model for models in self.models.parts for model in models.models]

@@ -108,10 +108,10 @@ class LocalEllipsoid:
 
     overall: GatedExperts
     forest: Forest  # for the lower triangle of u u^T, where u is the whitened residual
-    pull: float
+    shrinkage: float  # the share of the overall one
 
     @classmethod
-    def learn(cls, known: Known, seed: int, *, frame: str, pull: float) -> "LocalEllipsoid":
+    def learn(cls, known: Known, seed: int, *, frame: str, shrinkage: float) -> "LocalEllipsoid":
         overall = GatedExperts.learn(known, seed, frame=frame, components=1)
         around = overall(known.outlook)
         u = np.linalg.solve(around.roots[:, 0], (known.y - around.means[:, 0])[..., None])[..., 0]
@@ -119,14 +119,14 @@ class LocalEllipsoid:
         u /= np.sqrt(np.maximum((u**2).sum(axis=1, keepdims=True) / (2 * outputs), 1))
         rows, columns = np.tril_indices(outputs)
         forest = Forest.learn(Examples(known.outlook.inputs, u[:, rows] * u[:, columns]), seed, 8 + 2 * outputs, 2)
-        return cls(overall, forest, pull)
+        return cls(overall, forest, shrinkage)
 
     def __call__(self, outlook: Outlook) -> RowMixtures:
         around = self.overall(outlook)
         outputs = outlook.centre.shape[1]
         local = np.zeros(around.roots.shape)  # Cholesky reads only the lower triangle.
         local[:, 0, *np.tril_indices(outputs)] = self.forest.predict(outlook.inputs)
-        stretch = np.linalg.cholesky((1 - self.pull) * local + self.pull * np.eye(outputs))
+        stretch = np.linalg.cholesky((1 - self.shrinkage) * local + self.shrinkage * np.eye(outputs))
         return around._replace(roots=around.roots @ stretch)
 
     def describe(self) -> dict[str, Any]:

@@ -62,7 +62,7 @@ class JointStack:
 def _learners(rows: int, outputs: int) -> Iterator[Callable[[Known, int], Any]]:
     yield functools.partial(GatedExperts.learn, frame="all", components=1)
     for frame in ("all", "each"):
-        yield functools.partial(LocalEllipsoid.learn, frame=frame, pull=0.15)
+        yield functools.partial(LocalEllipsoid.learn, frame=frame, shrinkage=0.15)
     for frame, counts in _COMPONENTS.items():
         for count in counts:
             # A component has about 1.5 (d + 1)^2 parameters. Two for each row are the most that are tried.

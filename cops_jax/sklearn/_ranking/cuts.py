@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-import cops_jax as cops
+from cops_jax._host.api.bins import label_bins
 from cops_jax.sklearn._ranking.splits import Split, misses_among
 
 _FEWEST_MISSES = 2.25  # expected in any bin. It then has too few rows about once in a thousand fits.
@@ -31,7 +31,7 @@ class Cutter:
     def usual_bins(self) -> int:
         """Their number grows with the ranked rows."""
         usual = self.bins or max(int(np.sqrt(self.misses() / 10)), 1)
-        cops.label_bins(self._n_groups * usual)  # This refuses too many.
+        label_bins(self._n_groups * usual)  # This refuses too many.
         return usual
 
     def edges(self, values: np.ndarray, count: int) -> np.ndarray:

@@ -1,15 +1,14 @@
 """Ranking a learned density, in the bins that the kernel's route has chosen."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-import cops_jax as cops
 from cops_jax import learned
+from cops_jax._host.api.bins import label_bins
 from cops_jax._host.api.learned import predict_quietly
 from cops_jax.sklearn._density.mixture import Mixture
 from cops_jax.sklearn._density.stack import Stack, context_of
@@ -21,7 +20,6 @@ from cops_jax.sklearn._ranking.splits import misses_among
 _MOST_TRAINING_ROWS = 30_000
 _MOST_TRIED_ROWS = 3000
 _ROWS_AT_ONCE = 4096
-_SLACK_FOR_OTHER_NODES = 0.05  # On tables of three distinct rows, another order of ties moved scores by up to 0.013.
 _FARTHEST = 1e30  # in standard scores. Trees read the centre in float32.
 
 # The kernel's route is the best of many trials on the same rows, so its length there flatters it by about this much.
@@ -34,16 +32,6 @@ class LearnedRoute:
 
     stack: Stack
     band: learned.LearnedBand  # in float64, as NumPy arrays
-
-    @functools.cached_property
-    def ranking_band(self) -> learned.LearnedBand:
-        """The band. If many of its rows tie, and another CPU may have placed their nodes, it gets a margin for that."""
-        if self.stack.is_portable:
-            return self.band
-        scores = np.asarray(self.band._scores)[: self.band.counts.sum()]
-        _, ties = np.unique(scores[scores > 0].astype(np.float32), return_counts=True)
-        has_ties = ties.max(initial=0) > max(2, len(scores) / 100)
-        return dataclasses.replace(self.band, _slack=_SLACK_FOR_OTHER_NODES) if has_ties else self.band
 
 
 def curves_for(stack: Stack, forecaster: Forecaster, numbers: np.ndarray, forecast: Forecast) -> learned.Curves:
@@ -104,7 +92,7 @@ class BinnedRows:
         return lambda ranked: self._rank(curves, rows, weights=own_weights, mask=np.isin(rows, ranked))
 
     def _rank(self, curves: learned.Curves, rows: np.ndarray, **options: Any) -> learned.LearnedBand:
-        return learned.fit(curves, self.y[rows], self.bins[rows], cops.label_bins(self.n_bins), **options)
+        return learned.fit(curves, self.y[rows], self.bins[rows], label_bins(self.n_bins), **options)
 
     def _merit(self, held_out: Mixture, rows: np.ndarray, alpha: float) -> Merit:
         curves = held_out.as_curves()

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import cops_jax as cops
+from cops_jax._core.bands import Band
+from cops_jax._host.api.bins import label_bins
+from cops_jax._host.api.fit import fit
 from cops_jax._host.api.predict import predict_quietly
 from cops_jax._host.scales import rules_of_thumb
 from cops_jax.sklearn._learning.forecaster import Forecast
@@ -82,7 +84,7 @@ class Residuals:
         trials += [self._try(best.route, multiple, fewest_bins) for multiple in _WIDE[1:] + _NARROW[1:]]
         return min(trials, key=lambda trial: self._cost(trial, fewest_bins)), trials
 
-    def rank(self, trial: Trial, weights: np.ndarray | None, *, trim: bool) -> tuple[cops.Band, np.ndarray]:
+    def rank(self, trial: Trial, weights: np.ndarray | None, *, trim: bool) -> tuple[Band, np.ndarray]:
         """The final band, and the rows that it ranks. The training rows only add to its density."""
         placement = trial.route(self.forecast, self.groups)
         ranked = self.split.ranked
@@ -132,11 +134,9 @@ class Residuals:
         return trial.merit.cost(rows, self.alpha) * (1 + rows**-0.5) ** departures
 
 
-def _fit(
-    labels: np.ndarray, z: np.ndarray, h: np.ndarray, used: np.ndarray, ranked: np.ndarray, weights: Any
-) -> cops.Band:
+def _fit(labels: np.ndarray, z: np.ndarray, h: np.ndarray, used: np.ndarray, ranked: np.ndarray, weights: Any) -> Band:
     """Other rows are masked rather than cut off, so that all fits share their compiled code."""
-    return cops.fit(labels, z, cops.label_bins(len(h)), h, mask=used, ranked=ranked, weights=weights)
+    return fit(labels, z, label_bins(len(h)), h, mask=used, ranked=ranked, weights=weights)
 
 
 def _sets_of_bins(

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-import cops_jax as cops
+from cops_jax._core.bands import Band
 from cops_jax._core.tuning.candidates import default_bins
+from cops_jax._host.api.fit import fit
+from cops_jax._host.api.tune import tune
 from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 from cops_jax.sklearn._ranking.placement import Placement
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
@@ -48,7 +50,7 @@ def _default_score(rows: int, dimensions: int, *, weighted: bool) -> str:
 
 def tune_band(
     x: np.ndarray, y: np.ndarray, split: Split, weights: Any, seed: int, alpha: float, bins: int | None, density: str
-) -> tuple[cops.Band, np.ndarray, list[dict[str, Any]]]:
+) -> tuple[Band, np.ndarray, list[dict[str, Any]]]:
     """Algorithm 3 on a given split: the band, the rows that it ranks, and the partitions that were tried."""
     used = as_mask(np.concatenate(split), len(y))
     ranked = as_mask(split.ranked, len(y))
@@ -60,12 +62,12 @@ def tune_band(
         counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
     refine = score != "local" and dimensions > 1
     options = {"score": score, "mask": used, "weights": weights}
-    tuned = cops.tune(jax.random.key(seed), x, y, alpha, counts, refine=refine, ranked=ranked | ~used, **options)
+    tuned = tune(jax.random.key(seed), x, y, alpha, counts, refine=refine, ranked=ranked | ~used, **options)
     tried = [{"bins": b, "length": q} for b, q in zip(counts, tuned.objective.tolist(), strict=True)]
     if weights is not None:
         return tuned.band, split.ranked, tried
     partition = tuned.band.partition
     kept = without_surplus(split.ranked, np.asarray(partition.assign(x))[split.ranked], alpha)
     ranked = as_mask(kept, len(y))
-    band = cops.fit(x, y, partition, tuned.bandwidth, x_bandwidth=tuned.x_bandwidth, ranked=ranked, **options)
+    band = fit(x, y, partition, tuned.bandwidth, x_bandwidth=tuned.x_bandwidth, ranked=ranked, **options)
     return band, kept, tried

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cops_jax._base import fetch
 from cops_jax._base.inputs import as_labels
-from cops_jax.sklearn._threads import in_turn
+from cops_jax._host.threads import in_turn
 
 _MISSES_WANTED = 5  # A bin's threshold is steady once this many of its ranked rows lie beyond it.
 

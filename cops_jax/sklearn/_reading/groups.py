@@ -10,9 +10,9 @@ from scipy import sparse
 from cops_jax._base import fetch
 from cops_jax._base.inputs import as_labels
 from cops_jax._host.api.covariates import SmallBinWarning
+from cops_jax._host.threads import in_turn
 from cops_jax.sklearn._reading.layout import Columns
 from cops_jax.sklearn._reading.rows import is_frame
-from cops_jax.sklearn._threads import in_turn
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,12 +13,12 @@ from scipy import sparse
 
 from cops_jax._base import inputs
 from cops_jax._base.inputs import as_labels
+from cops_jax._host.threads import in_turn
 from cops_jax.sklearn._reading.column_as_numbers import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
 from cops_jax.sklearn._reading.date_formats import date_format, other_order
 from cops_jax.sklearn._reading.known_labels import KnownLabels, are_labels_checked
 from cops_jax.sklearn._reading.rows import Rows, as_given, count_rows, is_frame
 from cops_jax.sklearn._reading.time_units import TimeUnits, counted_times, with_times
-from cops_jax.sklearn._threads import in_turn
 
 _MOST_CATEGORIES = 32
 _MOST_SPARSE_COLUMNS = 32  # Only these are made dense.
@@ -34,10 +34,10 @@ class Columns:
     categories: dict[Any, list[str]]  # the commonest labels of each column that holds neither numbers nor dates
     dates: dict[Any, str] = dataclasses.field(default_factory=dict)  # the format of each column of dates as text
     picked: list[int] | None = None  # the only places that are read, if X was sparse or no table
-    kinds: dict[Any, str] | None = None  # plain numbers, or the kind of time, by column. Older pickles lack them.
+    kinds: dict[Any, str] | None = None  # plain numbers, or the kind of time, by column
     time_units: TimeUnits | None = None
     labels: dict[Any, tuple[list[str], bool]] | None = None  # the fields of each column's `KnownLabels`
-    spans: dict[Any, tuple[float, float]] | None = None  # of each column of times, in seconds. Older pickles lack both.
+    spans: dict[Any, tuple[float, float]] | None = None  # of each column of times, in seconds
 
     @classmethod
     @in_turn()
@@ -149,24 +149,18 @@ class Columns:
     @in_turn()
     def warn_of_unseen_labels(self, x: Any, stacklevel: int, reader: str = "COPSRegressor", skip: Any = ()) -> None:
         """Name the labels that `fit` never met, in each column but those to `skip`."""
-        if not (self.categories and are_labels_checked()):
+        if not (self.labels and are_labels_checked()):
             return
         table = _as_table(self.checked(x, reader))
         for place, name in enumerate(self.keys):
             if name not in self.categories or name in skip:
                 continue
-            if unseen := self._known_labels(name).describe_unseen(as_labels(_column_at(table, place))):
+            if unseen := KnownLabels(*self.labels[name]).describe_unseen(as_labels(_column_at(table, place))):
                 warnings.warn(
                     f"Column {name!r} of X holds labels that fit did not learn: {unseen}. They count as none of "
                     "the fitted ones, so sets for such rows may cover too rarely. Check their spelling.",
                     stacklevel=stacklevel + 2,
                 )
-
-    def _known_labels(self, name: Any) -> KnownLabels:
-        """An older pickle knows only the commonest of the training rows."""
-        if self.labels is None:
-            return KnownLabels(self.categories[name], len(self.categories[name]) >= _MOST_CATEGORIES)
-        return KnownLabels(*self.labels[name])
 
     def _with_counted_times(self, x: Any) -> Any:
         """X with times in place of any numbers that count the fitted times, as whole nanoseconds do."""
@@ -175,8 +169,8 @@ class Columns:
         found = {}
         for place, name in enumerate(self.keys):
             kind = (self.kinds or {}).get(name)
-            if kind in self._kinds_of_time:
-                found[place] = counted_times(_column_at(x, place), kind, (self.spans or {}).get(name))
+            if kind in self._kinds_of_time and self.spans:
+                found[place] = counted_times(_column_at(x, place), kind, self.spans[name])
         changed = {place: times for place, times in found.items() if times is not None}
         return with_times(x if is_frame(x) else pd.DataFrame(x, columns=self.keys), changed) if changed else x
 

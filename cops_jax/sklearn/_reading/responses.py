@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import column_or_1d
 
 from cops_jax._base import inputs
-from cops_jax.sklearn._threads import in_turn
+from cops_jax._host.threads import in_turn
 
 
 def _check_finite(name: str, values: np.ndarray) -> None:

@@ -2,13 +2,16 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from cops_jax._base import fetch
-from cops_jax.sklearn._threads import in_turn
+from cops_jax._host.threads import in_turn
+
+TableLike: TypeAlias = Any
+"""Whatever a model may take as X: an array, a frame, a sparse matrix, a list of texts or a dict of arrays."""
 
 
 class Rows(NamedTuple):

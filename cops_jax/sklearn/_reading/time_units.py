@@ -20,7 +20,6 @@ from cops_jax.sklearn._reading.rows import is_frame, is_named_inputs
 
 _WHOLE = 0  # the key of an X that is one array or series
 _PER_SECOND = {"ns": 1e9, "us": 1e6, "ms": 1e3, "s": 1.0}
-_USUAL_SPAN = 1.2e9, 1.8e9  # in seconds since 1970, for a pickle that does not know the fitted one
 _YEAR = 365 * 86400
 _REACH = {"ns": 40 * _YEAR, "us": 5 * _YEAR, "ms": 5 * _YEAR, "s": 5 * _YEAR}  # the least, beyond the fitted span
 _CALENDAR_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")  # as in 2024010312
@@ -104,7 +103,7 @@ class TimeUnits:
         return importlib.import_module("polars").from_pandas(x) if self.library == "polars" else x
 
 
-def counted_times(column: pd.Series, kind: str, span: tuple[float, float] | None) -> pd.Series | None:
+def counted_times(column: pd.Series, kind: str, span: tuple[float, float]) -> pd.Series | None:
     """The times that a column of numbers counts, if in some unit they all lie near the fitted `span`."""
     column = column.infer_objects() if column.dtype == object else column
     if kind == inputs.TIMES_OF_DAY or not pd.api.types.is_numeric_dtype(column):
@@ -113,7 +112,7 @@ def counted_times(column: pd.Series, kind: str, span: tuple[float, float] | None
     known = ~np.isnan(counts) & (counts != np.iinfo(np.int64).min)  # That is NaT as a whole number.
     if not known.any() or np.abs(counts[known]).max() >= 2.0**63:
         return None
-    unit = _unit_of(counts[known], kind, *(span or _USUAL_SPAN))
+    unit = _unit_of(counts[known], kind, *span)
     if unit is None:
         return None
     elapsed = np.full(len(column), "NaT", f"timedelta64[{unit}]")

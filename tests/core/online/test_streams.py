@@ -11,7 +11,7 @@ import pytest
 
 import cops_jax as cops
 from cops_jax import online, plot
-from cops_jax._host.stored.files import open_archive, write_archive
+from cops_jax._host.files import open_archive, write_archive
 from tests.support import STORED
 
 STEPS = 2000

@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from cops_jax._host.stored.files import Archive, DamagedArchiveError, replacing, write_archive
+from cops_jax._host.files import Archive, DamagedArchiveError, replacing, write_archive
 from tests.support import STORED
 
 FILES = ["band1.cops", "band2.cops", "curves.cops", "stream.cops", "sparse.cops", "sweep/batch-0000000000.npz"]

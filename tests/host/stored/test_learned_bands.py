@@ -9,7 +9,7 @@ import pytest
 import cops_jax as cops
 from cops_jax import learned
 from cops_jax._cli.main import main
-from cops_jax._host.stored.files import open_archive, write_archive
+from cops_jax._host.files import open_archive, write_archive
 from tests.support import STORED
 
 X = pd.DataFrame({"dose": np.linspace(0, 1, 60)})

@@ -1,5 +1,7 @@
 """A model's file gives the answers that the model gave, and holds no code."""
 
+import copy
+import dataclasses
 import io
 import json
 import pickle
@@ -13,7 +15,9 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold
 
 import cops_jax as cops
+from cops_jax import pickles
 from cops_jax.sklearn import COPSRegressor
+from cops_jax.sklearn._codecs import CODECS
 from cops_jax.sklearn._learning.plain_models import Boosted
 from tests.support import STORED
 from tests.support.awkward_jax import awkward_jax
@@ -30,6 +34,49 @@ def test_boosted_trees_as_arrays_predict_the_same(rng):
     for target in (y, np.ones(600)):  # The second grows only leaves.
         model = HistGradientBoostingRegressor(max_iter=20).fit(x, target)
         np.testing.assert_array_equal(Boosted.of(model).predict(asked), model.predict(asked))
+
+
+def lose_the_trees(model):
+    del model._predictors
+
+
+def shift_the_leaves(model):
+    model._baseline_prediction += 1e-6
+
+
+def send_missing_values_the_other_way(model):
+    for (tree,) in model._predictors:
+        tree.nodes["missing_go_to_left"] ^= 1
+
+
+def open_the_thresholds(model):
+    for (tree,) in model._predictors:
+        tree.nodes["num_threshold"] = np.nextafter(tree.nodes["num_threshold"], -np.inf)
+
+
+@pytest.mark.parametrize(
+    "change", [lose_the_trees, shift_the_leaves, send_missing_values_the_other_way, open_the_thresholds]
+)
+def test_boosted_trees_whose_private_form_has_changed_are_refused(change, rng):
+    x = rng.normal(size=(200, 3))
+    model = HistGradientBoostingRegressor(max_iter=5).fit(x, x[:, 0] * x[:, 1])
+    model.predict = copy.deepcopy(model).predict
+    change(model)
+    with pytest.raises(RuntimeError, match=r"cannot read\. Upgrade cops_jax"):
+        Boosted.of(model)
+
+
+@pytest.mark.parametrize("codec", CODECS, ids=lambda codec: codec.name)
+def test_a_codec_leaves_out_no_field_of_its_class(codec):
+    fields = {field.name for field in dataclasses.fields(codec.cls)}
+    assert set(codec.attributes.values()) == fields - {"record"}
+
+
+def test_the_codecs_write_the_pinned_names():
+    """A change here is a new version of the format."""
+    pinned = json.loads((STORED / "estimator-parts-3.json").read_text())
+    assert {codec.name: " ".join(codec.fields) for codec in CODECS} == pinned
+    assert pickles.VERSION == 3
 
 
 @pytest.mark.usefixtures("small_learners")

@@ -1,6 +1,7 @@
 """Writing a file so that it is either whole or as it was, and the archive format of stored arrays."""
 
 import contextlib
+import hashlib
 import json
 import math
 import os
@@ -15,7 +16,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias, cast
 
+import jax
 import numpy as np
+
+from cops_jax._base import is_key
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -181,3 +185,12 @@ def open_archive(path: PathLike) -> Iterator[Archive]:
     """Open an archive for reading. A fault of the disk is an OSError, never damage. Nothing is unpickled."""
     with Path(path).open("rb") as file:
         yield Archive(file)
+
+
+def digest(*parts: Any) -> str:
+    """A hash of texts and of the bytes of arrays."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        part = jax.random.key_data(part) if is_key(part) else part
+        hashed.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
+    return hashed.hexdigest()

@@ -1,7 +1,5 @@
 """Set length and coverage of the tuned bands, on models whose truth is known."""
 
-from argparse import Namespace
-
 import jax
 import numpy as np
 import polars as pl
@@ -10,7 +8,7 @@ from joblib import Parallel, delayed
 import cops_jax as cops
 from benchmarks.harness import table
 from benchmarks.tables import quietly
-from cops_jax._cli.fitting.tuning import tune_band
+from cops_jax._host.api.trend_tuning import tune_around_trend
 from cops_jax._host.devices import host_float64
 from cops_jax.simulation import MODELS, conditional_coverage, oracle
 from cops_jax.sklearn import COPSRegressor
@@ -65,9 +63,7 @@ def small_sample(name, seed):
     y = centre(x["x"].to_numpy(), rng) + noise * rng.normal(size=rows)
     new = pl.DataFrame({"x": np.linspace(0, 10, 200)})
     with host_float64():
-        bands = [
-            tune_band(x, y, Namespace(score=score, seed=seed, alpha=0.1, bounds=None)) for score in ("local", None)
-        ]
+        bands = [tune_around_trend(x, y, 0.1, seed, score, None) for score in ("local", None)]
         found = [jax.device_get(cops.predict(own.band, new)) for own in bands]
     found.append(COPSRegressor(random_state=seed).fit(x, y).predict_set(new))
     return [[sets.length.mean() / shortest, sets.count.mean()] for sets in found]

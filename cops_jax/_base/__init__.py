@@ -53,9 +53,17 @@ from cops_jax._base.compiling.transfers import (
     in_place,
     indexed,
     is_tied_elsewhere,
+    namespace_of,
     spread,
     suits_numpy,
     to_device,
     to_numpy,
 )
-from cops_jax._base.plan import current_plan, is_in_program, quick_to_compile, running_on, tracing_with
+from cops_jax._base.plan import (
+    current_plan,
+    is_in_program,
+    quick_to_compile,
+    running_on,
+    sorting_copies_alike,
+    tracing_with,
+)

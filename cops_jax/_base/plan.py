@@ -166,3 +166,11 @@ def quick_to_compile() -> Iterator[None]:
     )
     with tracing_with(relaxed) if is_in_program() else contextlib.nullcontext():
         yield
+
+
+@contextlib.contextmanager
+def sorting_copies_alike(rows: int, in_all_copies: int) -> Iterator[None]:
+    """If a sample of so many rows would be sorted, and not selected from, then so are its copies together."""
+    plan = current_plan()
+    with tracing_with(dataclasses.replace(plan, sorted_rows=in_all_copies) if rows <= plan.sorted_rows else plan):
+        yield

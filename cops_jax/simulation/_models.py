@@ -34,7 +34,7 @@ NOISES = {
 
 
 @pytree
-class Mixture:
+class ConditionalLaw:
     """The distribution of y at one x, or at each of several along a leading axis."""
 
     centres: Array  # [branches]
@@ -92,26 +92,26 @@ class Model:
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
         """p(y | x) for q rows of x, where y is [q] or [q, G]."""
-        return jax.vmap(Mixture.density)(self._given(x), _on_device(y))
+        return jax.vmap(ConditionalLaw.density)(self._given(x), _on_device(y))
 
     def cdf(self, x: ArrayLike, y: ArrayLike) -> Array:
         """P(Y <= y | x) for q rows of x, where y is [q] or [q, G]."""
-        return jax.vmap(Mixture.cdf)(self._given(x), _on_device(y))
+        return jax.vmap(ConditionalLaw.cdf)(self._given(x), _on_device(y))
 
-    def _given(self, x: ArrayLike) -> Mixture:
+    def _given(self, x: ArrayLike) -> ConditionalLaw:
         """The distribution of y at each row of x.
 
         The user's functions run here, outside any `jit` of ours, which would freeze the globals that they read.
         """
 
-        def at(point: Array) -> Mixture:
+        def at(point: Array) -> ConditionalLaw:
             centres = jnp.atleast_1d(jnp.asarray(self.centres(point)))
             scale = jnp.asarray(self.scale(point))
             dtype = inputs.float_dtype(point, *(part for part in (centres, scale) if not part.weak_type))
             odds = None if self.odds is None else jnp.asarray(self.odds(point), dtype)
             if odds is not None and odds.shape != centres.shape:
                 raise ValueError(f"odds has shape {odds.shape} and centres {centres.shape}. Give one for each centre.")
-            return Mixture(
+            return ConditionalLaw(
                 centres.astype(dtype), scale.astype(dtype), self.noise, None if odds is None else odds / odds.sum()
             )
 
@@ -140,7 +140,7 @@ _compiled_sample = program(_sample)
 
 
 @jax.jit
-def _draw(given: Mixture, branch_key: Array, noise_key: Array) -> Array:
+def _draw(given: ConditionalLaw, branch_key: Array, noise_key: Array) -> Array:
     n, branches = given.centres.shape
     draw = jax.random.uniform(branch_key, (n, 1))
     if given.chances is None:

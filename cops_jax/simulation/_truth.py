@@ -8,7 +8,7 @@ from jax import Array, lax
 from cops_jax._base import check_not_forked, detached, inputs, map_tiles
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
-from cops_jax.simulation._models import NOISES, Mixture, Model
+from cops_jax.simulation._models import NOISES, ConditionalLaw, Model
 
 _GRID = 512
 
@@ -27,11 +27,11 @@ def oracle(model: Model, x: ArrayLike, alpha: ArrayLike = 0.1) -> Sets:
 
 
 @jax.jit
-def _oracle(mixtures: Mixture, alpha: Array) -> Sets:
+def _oracle(mixtures: ConditionalLaw, alpha: Array) -> Sets:
     dtype = mixtures.centres.dtype
     noise = NOISES[mixtures.noise].from_normal(jnp.linspace(-5.2, 5.2, _GRID, dtype=dtype))
 
-    def at(given: Mixture) -> Sets:
+    def at(given: ConditionalLaw) -> Sets:
         centres = given.centres
         scale = given.scale
         grid = jnp.sort((centres[:, None] + (scale * noise)[None, :]).ravel())
@@ -57,7 +57,7 @@ def _oracle(mixtures: Mixture, alpha: Array) -> Sets:
     return map_tiles(jax.vmap(at), mixtures, tile=256)
 
 
-def _probability(given: Mixture, lower: Array, upper: Array) -> Array:
+def _probability(given: ConditionalLaw, lower: Array, upper: Array) -> Array:
     return jnp.where(lower <= upper, given.cdf(upper) - given.cdf(lower), 0).sum(axis=-1)
 
 

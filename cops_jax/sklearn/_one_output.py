@@ -22,7 +22,7 @@ from cops_jax.sklearn._learning.point_models import Models
 from cops_jax.sklearn._ranking.learned_route import BinnedRows, LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.model_trials import Merit, Residuals
-from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_band
+from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_on_split
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._recipe import Data, Learned, Outcome, Recipe, Training, in_numpy
 
@@ -137,7 +137,7 @@ class OneOutputRecipe(Recipe[Forecast]):
     def _by_covariates(self, numbers: np.ndarray, data: Data, split: Split, density: str) -> _Ranking:
         route = PaperRoute.learn(numbers[split.training])
         x = route(numbers).x
-        band, ranked, tried = tune_band(
+        band, ranked, tried = tune_on_split(
             x, data.y, split, data.weights, self.settings.seed, self.settings.alpha, self.settings.bins, density
         )
         bins = np.asarray(band.partition.assign(x))

@@ -6,7 +6,6 @@ import json
 import pickle
 import sys
 import zipfile
-from argparse import Namespace
 
 import jax
 import numpy as np
@@ -15,8 +14,8 @@ import polars as pl
 import pytest
 
 import cops_jax as cops
-from cops_jax._cli.fitting.tuning import tune_band
 from cops_jax._cli.main import main
+from cops_jax._host.api.trend_tuning import tune_around_trend
 from cops_jax._host.devices import host_float64
 from tests.support import STORED
 
@@ -31,7 +30,7 @@ def in_float64(tmp_path, monkeypatch):
 
 
 def default_band(x, y, seed=0, bounds=None):
-    return tune_band(pl.DataFrame({"x": x}), y, Namespace(score=None, seed=seed, alpha=0.1, bounds=bounds)).band
+    return tune_around_trend(pl.DataFrame({"x": x}), y, 0.1, seed, None, bounds).band
 
 
 def test_a_steep_line_needs_no_extra(rng, monkeypatch, capsys):

@@ -6,6 +6,7 @@ may have written to it. So JAX gets only copies, which `detached` makes.
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -31,6 +32,11 @@ def to_device(tree: T, device: Any = None) -> T:
     """JAX arrays that share no memory with NumPy's."""
     note_use_of_jax()
     return jax.device_put(detached(tree), device)
+
+
+def namespace_of(*values: object) -> ModuleType:
+    """`jax.numpy` if any of these is an array of JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
 def indexed(array: Any, index: Any) -> Any:

@@ -39,6 +39,7 @@ from cops_jax._base.inputs.times import (
     Times,
     as_times,
     in_days,
+    read_iso,
 )
 from cops_jax._base.inputs.values import (
     X64_CURE,

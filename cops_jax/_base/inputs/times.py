@@ -1,5 +1,6 @@
 """Dates, times of day and durations, counted in days."""
 
+import contextlib
 import dataclasses
 import datetime
 import re
@@ -19,6 +20,10 @@ _MICROSECOND = np.timedelta64(1, "us")
 _PYTHON_EPOCH = datetime.datetime(1970, 1, 1)
 _PYTHON_MICROSECOND = datetime.timedelta(microseconds=1)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+_LOOSE_ISO = re.compile(  # Other marks may part the fields, and a leading zero may be left out.
+    r"\s*(?P<year>\d{4})(?:(?P<mark>[-/.\\ ]|(?=\d{4}))(?P<month>\d\d?)(?:(?P=mark)(?P<day>\d\d?)"
+    r"(?:[T ](?P<clock>\d[\d:]*)(?P<fraction>[.,]\d*)?\s*(?P<zone>Z|UTC|[+-][\d:]+)?)?)?)?\s*"
+)
 _ISO_TIME = re.compile(r"([01]\d|2[0-3])(:[0-5]\d){1,2}")
 
 
@@ -65,7 +70,7 @@ def _one_time(value: Any) -> tuple[str, int] | None:
     """The kind of a value, and its elapsed microseconds."""
     if isinstance(value, str) and _ISO_DATE.fullmatch(value):
         try:
-            value = datetime.datetime.fromisoformat(value.replace(" UTC", "Z"))
+            value = read_iso(value)
         except ValueError as error:
             raise ValueError(f"x holds {str(value)!r}, which is not a date: {error}. Correct it.") from None
     if isinstance(value, str) and _ISO_TIME.fullmatch(value):
@@ -85,6 +90,21 @@ def _one_time(value: Any) -> tuple[str, int] | None:
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return DURATIONS, int(np.asarray(value, "timedelta64[us]").astype(np.int64))
     return None
+
+
+def read_iso(text: str) -> datetime.datetime:
+    """Read a date whose year comes first, with any time and zone. A year or a month counts from its first day."""
+    if _ISO_DATE.fullmatch(text):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.fromisoformat(text)
+    found = _LOOSE_ISO.fullmatch(text)
+    if found is None:
+        raise ValueError("it does not have the form 2024-05-17T10:00:00+02:00, or a part of that")
+    day = f"{found['year']}-{found['month'] or 1:0>2}-{found['day'] or 1:0>2}"
+    time = f"{found['clock'] or '00'}{(found['zone'] or '').replace('UTC', 'Z')}"
+    time = re.sub(r"(?<!\d)\d(?!\d)", r"0\g<0>", time)
+    fraction = (found["fraction"] or ".")[1:7].ljust(6, "0")
+    return datetime.datetime.fromisoformat(f"{day}T{time}").replace(microsecond=int(fraction))
 
 
 def _since_epoch(day: datetime.date, time: datetime.time) -> int:

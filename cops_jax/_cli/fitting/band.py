@@ -8,10 +8,10 @@ import polars as pl
 
 from cops_jax._base import inputs
 from cops_jax._cli.fitting.sample import Sample
-from cops_jax._cli.fitting.tuning import tune_band
 from cops_jax._cli.predictors import BandPredictor
 from cops_jax._cli.showing import Line, aligned, percent, some_rows, title
 from cops_jax._core.level_sets import describe
+from cops_jax._host.api.trend_tuning import tune_around_trend
 from cops_jax._host.devices import host_float64
 
 
@@ -23,7 +23,9 @@ class BandFit:
         self.x = sample.x
         self.y = sample.y[:, 0]
         self.alpha = arguments.alpha
-        self.band, trend, self.gain = tune_band(self.x, self.y.to_numpy(), arguments)
+        self.band, trend, self.gain = tune_around_trend(
+            self.x, self.y.to_numpy(), self.alpha, arguments.seed, arguments.score, arguments.bounds
+        )
         self.predictor = BandPredictor(self.band, self.alpha, trend)
 
     @host_float64()

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from cops_jax._cli.tables.cells.date_forms import looks_like_time
 from cops_jax._cli.tables.records import VALUE, count_filled
 from cops_jax._cli.tables.table import MISSING, Table, note, shortened
+from cops_jax._host.dates import looks_like_time
 
 _REMARK = r"^\s*(#+\s|\*+\s*\w|[^\W\d][\w ()]*:(\s|$))"  # "# text", "* text" or "Source: text", but not #DIV/0!
 _WORD = re.compile(r"[^\W\d_]{2}")

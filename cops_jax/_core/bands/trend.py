@@ -6,7 +6,7 @@ from typing import Any
 
 from cops_jax._base import in_place, pytree
 from cops_jax._base.inputs import AnyArray
-from cops_jax._core.level_sets import Sets
+from cops_jax._core.level_sets import Sets, unscaled_ends
 
 _FARTHEST = 1e6  # in standard scores, so that no term overflows
 
@@ -65,11 +65,8 @@ def _summed(xp: Any, x: Any, middle: Any, unit: Any, knots: Any, coefficients: A
 
 
 def _moved(xp: Any, lower: Any, upper: Any, centre: Any, error: Any, bounds: Any) -> tuple[Any, Any]:
-    """Ends [..., q, slots]. Their margins cover the rounding of m, of y - m and of the way back."""
-    used = lower <= upper
+    """The ends [..., q, slots] of sets of residuals, as ends of sets of y within the bounds."""
     centre = xp.broadcast_to(centre[:, None], lower.shape)
     error = xp.broadcast_to(error[:, None], lower.shape)
-    relative = 4 * xp.finfo(lower.dtype).eps
-    lower = xp.maximum(centre + lower - (error + relative * abs(lower)), bounds[0])
-    upper = xp.minimum(centre + upper + (error + relative * abs(upper)), bounds[1])
-    return xp.where(used, lower, xp.inf), xp.where(used, upper, -xp.inf)
+    lower, upper = unscaled_ends(xp, lower, upper, centre, 1, error)
+    return xp.maximum(lower, bounds[0]), xp.minimum(upper, bounds[1])

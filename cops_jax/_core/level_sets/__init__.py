@@ -1,5 +1,6 @@
 """From ranks to intervals, for any score."""
 
+from cops_jax._core.level_sets.arithmetic import unscaled, unscaled_ends
 from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED, Enclosure, RankOnStrips, RankTest, Tests, rank_among
 from cops_jax._core.level_sets.gaps import Gaps, Union, gaps_before
 from cops_jax._core.level_sets.refinement import level_sets

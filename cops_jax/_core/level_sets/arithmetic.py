@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "into": lambda ends, value: value / ends,
 }
 _MAP_ERROR = 8  # in units of the last place, that a function such as exp may be off by
+_ROUND_TRIP_ERROR = 4  # likewise, for two operations each way
 
 
 def combine(lower: AnyArray, upper: AnyArray, operation: str, other: Any) -> tuple[AnyArray, AnyArray]:
@@ -100,9 +102,34 @@ def _outward(xp: Any, low: Any, high: Any, real: Any, error: int) -> tuple[Any, 
     limits = xp.finfo(low.dtype)
     low = xp.minimum(low, limits.max)
     high = xp.maximum(high, -limits.max)
-    low = low - xp.abs(low) * (error * limits.eps)
-    high = high + xp.abs(high) * (error * limits.eps)
+    low = _nudged(xp, low, -1, xp.abs(low), error)
+    high = _nudged(xp, high, 1, xp.abs(high), error)
     return in_order(xp, xp.where(real, low, xp.inf), xp.where(real, high, -xp.inf))
+
+
+def _nudged(xp: ModuleType, values: AnyArray, side: int, size: AnyArray, units: int) -> AnyArray:
+    """Move values toward a side, by so many units in the last place of a number of this size."""
+    return values + size * (side * units * xp.finfo(values.dtype).eps)
+
+
+def unscaled(xp: ModuleType, z: AnyArray, shift: AnyArray, scale: AnyArray, side: int, error: AnyArray = 0) -> AnyArray:
+    """y = shift + scale * z, moved toward a side by more than the rounding of that and of z = (y - shift) / scale.
+
+    So a y whose own z lies within some ends lies within their images. The shift may be off by `error`.
+    """
+    scaled = scale * z
+    size = xp.abs(shift) + xp.where(xp.isfinite(scaled), xp.abs(scaled), 0)
+    return _nudged(xp, shift + scaled, side, size, _ROUND_TRIP_ERROR) + side * error
+
+
+def unscaled_ends(
+    xp: ModuleType, lower: AnyArray, upper: AnyArray, shift: AnyArray, scale: AnyArray, error: AnyArray = 0
+) -> tuple[AnyArray, AnyArray]:
+    """The ends of sets of z as those of sets of y, by `unscaled`. The scale is positive, and unused slots stay so."""
+    used = lower <= upper
+    lower = xp.where(used, unscaled(xp, lower, shift, scale, -1, error), xp.inf)
+    upper = xp.where(used, unscaled(xp, upper, shift, scale, 1, error), -xp.inf)
+    return lower, upper
 
 
 def united(*parts: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

@@ -9,5 +9,5 @@ and it is a member of the set if the rows that it beats weigh enough.
 
 from cops_jax._core.ranks.magnitudes import Magnitudes, is_positive, is_weight
 from cops_jax._core.ranks.ranking import AugmentedScores, RankedRows, Ranking, Shortlist
-from cops_jax._core.ranks.rule import Beaten, p_value, required_rank
+from cops_jax._core.ranks.rule import Beaten, fewest_rows, p_value, required_rank
 from cops_jax._core.ranks.weights import Weights, effective_rows, relative_weights

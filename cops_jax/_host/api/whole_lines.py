@@ -1,6 +1,5 @@
 """Telling the user which sets are the whole line, and why."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from cops_jax._base import inputs
 from cops_jax._base.inputs import AnyArray
 from cops_jax._core.bands import heavy_queries
 from cops_jax._core.learned import LearnedBand
+from cops_jax._core.ranks import fewest_rows, required_rank
 from cops_jax._host.api.covariates import AnyBand, SmallBinWarning, new_rows
 
 _NAMED_BINS = 8
@@ -37,7 +37,7 @@ def warn_of_rows_without_density(band: LearnedBand, alpha: AnyArray) -> None:
         return
     scores, bins, counts, invalid = jax.device_get((band._scores, band._ranked_in, band.counts, band.invalid))
     zeros = np.bincount(bins[scores == 0], minlength=len(counts))[: len(counts)]
-    needed = np.ceil(float(alpha.min()) * (1 - 1e-6) * (counts + 1)) - 1
+    needed = required_rank(jax.device_get(alpha).min(), counts)
     for bin in np.flatnonzero((zeros >= needed) & (needed > 0) & ~invalid)[:1]:
         warnings.warn(
             f"At alpha={alpha.min():g}, some sets are the whole line, since {zeros[bin]:,} of the {counts[bin]:,} "
@@ -72,7 +72,7 @@ def warn_of_small_bins(
 ) -> None:
     """One warning for all bins whose set is the whole line. `describe` names the bins that x can reach."""
     smallest = float(alpha.min())
-    needed = math.floor(1 / smallest * (1 + 4 * float(np.finfo(alpha.dtype).eps)))
+    needed = fewest_rows(alpha.min())
     if int(counts.min()) >= needed:
         return
     small = [f"bin {b} ({name}) has {counts[b]}" for b, name in describe().items() if int(counts[b]) < needed]

@@ -11,12 +11,12 @@ from jax import Array
 from cops_jax._base import fetch, inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
+from cops_jax._core.ranks import fewest_rows
 from cops_jax._host.api.covariates import AnyBand, SmallBinWarning
 from cops_jax._host.api.whole_lines import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host.devices import host_float64
 from cops_jax.learned import Regions
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
-from cops_jax.sklearn._ranking.splits import rows_for
 from cops_jax.sklearn._reading.memberships import Memberships
 from cops_jax.sklearn._reading.rows import TableLike
 
@@ -85,7 +85,7 @@ class Answers(abc.ABC):
             return inputs.as_weights(fetch(shift_weights), len(self.groups), np.dtype(np.float64), name="shift_weights")
 
     def _too_few_subjects(self, counts: np.ndarray, alpha: float) -> str | None:
-        needed = rows_for(1, alpha)
+        needed = fewest_rows(alpha)
         small = [f"bin {b} ({name}) has {counts[b]}" for b, name in self._bin_names().items() if counts[b] < needed]
         if not small:
             return None

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from cops_jax._core.level_sets import Sets
+from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.recall import recalled
 from cops_jax.sklearn._answering.fitted_split import FittedSplit, Question
-from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
-from cops_jax.sklearn._ranking.splits import misses_among
+from cops_jax.sklearn._ranking.placement import Placement
 
 _SLOTS = 32  # for a fold's own sets
 _LEVELS_AT_ONCE = 8
@@ -40,7 +40,7 @@ def sets(folds: Sequence[FittedSplit], asked: Sequence[Placement], alpha: np.nda
     merged = np.zeros(lower.shape[:2], bool)
     for group in np.unique(groups):
         sizes = [int(np.append(fold.band.counts, 0)[group]) for fold in folds]
-        needed = misses_among(sum(sizes), alphas)
+        needed = required_rank(alphas, sum(sizes))
         rows = np.flatnonzero(groups == group)
         lower[needed == 0, rows[:, None], 0] = -np.inf
         upper[needed == 0, rows[:, None], 0] = np.inf
@@ -49,7 +49,7 @@ def sets(folds: Sequence[FittedSplit], asked: Sequence[Placement], alpha: np.nda
         voters = [_votes(fold, group, size, needed.max()) for fold, size in zip(folds, sizes, strict=True)]
         for block in np.array_split(rows, 1 + len(rows) * sum(len(starts) for starts, _ in voters) // _ENDS_AT_ONCE):
             placed = (placement.take(block) for placement in asked)
-            mapped = [in_units_of_y(*ends, placement) for ends, placement in zip(voters, placed, strict=True)]
+            mapped = [placement.ends_in_y(*ends) for ends, placement in zip(voters, placed, strict=True)]
             ends, tally = _tally(*map(np.hstack, zip(*mapped, strict=True)))
             for level in np.flatnonzero(needed):
                 found = _stretches(ends, tally >= needed[level], max_intervals)

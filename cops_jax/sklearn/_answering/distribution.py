@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cops_jax._core.ranks import required_rank
 from cops_jax.sklearn._answering.atoms import Observed, with_atoms
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._ranking.placement import Placement
 
 _VALUES_AT_ONCE = 2**21
 _HEAVIEST = 1e100  # A query this much heavier than any row has all the weight, to within rounding.
-_SLACK = 1e-12  # A level that is a whole rank in decimals counts as one.
+_SUM_ERROR = 1e-12  # A running sum of weights that is this near to a level has reached it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +124,7 @@ def quantiles(placed: Sequence[PlacedDistribution], levels: np.ndarray, own_weig
     for own in _bins(placed, own_weights):
         for side, wanted in ((1, levels >= 0.5), (-1, levels < 0.5)):
             shares = levels[wanted] if side > 0 else 1 - levels[wanted]
-            found[np.ix_(own.rows, wanted)] = side * upper_bounds(own, side, shares * (1 - _SLACK))
+            found[np.ix_(own.rows, wanted)] = side * upper_bounds(own, side, shares)
     order = np.argsort(levels)
     return np.maximum.accumulate(found[:, order], axis=1)[:, np.argsort(order)]
 
@@ -132,14 +133,14 @@ def _upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
     """For side * y, the least value with these shares of all weight at or below it. The query's own lies above."""
     (fold,) = own.folds
     running = np.cumsum(fold.weights[::side])
-    place = np.searchsorted(running, np.outer(running.max(initial=0) + own.own_weights, shares))
+    place = np.searchsorted(running, np.outer(running.max(initial=0) + own.own_weights, shares * (1 - _SUM_ERROR)))
     return side * fold.placement.in_y(np.append(fold.residuals[::side], side * np.inf)[place], side)
 
 
 def _pooled_upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
     """The same for several folds, which have no weights. Each query sees their rows in an order of its own."""
     size = sum(len(fold.residuals) for fold in own.folds) + 1
-    places = np.ceil(shares * size).astype(int) - 1
+    places = np.where(shares < 1, required_rank(shares, size - 1), size - 1)
     found = []
     for block in np.array_split(np.arange(len(own.rows)), 1 + len(own.rows) * size // _VALUES_AT_ONCE):
         values = [side * fold.placement.take(block).in_y(fold.residuals, side) for fold in own.folds]

@@ -18,7 +18,7 @@ from cops_jax.sklearn._learning.predictor import Predictor
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute, curves_for
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
-from cops_jax.sklearn._ranking.placement import Placement, in_units_of_y
+from cops_jax.sklearn._ranking.placement import Placement
 
 
 class Question(NamedTuple):
@@ -90,7 +90,7 @@ class FittedSplit:
             with host_float64():
                 found = learned_sets(self.ranking_band, asked.curves, x, alpha, max_intervals, weights)
             found = jax.device_get(found)
-        return Sets(*in_units_of_y(found.lower, found.upper, asked.placement), np.array(found.merged))  # type: ignore[arg-type]
+        return Sets(*asked.placement.ends_in_y(found.lower, found.upper), np.array(found.merged))  # type: ignore[arg-type]
 
     def p_values(self, asked: Question, y: np.ndarray, key: Any = None, weights: Any = None) -> np.ndarray:
         x, shift, scale = asked.placement

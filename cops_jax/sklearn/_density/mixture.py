@@ -4,7 +4,6 @@ That is nearly normal in its bulk, and its tails leave no y without a density.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,12 +36,6 @@ class Mixture(NamedTuple):
     weights: np.ndarray
     means: np.ndarray
     scales: np.ndarray
-
-    @classmethod
-    def join(cls, parts: Sequence["Mixture"], shares: np.ndarray) -> "Mixture":
-        """The mixture of mixtures, in shares [rows, parts] or [1, parts]."""
-        weighted = [part._replace(weights=shares[:, [j]] * part.weights) for j, part in enumerate(parts)]
-        return cls(*map(np.hstack, zip(*weighted, strict=True)))
 
     def take(self, rows: np.ndarray | slice) -> "Mixture":
         return Mixture(*(field[rows] for field in self))

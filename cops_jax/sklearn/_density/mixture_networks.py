@@ -3,16 +3,15 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cops_jax._base.inputs import AnyArray
-from cops_jax._host.devices import float64, on_host
 from cops_jax.sklearn._density.context import Context
 from cops_jax.sklearn._density.mixture import Mixture, bell
-from cops_jax.sklearn._learning.layers import Layer, first_layers, forward, trained_layers
+from cops_jax.sklearn._density.stacking import mixed
+from cops_jax.sklearn._learning.layers import STEPS_PER_ROUND, Layer, NetworkTrainer, first_layers, forward
 
 _HIDDEN = (32, 32)
 _FIRST_SCALES = (0.8, 0.5, 0.5, 0.8)  # one for each component
@@ -27,7 +26,6 @@ _LASSO = 0.5  # on all the weights of one input together, which silences the inp
 _AVERAGING = 0.04  # The networks that are judged and kept are a running mean, with this share of each new step.
 
 # Training is judged on held-out rows after each round. When it stalls the rate is cut, and the second time it ends.
-_STEPS_PER_ROUND = 50
 _MOST_ROUNDS = 60
 _JUDGED_ROWS = 512  # of each fold
 _PATIENCE = 3  # rounds
@@ -64,7 +62,7 @@ class MixtureNetworks:
     def __call__(self, context: Context) -> Mixture:
         by_fold = [Mixture(*fields) for fields in zip(*self._by_fold(context), strict=True)]
         shares = np.full((len(context.x), len(by_fold)), 1 / len(by_fold))
-        return Mixture.join(by_fold, shares).in_y(context.frame(self.of_residual))
+        return mixed(by_fold, shares).in_y(context.frame(self.of_residual))
 
     def _by_fold(self, context: Context) -> Mixture:
         outputs = forward(self.layers, _inputs(context, self.with_forecast))
@@ -88,82 +86,53 @@ class _Rows(NamedTuple):
     z: AnyArray
     narrowest: AnyArray
 
-    def take(self, index: np.ndarray) -> "_Rows":
-        return _Rows(*(field[index] for field in self))
 
-
-class _Descent(NamedTuple):
-    layers: list[Layer]
-    averaged: list[Layer]
-    moments: Any  # Adam's
-
-
-def _first_layers(rows: _Rows, padding: int, n_folds: int, random: np.random.Generator) -> list[Layer]:
+def _first_layers(rows: _Rows, n_folds: int, random: np.random.Generator) -> list[Layer]:
     """At first every row has about the same mixture, with components spread over the quantiles of z."""
     count = len(_FIRST_SCALES)
-    *hidden, last = first_layers([rows.x.shape[1], *_HIDDEN, 3 * count], padding, n_folds, random)
+    *hidden, last = first_layers([rows.x.shape[1], *_HIDDEN, 3 * count], _INPUT_BLOCK, n_folds, random)
     means = np.quantile(rows.z, (np.arange(count) + 0.5) / count)
     biases = last.biases + np.concatenate([np.zeros(count), means, np.log(_FIRST_SCALES)], dtype=np.float32)
     return [*hidden, Layer(last.weights / 50, biases)]
 
 
 def _train(rows: _Rows, folds: np.ndarray, random: np.random.Generator) -> list[Layer]:
-    import optax  # It takes a while to import, and many fits train no network.
-
-    width = rows.x.shape[1]
-    padding = -width % _INPUT_BLOCK
-    every_fold = range(folds.max() + 1)
-    layers = _first_layers(rows, padding, len(every_fold), random)
-    rows = _Rows(*(field.astype(np.float32) for field in rows._replace(x=np.pad(rows.x, [(0, 0), (0, padding)]))))
-    seen = [np.flatnonzero(folds != fold) for fold in every_fold]
-    judged = rows.take(np.stack([np.resize(np.flatnonzero(folds == fold), _JUDGED_ROWS) for fold in every_fold]))
-
-    best = layers
+    n_folds = folds.max() + 1
+    layers = _first_layers(rows, n_folds, random)
+    trainer = NetworkTrainer(_LikelihoodWithLasso(), layers, rows, folds, _BATCH, random, averaging=_AVERAGING)
+    judged = np.stack([np.resize(np.flatnonzero(folds == fold), _JUDGED_ROWS) for fold in range(n_folds)])
+    best = trainer.layers()
     least_loss = np.inf
     rate = _RATE
     stalled = 0
-    zeros = jax.tree.map(np.zeros_like, layers)
-    with on_host(), float64(False):
-        state = jax.device_put(_Descent(layers, layers, optax.ScaleByAdamState(np.int32(0), zeros, zeros)))
-        for _ in range(_MOST_ROUNDS):
-            drawn = np.stack([random.choice(own, (_STEPS_PER_ROUND, _BATCH)) for own in seen], axis=1)
-            state, found = _descend(state, rows.take(drawn), rate, judged)
-            loss = float(found)
-            stalled = 0 if loss < least_loss - _PROGRESS else stalled + 1
-            if loss < least_loss:
-                best = state.averaged
-                least_loss = loss
-            if stalled == _PATIENCE and (rate < _RATE or not loss < least_loss + _OVERFITTED):
-                break
-            if stalled == _PATIENCE:
-                rate *= 0.3
-                stalled = 0
-        return trained_layers(best, width)
+    for _ in range(_MOST_ROUNDS):
+        loss = trainer.run_round(np.full(STEPS_PER_ROUND, rate, np.float32), judged)
+        assert loss is not None
+        stalled = 0 if loss < least_loss - _PROGRESS else stalled + 1
+        if loss < least_loss:
+            best = trainer.layers()
+            least_loss = loss
+        if stalled == _PATIENCE and (rate < _RATE or not loss < least_loss + _OVERFITTED):
+            break
+        if stalled == _PATIENCE:
+            rate *= 0.3
+            stalled = 0
+    return best
 
 
-def _losses(layers: list[Layer], rows: _Rows) -> Array:
-    """[folds] Minus the mean log density. A floor under the density keeps an outlier from steering."""
-    weights, means, scales = _components(jnp, forward(layers, rows.x), rows.narrowest)
-    density = (weights / scales * bell((rows.z[..., None] - means) / scales)).sum(axis=-1)
-    return -jnp.log(density + 1e-6).mean(axis=-1)
+class _LikelihoodWithLasso(NamedTuple):
+    """Minus the log density, with weight decay and a group lasso on the inputs."""
 
+    def losses(self, layers: list[Layer], rows: _Rows) -> Array:
+        weights, means, scales = _components(jnp, forward(layers, rows.x), rows.narrowest)
+        density = (weights / scales * bell((rows.z[..., None] - means) / scales)).sum(axis=-1)
+        return -jnp.log(density + 1e-6).mean(axis=-1)  # The floor keeps an outlier from steering.
 
-@jax.jit
-def _descend(state: _Descent, batches: _Rows, rate: float, judged: _Rows) -> tuple[_Descent, Array]:
-    """One step of Adam for each batch along the first axis, and then the loss on the judged rows."""
-    import optax
+    def stepped(self, layers: list[Layer], moves: list[Layer], rate: Array) -> list[Layer]:
+        def move(layer: Layer, by: Layer) -> Layer:
+            return Layer(layer.weights - rate * (by.weights + _DECAY * layer.weights), layer.biases - rate * by.biases)
 
-    def move(layer: Layer, by: Layer) -> Layer:
-        return Layer(layer.weights - rate * (by.weights + _DECAY * layer.weights), layer.biases - rate * by.biases)
-
-    def step(state: _Descent, batch: _Rows) -> tuple[_Descent, None]:
-        gradient = jax.grad(lambda layers: _losses(layers, batch).sum())(state.layers)
-        moves, moments = optax.scale_by_adam(b2=0.99).update(gradient, state.moments)
-        first, *rest = map(move, state.layers, moves)
+        first, *rest = map(move, layers, moves)
         # The group lasso's proximal step: w <- w max(1 - rate lasso / |w|, 0), for the weights w of each input.
         norms = jnp.sqrt((first.weights**2).sum(axis=-1, keepdims=True) + 1e-12)
-        layers = [first._replace(weights=first.weights * jnp.maximum(1 - rate * _LASSO / norms, 0)), *rest]
-        return _Descent(layers, optax.incremental_update(layers, state.averaged, _AVERAGING), moments), None
-
-    state, _ = jax.lax.scan(step, state, batches)
-    return state, _losses(state.averaged, judged).mean()
+        return [first._replace(weights=first.weights * jnp.maximum(1 - rate * _LASSO / norms, 0)), *rest]

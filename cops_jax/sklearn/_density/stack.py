@@ -13,6 +13,7 @@ from cops_jax.sklearn._density.context import Context
 from cops_jax.sklearn._density.forest_weights import ForestWeights, Neighbourhood
 from cops_jax.sklearn._density.mixture import Mixture
 from cops_jax.sklearn._density.mixture_networks import MixtureNetworks, View
+from cops_jax.sklearn._density.stacking import faded_shares, kept_sources, likeliest_shares, mixed
 from cops_jax.sklearn._learning.standard_scores import beyond_box
 
 # The first is one shape for all residuals. It is always kept, for rows beyond the range of the training rows.
@@ -31,7 +32,6 @@ _FEWEST_ROWS = 100  # to try a density unasked
 _FEWEST_ROWS_FOR_NETWORKS = 50
 _LARGE = 2000  # rows, from which networks are tried even if forests find no shape
 _LEAST_GAIN = 0.04  # in the mean log density over that of normal residuals. With less, a table is plain.
-_LEAST_SHARE = 0.03
 _REACH = 0.1  # as a share of the range: how far beyond it the sources fade out
 
 
@@ -77,25 +77,24 @@ class Stack:
         shares = likeliest_shares(densities)
         if np.log(densities @ shares).mean() < needed:
             return None
-        kept = [0, *(1 + np.flatnonzero(shares[1:]))]
+        kept = kept_sources(shares)
         seen = np.column_stack([context.x, context.centre])
         box = np.stack([seen.min(axis=0), seen.max(axis=0)])
         stack = cls(
             [found[j].source for j in kept], shares[kept], box, context.size, context.resolution, is_portable=True
         )
-        return stack, Mixture.join([found[j].held_out for j in kept], stack.shares[None])
+        return stack, mixed([found[j].held_out for j in kept], stack.shares[None])
 
     def __call__(self, x: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> Mixture:
         """Beyond the range of the training rows only the first source knows anything, since it follows the centre."""
         context = Context(x, centre, spread, self.size, self.resolution)
         beyond = beyond_box(np.column_stack([x, centre]), self.box)
-        trust = np.maximum(1 - beyond / _REACH, 0)[:, None]
-        shares = trust * self.shares + (1 - trust) * (np.arange(len(self.shares)) == 0)
-        return Mixture.join([source(context) for source in self.sources], shares)
+        shares = faded_shares(self.shares, trust=np.maximum(1 - beyond / _REACH, 0))
+        return mixed([source(context) for source in self.sources], shares)
 
 
 def context_of(x: np.ndarray, centre: np.ndarray, spread: np.ndarray, y: np.ndarray) -> Context:
-    """That of the training rows."""
+    """The context of the training rows, whose y gives the size of a residual and the resolution."""
     size = max(float(np.mean(np.abs(y - centre) / spread)), 1e-9)
     return Context(x, centre, spread, size, resolution_of(y))
 
@@ -110,12 +109,3 @@ def _normal_log_density(context: Context, y: np.ndarray) -> float:
     frame = context.frame(of_residual=True)
     deviation = max(float(frame.z(y).std()), 1e-9)
     return -float(np.log(frame.scale * deviation).mean()) - math.log(2 * math.pi * math.e) / 2
-
-
-def likeliest_shares(densities: np.ndarray) -> np.ndarray:
-    """By expectation and maximisation: each share becomes the mean of its source's part in the rows' densities."""
-    shares = np.full(densities.shape[1], 1 / densities.shape[1])
-    for _ in range(100):
-        shares *= (1 / (densities @ shares)) @ densities / len(densities)
-    shares[shares < _LEAST_SHARE] = 0
-    return shares / shares.sum()

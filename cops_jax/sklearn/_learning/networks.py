@@ -1,4 +1,4 @@
-"""Small neural networks, one for each fold, trained side by side in JAX. They are kept as NumPy arrays."""
+"""Networks that predict y, one for each fold. They are kept as NumPy arrays."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,28 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base.inputs import AnyArray
-from cops_jax._host.devices import float64, on_host
 from cops_jax.sklearn._learning.forests_and_lines import Examples
-from cops_jax.sklearn._learning.layers import Layer, first_layers, forward, trained_layers
+from cops_jax.sklearn._learning.layers import STEPS_PER_ROUND, Layer, NetworkTrainer, first_layers, forward
 from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 
 _HIDDEN = (64, 64, 64)
 _BATCH = 64
 _RATE = 0.01
-_STEPS_PER_CALL = 50  # Batches are drawn on the host, so one compiled program serves any number of rows.
-_INPUT_BLOCK = 64  # and, padded to a multiple of this, most numbers of columns
+_INPUT_BLOCK = 64
 _MOST_RANKED_COLUMNS = 40
 _ROWS_AT_ONCE = 1024
-
-
-class _Descent(NamedTuple):
-    """The layers so far, and Adam's moments of their gradients."""
-
-    layers: list[Layer]
-    steps: AnyArray
-    mean: list[Layer]
-    mean_square: list[Layer]
 
 
 class Schedule(NamedTuple):
@@ -59,8 +47,8 @@ class Networks:
         knots = {place: knots_of(column, 65) for place, column in enumerate(x.T)} if schedule.with_ranks else {}
         varied = [(place, own) for place, own in knots.items() if len(own.values) > 2]
         knots = dict(varied[:_MOST_RANKED_COLUMNS])
-        inputs = _inputs(_turned(x, schedule.whitening), knots).astype(np.float32)
-        layers = _train(Examples(inputs, y.astype(np.float32), sample_weight), folds, schedule, random)
+        inputs = _inputs(_turned(x, schedule.whitening), knots)
+        layers = _train(Examples(inputs, y, sample_weight), folds, schedule, random)
         networks = cls(knots, layers, schedule.whitening)
         return networks, networks._by_fold(x)[folds, np.arange(len(y))]
 
@@ -87,44 +75,26 @@ def _inputs(x: np.ndarray, knots: dict[int, Knots]) -> np.ndarray:
 
 def _train(examples: Examples, folds: np.ndarray, schedule: Schedule, random: np.random.Generator) -> list[Layer]:
     x, y, sample_weight = examples
-    width = x.shape[1]
-    padding = -width % _INPUT_BLOCK
-    x = np.pad(x, [(0, 0), (0, padding)])
-    seen = [np.flatnonzero(folds != fold) for fold in range(folds.max() + 1)]
-    chances = [None if sample_weight is None else sample_weight[own] / sample_weight[own].sum() for own in seen]
-    time = np.linspace(0, 1, schedule.steps // _STEPS_PER_CALL * _STEPS_PER_CALL, endpoint=False, dtype=np.float32)
+    layers = first_layers([x.shape[1], *_HIDDEN, 1], _INPUT_BLOCK, folds.max() + 1, random)
+    objective = _HuberWithDecay(schedule.robust_beyond, schedule.decay)
+    trainer = NetworkTrainer(objective, layers, Examples(x, y), folds, _BATCH, random, sample_weight=sample_weight)
+    time = np.linspace(0, 1, schedule.steps // STEPS_PER_ROUND * STEPS_PER_ROUND, endpoint=False, dtype=np.float32)
     rates = _RATE * np.minimum(0.01 + time / 0.05, (1 - time) / 0.95)  # a short rise, then a steady fall
-    layers = first_layers([width, *_HIDDEN, 1], padding, len(seen), random)
-    zeros = jax.tree.map(np.zeros_like, layers)
-    with on_host(), float64(False):
-        state = jax.device_put(_Descent(layers, np.int32(0), zeros, zeros))
-        for some in rates.reshape(-1, _STEPS_PER_CALL):
-            drawn = [random.choice(own, (_STEPS_PER_CALL, _BATCH), p=p) for own, p in zip(seen, chances, strict=True)]
-            rows = np.stack(drawn, axis=1)
-            batches = _Batch(x[rows], y[rows], some)
-            state = _descend(jax.block_until_ready(state), batches, schedule.decay, schedule.robust_beyond)
-        return trained_layers(state.layers, width)
+    for of_round in rates.reshape(-1, STEPS_PER_ROUND):
+        trainer.run_round(of_round)
+    return trainer.layers()
 
 
-class _Batch(NamedTuple):
-    x: AnyArray  # [folds, rows, inputs]
-    y: AnyArray  # [folds, rows]
-    rate: AnyArray
+class _HuberWithDecay(NamedTuple):
+    """Huber's loss, with the weight decay of AdamW."""
 
+    robust_beyond: float
+    decay: float
 
-@jax.jit
-def _descend(state: _Descent, batches: _Batch, decay: float, robust_beyond: float) -> _Descent:
-    """One step of AdamW for each batch along the first axis."""
-    import optax  # It takes a while to import, and many fits train no network.
+    def losses(self, layers: list[Layer], rows: Examples) -> Array:
+        import optax
 
-    def loss(layers: list[Layer], batch: _Batch) -> Array:
-        return optax.huber_loss(forward(layers, batch.x)[..., 0], batch.y, delta=robust_beyond).mean(axis=1).sum()
+        return optax.huber_loss(forward(layers, rows.x)[..., 0], rows.y, delta=self.robust_beyond).mean(axis=1)
 
-    def step(state: _Descent, batch: _Batch) -> tuple[_Descent, None]:
-        gradient = jax.grad(loss)(state.layers, batch)
-        moments = optax.ScaleByAdamState(state.steps, state.mean, state.mean_square)
-        moves, moments = optax.scale_by_adam(b2=0.99).update(gradient, moments)
-        layers = jax.tree.map(lambda now, move: now - batch.rate * (move + decay * now), state.layers, moves)
-        return _Descent(layers, *moments), None
-
-    return jax.lax.scan(step, state, batches)[0]
+    def stepped(self, layers: list[Layer], moves: list[Layer], rate: Array) -> list[Layer]:
+        return jax.tree.map(lambda now, move: now - rate * (move + self.decay * now), layers, moves)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from cops_jax._base.inputs import AnyArray
+
 DF = 8.0
 
 _RIDGE = 2.0  # rows' worth of belief that a component's mean does not move with the terms
 
 
-def log_student(apart: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_student(apart: np.ndarray, roots: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """The log density and the square distance of points [K, n, d] from components with lower roots [K, d, d]."""
     squares = ((apart @ np.linalg.inv(roots).swapaxes(-1, -2)) ** 2).sum(axis=-1)
     outputs = apart.shape[-1]

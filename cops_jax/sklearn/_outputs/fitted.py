@@ -9,6 +9,7 @@ import numpy as np
 
 from cops_jax import learned
 from cops_jax._base import spread
+from cops_jax._base.inputs import AnyArray
 from cops_jax._host.api.learned import predict_quietly
 from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._learning.forecaster import Forecast
@@ -35,10 +36,11 @@ def bins_of(route: ModelRoute, outlook: Outlook, groups: np.ndarray) -> np.ndarr
 
 
 def mixtures_for(stack: JointStack, forecaster: JointForecaster, outlook: Outlook) -> learned.Mixtures:
-    """In y's units."""
-    weights, means, roots = stack(outlook)
-    roots *= forecaster.unit[:, None]
-    return learned.Mixtures(weights, forecaster.middle + forecaster.unit * means, roots, DF)  # type: ignore[arg-type]
+    """Each row's density, in y's units."""
+    found = stack(outlook)
+    means = forecaster.middle + forecaster.unit * found.means
+    df: AnyArray = DF
+    return learned.Mixtures(found.weights, means, found.roots * forecaster.unit[:, None], df)
 
 
 @dataclasses.dataclass(frozen=True)

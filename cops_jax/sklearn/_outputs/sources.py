@@ -1,4 +1,4 @@
-"""The densities that are stacked. Each gives Student components for a row, in standard scores of y."""
+"""The densities that are stacked. Each gives Student `Mixtures` in NumPy and in standard scores, without their df."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from cops_jax._base.inputs import AnyArray
+from cops_jax._core.learned.several import Mixtures, trusted_mixtures
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest
 from cops_jax.sklearn._outputs.centre import root_of, whitened
 from cops_jax.sklearn._outputs.experts import Experts, Points, clusters, improved, log_student
@@ -17,16 +19,11 @@ _GATED_ROUNDS = 8
 _EVEN_SHARE = 0.02  # of a gate's weights, so that no component is ever ruled out
 
 
-class RowMixtures(NamedTuple):
-    """For each row."""
-
-    weights: np.ndarray  # [n, K]
-    means: np.ndarray  # [n, K, d]
-    roots: np.ndarray  # [n, K, d, d], lower triangular
-
-    def log_density(self, y: np.ndarray) -> np.ndarray:
-        found = log_student((y[:, None] - self.means)[:, :, None], self.roots)[0][..., 0]
-        return logsumexp(found, b=self.weights, axis=1)
+def log_density(mixtures: Mixtures, y: np.ndarray) -> np.ndarray:
+    """[n] The log density of each row's mixture at its own y. The roots are lower triangular."""
+    means: AnyArray = mixtures.means
+    found = log_student((y[:, None] - means)[:, :, None], mixtures.roots)[0][..., 0]
+    return logsumexp(found, b=mixtures.weights, axis=1)
 
 
 class Known(NamedTuple):
@@ -86,12 +83,12 @@ class GatedExperts:
         experts, shares = improved(points, shares, _GATED_ROUNDS, gated(shares.parts, 0.5)._weights(known.outlook).T)
         return gated(shares.parts, 2)
 
-    def __call__(self, outlook: Outlook) -> RowMixtures:
+    def __call__(self, outlook: Outlook) -> Mixtures:
         shift, scale = _frame(outlook, self.frame)
         slopes = self.experts.slopes
         means = (_terms(outlook)[:, : slopes.shape[1]] @ slopes).swapaxes(0, 1)
         roots = scale[:, None, :, None] * self.experts.roots
-        return RowMixtures(self._weights(outlook), shift[:, None] + scale[:, None] * means, roots)
+        return trusted_mixtures(self._weights(outlook), shift[:, None] + scale[:, None] * means, roots)
 
     def describe(self) -> dict[str, Any]:
         return {"source": "mixture", "frame": self.frame, "components": len(self.overall)}
@@ -121,13 +118,13 @@ class LocalEllipsoid:
         forest = Forest.learn(Examples(known.outlook.inputs, u[:, rows] * u[:, columns]), seed, 8 + 2 * outputs, 2)
         return cls(overall, forest, shrinkage)
 
-    def __call__(self, outlook: Outlook) -> RowMixtures:
+    def __call__(self, outlook: Outlook) -> Mixtures:
         around = self.overall(outlook)
         outputs = outlook.centre.shape[1]
         local = np.zeros(around.roots.shape)  # Cholesky reads only the lower triangle.
         local[:, 0, *np.tril_indices(outputs)] = self.forest.predict(outlook.inputs)
         stretch = np.linalg.cholesky((1 - self.shrinkage) * local + self.shrinkage * np.eye(outputs))
-        return around._replace(roots=around.roots @ stretch)
+        return trusted_mixtures(around.weights, around.means, around.roots @ stretch)
 
     def describe(self) -> dict[str, Any]:
         return self.overall.describe() | {"source": "local ellipsoid"}

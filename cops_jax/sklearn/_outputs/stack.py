@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cops_jax._core.learned.several import Mixtures
 from cops_jax._host.threads import map_in_threads
-from cops_jax.sklearn._density.stack import likeliest_shares
+from cops_jax.sklearn._density.stacking import faded_shares, kept_sources, likeliest_shares, mixed
 from cops_jax.sklearn._outputs.predictor import Outlook
-from cops_jax.sklearn._outputs.sources import GatedExperts, Known, LocalEllipsoid, RowMixtures
+from cops_jax.sklearn._outputs.sources import GatedExperts, Known, LocalEllipsoid, log_density
 
 _COMPONENTS = {"fixed": (1, 4, 12, 32), "all": (3, 8, 20), "each": (1, 4)}
 _FEWEST_ROWS = 30  # to choose among sources
@@ -36,12 +37,12 @@ class JointStack:
             for fold in range(n_folds):
                 source = learn(known.take(folds != fold), seed + fold)
                 unseen = known.take(folds == fold)
-                found.append(source(unseen.outlook).log_density(unseen.y))
+                found.append(log_density(source(unseen.outlook), unseen.y))
             return np.concatenate(found)
 
         log_densities = np.column_stack(map_in_threads(held_out, learners))
         shares = likeliest_shares(np.exp(log_densities - log_densities.max(axis=1, keepdims=True)) + 1e-12)
-        kept = [0, *(1 + np.flatnonzero(shares[1:]))]
+        kept = kept_sources(shares)
         return cls(map_in_threads(lambda place: learners[place](known, seed), kept), shares[kept])
 
     def report(self) -> list[dict[str, Any]]:
@@ -49,14 +50,8 @@ class JointStack:
             source.describe() | {"share": float(own)} for source, own in zip(self.sources, self.shares, strict=True)
         ]
 
-    def __call__(self, outlook: Outlook) -> RowMixtures:
-        trust = outlook.trust[:, None]
-        shares = trust * self.shares + (1 - trust) * (np.arange(len(self.shares)) == 0)
-        found = [source(outlook) for source in self.sources]
-        scaled = [
-            own._replace(weights=own.weights * share[:, None]) for own, share in zip(found, shares.T, strict=True)
-        ]
-        return RowMixtures._make(np.concatenate(parts, axis=1) for parts in zip(*scaled, strict=True))
+    def __call__(self, outlook: Outlook) -> Mixtures:
+        return mixed([source(outlook) for source in self.sources], faded_shares(self.shares, outlook.trust))
 
 
 def _learners(rows: int, outputs: int) -> Iterator[Callable[[Known, int], Any]]:

@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.bins import label_bins
-from cops_jax.sklearn._ranking.splits import Split, misses_among
+from cops_jax.sklearn._ranking.splits import Split
 
 _FEWEST_MISSES = 2.25  # expected in any bin. It then has too few rows about once in a thousand fits.
 
@@ -24,9 +25,9 @@ class Cutter:
         return int(self.groups.max()) + 1
 
     def misses(self) -> int:
-        """In a group of the mean size."""
+        """The misses in a group of the mean size."""
         present = np.unique(self.groups[np.concatenate(self.split)])
-        return misses_among(len(self.split.ranked) / len(present), self.alpha)
+        return int(required_rank(self.alpha, len(self.split.ranked) / len(present)))
 
     def usual_bins(self) -> int:
         """Their number grows with the ranked rows."""

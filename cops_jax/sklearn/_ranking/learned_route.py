@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cops_jax import learned
+from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.bins import label_bins
 from cops_jax._host.api.learned import predict_quietly
 from cops_jax.sklearn._density.mixture import Mixture
@@ -15,7 +16,6 @@ from cops_jax.sklearn._density.stack import Stack, context_of
 from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import folds_of
 from cops_jax.sklearn._ranking.model_trials import Merit
-from cops_jax.sklearn._ranking.splits import misses_among
 
 _MOST_TRAINING_ROWS = 30_000
 _MOST_TRIED_ROWS = 3000
@@ -98,6 +98,6 @@ class BinnedRows:
         curves = held_out.as_curves()
         bins = self.bins[rows]
         sets: Any = jax.device_get(predict_quietly(self._rank(curves, rows), curves, bins, alpha, 8))
-        counted = misses_among(np.bincount(bins), alpha)[bins] > 0
+        counted = required_rank(alpha, np.bincount(bins))[bins] > 0
         lengths = sets.length * self.forecaster.unit
         return Merit.of(lengths, sets.count, sets.contains(self.y[rows]), counted, list(self.forecast.take(rows)))

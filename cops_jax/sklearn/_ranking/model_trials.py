@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cops_jax._core.bands import Band
+from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.bins import label_bins
 from cops_jax._host.api.fit import fit
 from cops_jax._host.api.predict import predict_quietly
@@ -15,7 +16,7 @@ from cops_jax._host.scales import rules_of_thumb
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._ranking.cuts import Cutter
 from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
-from cops_jax.sklearn._ranking.splits import Split, as_mask, misses_among, without_surplus
+from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 
 _DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}  # from the most even coverage
 
@@ -112,7 +113,7 @@ class Residuals:
         z = every_z[rows]
         rules, unit = rules_of_thumb(z, labels, route.n_bins)
         h = np.maximum(multiple * rules, unit)
-        counted = misses_among(np.bincount(labels), self.alpha)[labels] > 0
+        counted = required_rank(self.alpha, np.bincount(labels))[labels] > 0
         if not counted.any():
             return Trial(route, multiple, h, Merit(np.inf))
         lower, upper = _sets_of_bins(placement.x, every_z, h, as_mask(rows, len(self.y)), self.alpha, bins_at_once)

@@ -48,7 +48,7 @@ def _default_score(rows: int, dimensions: int, *, weighted: bool) -> str:
     return "conditional" if rows >= _FEWEST_CONDITIONAL_ROWS and is_quick else "local"
 
 
-def tune_band(
+def tune_on_split(
     x: np.ndarray, y: np.ndarray, split: Split, weights: Any, seed: int, alpha: float, bins: int | None, density: str
 ) -> tuple[Band, np.ndarray, list[dict[str, Any]]]:
     """Algorithm 3 on a given split: the band, the rows that it ranks, and the partitions that were tried."""

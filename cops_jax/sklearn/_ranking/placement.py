@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cops_jax._base.inputs import AnyArray
+from cops_jax._core.level_sets import unscaled, unscaled_ends
+
 
 class Placement(NamedTuple):
     """Rows as the band sees them. Its response is (y - shift) / scale."""
@@ -16,14 +19,9 @@ class Placement(NamedTuple):
         return Placement(*(part[rows] for part in self))
 
     def in_y(self, z: np.ndarray, side: int) -> np.ndarray:
-        """Responses [..., q, k] as values of y, moved toward a side by more than the trip there and back rounds."""
-        shift = self.shift[:, None]
-        scaled = self.scale[:, None] * z
-        error = 4 * np.finfo(np.float64).eps * (np.abs(shift) + np.where(np.isfinite(scaled), np.abs(scaled), 0))
-        return shift + scaled + side * error
+        """Responses [..., q, k] as values of y, rounded toward a side."""
+        return unscaled(np, z, self.shift[:, None], self.scale[:, None], side)
 
-
-def in_units_of_y(lower: np.ndarray, upper: np.ndarray, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
-    """Ends [..., q, slots] in the band's units, mapped back and rounded outward. Unused slots stay so."""
-    used = lower <= upper
-    return np.where(used, placement.in_y(lower, -1), np.inf), np.where(used, placement.in_y(upper, 1), -np.inf)
+    def ends_in_y(self, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Ends [..., q, slots] of sets of responses as those of sets of y, rounded outward."""
+        return unscaled_ends(np, lower, upper, self.shift[:, None], self.scale[:, None])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cops_jax._base import fetch
 from cops_jax._base.inputs import as_labels
+from cops_jax._core.ranks import fewest_rows, required_rank
 from cops_jax._host.threads import in_turn
 
 _MISSES_WANTED = 5  # A bin's threshold is steady once this many of its ranked rows lie beyond it.
@@ -61,16 +62,6 @@ def as_mask(rows: np.ndarray, n: int) -> np.ndarray:
     return np.bincount(rows, minlength=n) > 0
 
 
-def rows_for(misses: Any, alpha: float) -> Any:
-    """The fewest ranked rows at which a set may leave out this many of them."""
-    return np.floor(misses / alpha * (1 + 1e-12)).astype(int)
-
-
-def misses_among(rows: Any, alpha: Any) -> Any:
-    """How many of this many ranked rows a set may leave out."""
-    return np.ceil((rows + 1) * alpha * (1 - 1e-12)).astype(int) - 1
-
-
 def single_split(subjects: Subjects, groups: np.ndarray, alpha: float, bins: int, *, half: bool, prefit: bool) -> Split:
     """Rank a quarter of each group, or more if it is small and fewer if it is large; or else `half`."""
     own = groups[subjects.delegates]
@@ -78,8 +69,8 @@ def single_split(subjects: Subjects, groups: np.ndarray, alpha: float, bins: int
     enough = max(_ENOUGH_ROWS, _ENOUGH_MISSES / alpha, len(own) / 10)
     wanted = np.maximum(sizes * min(0.25, enough / len(own)), np.minimum(_MISSES_WANTED * bins / alpha, sizes / 2))
     halves = np.diff((np.cumsum(sizes) + 1) // 2, prepend=0)  # Groups of odd size take turns with the odd row.
-    rounded = np.minimum(rows_for(np.round(wanted * alpha), alpha), rows_for(misses_among(halves, alpha), alpha))
-    needed = rows_for(1, alpha)
+    rounded = np.minimum(fewest_rows(alpha, np.round(wanted * alpha)), fewest_rows(alpha, required_rank(alpha, halves)))
+    needed = fewest_rows(alpha)
     counts = halves if half else np.where(halves >= needed, np.maximum(rounded, needed), halves)
     # More than half is ranked only where that makes the difference between a bounded set and the whole line.
     counts = np.where(sizes >= (needed + 1 if prefit else 1.5 * needed), np.maximum(counts, needed), counts)
@@ -137,8 +128,8 @@ def without_surplus(ranked: np.ndarray, bins: np.ndarray, alpha: float) -> np.nd
     depends only on their bins and their random order, so the guarantee holds as before.
     """
     sizes = np.bincount(bins)
-    misses = misses_among(sizes, alpha)
-    return ranked[_places_within(bins) < np.where(misses > 0, rows_for(misses, alpha), sizes)[bins]]
+    misses = required_rank(alpha, sizes)
+    return ranked[_places_within(bins) < np.where(misses > 0, fewest_rows(alpha, misses), sizes)[bins]]
 
 
 @in_turn()

@@ -1,12 +1,15 @@
 """One column of a table, read as numbers."""
 
-from typing import Any, NamedTuple
+import re
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cops_jax._base import inputs
-from cops_jax.sklearn._reading.date_formats import names_a_zone, parse_in_utc
+
+if TYPE_CHECKING:
+    from cops_jax._host.dates import Reading
 
 PLAIN_NUMBERS = "numbers"
 
@@ -75,9 +78,37 @@ def times_of(present: pd.Series, form: str | None) -> inputs.Times | None:
         return inputs.as_times(present, "X")
     if form is None:
         return None
-    texts = present.astype(str)
-    parsed = parse_in_utc(texts, form)
-    zoned = names_a_zone(texts, form)[parsed.notna().to_numpy()]
+    from cops_jax._host import dates  # It imports polars, which few tables need.
+
+    texts = dates.as_text(present.astype(str))
+    parsed = dates.parse_derived(texts, form).dt.replace_time_zone(None)
+    zoned = dates.has_zone(texts, form).filter(parsed.is_not_null())
     if zoned.any() and not zoned.all():
         raise ValueError("A column of X mixes dates with a time zone and without. Convert them to one kind.")
     return inputs.Times(inputs.ZONED_DATES if zoned.any() else inputs.DATES, parsed.to_numpy() - inputs.EPOCH)
+
+
+def date_format(column: pd.Series) -> str | None:
+    """The form in which every text of the column is a date, if there is one. In doubt, the month comes first."""
+    readings = _readings(column)
+    return readings[0].form if readings else None
+
+
+def other_order(column: pd.Series, form: str) -> str | None:
+    """The form with day and month swapped, if it fits every text too and gives other dates."""
+    if not re.search("%m.*%d.*%Y", form):
+        return None
+    swapped = form.replace("%m", "%_").replace("%d", "%m").replace("%_", "%d")
+    values = {reading.form: reading.values for reading in _readings(column)}
+    return swapped if swapped in values and not values[swapped].equals(values[form]) else None
+
+
+def _readings(column: pd.Series) -> list["Reading"]:
+    known = column.dropna()
+    if known.empty or not all(isinstance(text, str) for text in known):
+        return []
+    if known.iloc[0].replace(".", "", 1).isdigit() or not re.search(r"\d{4}", known.iloc[0]):
+        return []
+    from cops_jax._host import dates
+
+    return dates.full_readings(dates.as_text(known.unique()))

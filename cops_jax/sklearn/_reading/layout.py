@@ -14,8 +14,14 @@ from scipy import sparse
 from cops_jax._base import inputs
 from cops_jax._base.inputs import as_labels
 from cops_jax._host.threads import in_turn
-from cops_jax.sklearn._reading.column_as_numbers import PLAIN_NUMBERS, as_numbers, as_series, holds_numbers
-from cops_jax.sklearn._reading.date_formats import date_format, other_order
+from cops_jax.sklearn._reading.column_as_numbers import (
+    PLAIN_NUMBERS,
+    as_numbers,
+    as_series,
+    date_format,
+    holds_numbers,
+    other_order,
+)
 from cops_jax.sklearn._reading.known_labels import KnownLabels, are_labels_checked
 from cops_jax.sklearn._reading.rows import Rows, as_given, count_rows, is_frame
 from cops_jax.sklearn._reading.time_units import TimeUnits, counted_times, with_times

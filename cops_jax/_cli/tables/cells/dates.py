@@ -7,19 +7,24 @@ from typing import NamedTuple
 
 import polars as pl
 
-from cops_jax._cli.tables.cells.date_forms import (
+from cops_jax._cli.tables.cells.years import ending_in, likely_last_year
+from cops_jax._cli.tables.table import Column, Hints, Table, note
+from cops_jax._host.dates import (
     CLOCK,
     DAYS,
     DOTTED_MONTH,
+    ISO,
     TIMES,
     ZONE,
     ZONED_TIMES,
+    Reading,
+    best_readings,
+    full_readings,
     looks_like_time,
+    parse,
+    parse_derived,
     respelled,
-    with_short_months,
 )
-from cops_jax._cli.tables.cells.years import ending_in, likely_last_year
-from cops_jax._cli.tables.table import Column, Hints, Table, note
 
 _SAMPLE_ROWS = 50  # that a form must read some of, to be tried on all
 _JUDGED_ROWS = 10_000  # spread over a column, that tell whether it holds times
@@ -31,13 +36,6 @@ class DateStyle(NamedTuple):
 
     form: str | None = None
     last_year: int | None = None  # of the hundred that two-digit years lie in
-
-
-class Times(NamedTuple):
-    """A column as it was read. Null is a missing value."""
-
-    values: pl.Series  # dates with times, in UTC if they have a zone; or times of day; or durations
-    form: str | None = None
 
 
 def holds_times(column: Column, hints: Hints) -> bool:
@@ -55,23 +53,23 @@ def holds_times(column: Column, hints: Hints) -> bool:
     return 2 * looks_like_time(sample).sum() > len(sample)
 
 
-def read_times(table: Table, place: int, hints: Hints, earlier: DateStyle) -> Times:
+def read_times(table: Table, place: int, hints: Hints, earlier: DateStyle) -> Reading:
     """By the user's form, or else by the earlier table's if it fits every cell, or else by one that we know."""
     column = table.columns[place]
     if (durations := _stored_durations(column)) is not None:
-        return Times(durations)
+        return Reading(durations)
     text = column.clean
     if hints.date_format is not None:
         times = _read_as_told(table, place, hints.date_format)
-    elif earlier.form is not None and (values := _as_told(text, earlier.form)).count() == text.count():
-        times = Times(values, earlier.form)
+    elif earlier.form is not None and (values := _as_earlier(text, earlier.form)).count() == text.count():
+        times = Reading(values, earlier.form)
     else:
         times = _read_unaided(table, place, earlier.form)
     if hints.date_format is None and earlier.form is None and text.count() and text.str.contains(DOTTED_MONTH).all():
         note(f"Column {table.names[place]!r} is read as months. If it holds numbers, give --decimal .")
     if times.form is not None and "%y" in _spelled_out(times.form) and times.values.count():
         last_year = hints.last_year or earlier.last_year
-        return Times(_with_centuries(table, place, times.values, last_year), times.form)
+        return Reading(_with_centuries(table, place, times.values, last_year), times.form)
     return times
 
 
@@ -100,26 +98,26 @@ def _with_centuries(table: Table, place: int, values: pl.Series, last_year: int 
     return values.zip_with(is_whole, short)
 
 
-def _read_as_told(table: Table, place: int, form: str) -> Times:
+def _read_as_told(table: Table, place: int, form: str) -> Reading:
     text = table.columns[place].clean
     values = _as_told(text, form)
     if not values.count() and text.str.contains(r"^\d{4}-\d\d-\d\d").all():  # The form is for another column.
         return _read_unaided(table, place, None)
     if values.dtype == pl.Datetime("us"):  # A workbook may mix text with true dates, which have the standard form.
-        values = values.zip_with(values.is_not_null(), _parse(text, "%Y-%m-%d", TIMES))
+        values = values.zip_with(values.is_not_null(), parse(text, "%Y-%m-%d", TIMES))
     table.refuse(place, text.is_not_null() & values.is_null(), f"which does not fit --date-format {form}. Correct one.")
-    return Times(values, form)
+    return Reading(values, form)
 
 
-def _read_unaided(table: Table, place: int, earlier_form: str | None) -> Times:
+def _read_unaided(table: Table, place: int, earlier_form: str | None) -> Reading:
     """By the known form that fits most cells, if no other fits as many and reads them differently."""
     text = respelled(table.columns[place].clean)
     zoned = text.str.contains(ZONE)
     table.refuse(place, ~zoned & zoned.any(), "but other cells have a time zone. Give all of them one, or none.")
-    is_undated = text.str.contains(f"^{CLOCK}").all()
+    is_undated = text.str.contains(f"^{CLOCK}").all() and not text.str.contains(r" \d+[-/.]\d+[-/.]\d").any()
     if is_undated:
         text = "1970-01-01 " + text
-    readings = _best_readings(text, ZONED_TIMES if zoned.any() else TIMES)
+    readings = _likely_readings(text, ZONED_TIMES if zoned.any() else TIMES)
     in_earlier_order = [times for times in readings if _day_order(times.form) == _day_order(earlier_form) != ""]
     best, *others = in_earlier_order or readings
     table.refuse(
@@ -136,17 +134,15 @@ def _read_unaided(table: Table, place: int, earlier_form: str | None) -> Times:
         fault = f"which may be a day with no year. Add the years, or give --date-format {shlex.quote(best.form)}"
         table.refuse(place, text.is_not_null(), fault)
     if is_undated:
-        return Times(best.values.dt.time() if best.values.count() else best.values)
+        return Reading(best.values.dt.time() if best.values.count() else best.values)
     return best
 
 
-def _best_readings(text: pl.Series, times: list[str]) -> list[Times]:
-    """By each known form of the day that fits as many cells as any does."""
+def _likely_readings(text: pl.Series, times: list[str]) -> list[Reading]:
+    """By the usual forms that fit most cells; or, if those leave some unread, by any other forms that fit all."""
     days = text.drop_nulls().head(_SAMPLE_ROWS).str.replace(rf" +{CLOCK}.*", "")
-    forms = [form for form in DAYS if _parse_as(days, form).count()] or DAYS[:1]
-    readings = [Times(_parse(text, form, times), form) for form in forms]
-    most = max(reading.values.count() for reading in readings)
-    return [reading for reading in readings if reading.values.count() == most]
+    usual = best_readings(text, [form for form in DAYS if parse(days, form).count()] or DAYS[:1], times)
+    return usual if usual[0].values.count() == text.count() else full_readings(text) or usual
 
 
 def _day_order(form: str | None) -> str:
@@ -168,6 +164,12 @@ def _spelled_out(form: str) -> str:
     return form.replace("%D", "%m/%d/%y").replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
 
 
+def _as_earlier(text: pl.Series, form: str) -> pl.Series:
+    """By the form that an earlier table had. polars has no meaning, or another, for some of those that were derived."""
+    is_derived = form == ISO or ("%Y" in form and re.search(r"[.,]%f|^(?!.*%[MRT]).*%[HI]", form))
+    return parse_derived(respelled(text), form) if is_derived else _as_told(text, form)
+
+
 def _as_told(text: pl.Series, form: str) -> pl.Series:
     """By the user's form. One with no time of day takes any, and one with no year is a time of day."""
     whole = _spelled_out(form)
@@ -175,32 +177,12 @@ def _as_told(text: pl.Series, form: str) -> pl.Series:
         if not re.search("%[yYG]", whole):
             return text.str.to_time(whole, strict=False)
         if "%H" in whole or "%I" in whole:
-            return _parse(text, whole, [""])
-        values = _parse(text, whole, TIMES)
+            return parse(text, whole, [""])
+        values = parse(text, whole, TIMES)
         if values.count() == text.count():
             return values
         plain = respelled(text)
-        again = _parse(plain, whole, ZONED_TIMES if plain.str.contains(ZONE).all() else TIMES)
+        again = parse(plain, whole, ZONED_TIMES if plain.str.contains(ZONE).all() else TIMES)
         return again if again.count() > values.count() else values
     except pl.exceptions.PolarsError as error:
         raise ValueError(f"--date-format {form!r} is not usable: {error}. Give one such as %d/%m/%Y.") from None
-
-
-def _parse(text: pl.Series, day: str, times: list[str]) -> pl.Series:
-    """Each cell by this form of the day, and the first form of the time that fits."""
-    found = _parse_as(text, day + times[0])
-    for time in times[1:]:
-        if found.null_count() > text.null_count():
-            found = found.zip_with(found.is_not_null(), _parse_as(text, day + time))
-    return found
-
-
-def _parse_as(text: pl.Series, form: str) -> pl.Series:
-    if not re.search("%-?[dejuw]", form):  # A month counts from its first day.
-        text = "1 " + text
-        form = "%d " + form
-    if "%B" in form:  # polars 1.35 panics if %B meets a short name.
-        text = with_short_months(text)
-        form = form.replace("%B", "%b")
-    found = text.str.to_datetime(form, time_unit="us", strict=False)
-    return pl.select(pl.when(found.dt.year() >= 1000).then(found)).to_series()  # %Y would read 24 as the year 24.

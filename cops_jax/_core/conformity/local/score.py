@@ -1,12 +1,24 @@
-"""The local score: sigma_i(y) = L_i + K_i(y) against the candidate's S(y), both less the K(0) that they share."""
+"""The local score: sigma_i(y) = L_i + K_i(y) against the candidate's S(y), both less the K(0) that they share.
 
+This file holds no mathematics. It chooses between the lattice (`on_lattice.py`) and a search for each set (`sets.py`),
+and cuts that search into programs, so that a plain call compiles a rare way only once its data need it.
+"""
+
+import jax
 from jax import Array
 
-from cops_jax._base import Float, current_plan, pytree
+from cops_jax._base import Float, branch, current_plan, heavy_program, is_in_program, program, pytree, staged
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
 from cops_jax._core.conformity.local.on_lattice import LatticeScore
 from cops_jax._core.conformity.local.p_values import ScoreOrder, beaten_rows
-from cops_jax._core.conformity.local.sets import LocalProblem, Targets, by_needed_weight, local_sets
+from cops_jax._core.conformity.local.sets import (
+    LocalProblem,
+    Targets,
+    by_needed_weight,
+    search_any,
+    search_unless_sparse,
+    with_vanished_sets,
+)
 from cops_jax._core.conformity.local.sums import LocalSums
 from cops_jax._core.density import GAUSSIAN, Profile, leave_one_out
 from cops_jax._core.level_sets import Sets
@@ -37,18 +49,38 @@ class LocalScore(LocalSums):
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
         """Without weights all queries of a bin share a set, so the fewer of bins and queries are solved."""
         if sample.weight is not None:
-            targets, place, row_weights = by_needed_weight(sample, queries, request)
-            return Solved(local_sets(LocalProblem(self, sample, request, targets, row_weights)), place)
+            targets, place, row_weights = _by_needed_weight(sample, queries, request)
+            return Solved(_local_sets(LocalProblem(self, sample, request, targets, row_weights)), place)
         if len(queries.bin) < sample.n_bins:
-            return Solved(local_sets(LocalProblem(self, sample, request, Targets(queries.bin, queries.wanted))))
+            return Solved(_local_sets(LocalProblem(self, sample, request, Targets(queries.bin, queries.wanted))))
         return Solved(self.sets_of_bins(sample, request), queries.bin)
 
     def sets_of_bins(self, sample: Sample, request: Request) -> Sets:
         """The set of each bin, if there are no weights."""
-        return local_sets(LocalProblem(self, sample, request))
+        return _local_sets(LocalProblem(self, sample, request))
 
     def in_order(self, sample: Sample, weight: Array | None) -> ScoreOrder:
         return ScoreOrder.of(sample, self.marked_scores(sample), weight)
 
     def beaten(self, sample: Sample, rows: ScoreOrder, queries: Queries, y: Float[Array, "#q G"]) -> Beaten:
         return beaten_rows(self, sample, rows, queries, y)
+
+
+_by_needed_weight = program(by_needed_weight)
+_short_search = program(search_unless_sparse)
+_long_search = heavy_program(search_unless_sparse)
+_search_any = heavy_program(search_any)
+_with_vanished_sets = program(with_vanished_sets)
+
+
+@staged
+def _local_sets(problem: LocalProblem) -> Sets:
+    if is_in_program():  # Nothing is known of the data there.
+        found = search_any(problem)
+    else:
+        # With weights there is a search for each distinct query, which is long however few the rows are.
+        found = (_short_search if problem.sample.weight is None else _long_search)(problem)
+        found = _search_any(problem) if jax.device_get(found.any_sparse) else found
+    if problem.sample.kernel is not GAUSSIAN:  # Only its sums can vanish.
+        return found.sets
+    return branch(found.any_vanished, lambda: _with_vanished_sets(problem, found.vanished, found.sets), found.sets)

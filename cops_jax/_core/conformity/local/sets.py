@@ -1,15 +1,14 @@
-"""The sets of the local score: one for each bin, or with weights one for each query.
+"""The sets of the local score, with any kernel: one for each bin, or with weights one for each query.
 
-Two kinds of set are rare: those of sparse bins, and those whose k-th score has vanished. A plain call compiles the code
-for them only if it meets one.
+The Sandwich Lemma gives each set its k-th score and its rows in doubt, and a search finds where enough of those are
+beaten. Two kinds of set are rare, and have ways of their own: that of a *sparse* bin, in which most rows are in doubt,
+and that whose k-th score has *vanished*. `score.py` decides which of these ways are compiled.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,20 +17,15 @@ from cops_jax._base import (
     Int,
     SortKey,
     any_of,
-    branch,
     current_plan,
-    heavy_program,
-    is_in_program,
     map_tiles,
     order_by,
-    program,
     running_sum,
     scatter,
     sort_within_rarely,
-    staged,
+    sorting_copies_alike,
     take,
     take_rows,
-    tracing_with,
     where_rows,
 )
 from cops_jax._core.conformity.interface import Queries, Request, Sample
@@ -40,7 +34,7 @@ from cops_jax._core.conformity.local.nested import solve_nested
 from cops_jax._core.conformity.local.sparse import TwoOrders, is_sparse, without_rows
 from cops_jax._core.conformity.local.sums import LocalSums
 from cops_jax._core.conformity.sandwich import Sandwich
-from cops_jax._core.density import DIRECT_ROWS, GAUSSIAN
+from cops_jax._core.density import DIRECT_ROWS
 from cops_jax._core.level_sets import NODES, RankTest, Sets, level_sets
 from cops_jax._core.ranks import AugmentedScores, Ranking
 
@@ -54,12 +48,16 @@ class Targets(NamedTuple):
 
 
 class WeightedTargets(NamedTuple):
+    """The sets of weighted queries, in the order in which they are nested."""
+
     targets: Targets
     place: Array  # [q]: of each query among them
     row_weights: Array
 
 
 class LocalProblem(NamedTuple):
+    """A fit, and the sets that are wanted of it."""
+
     sums: LocalSums
     sample: Sample
     request: Request
@@ -70,14 +68,14 @@ class LocalProblem(NamedTuple):
         return jnp.arange(self.sample.n_bins, dtype=jnp.int32) if self.targets is None else self.targets.bin
 
     def weighted_ranking(self) -> Ranking:
-        """With a weight that is needed for each set."""
+        """The ranking of weighted rows, with the weight that each set needs."""
         assert self.targets is not None
         assert self.targets.needed is not None
         needed = jnp.where(self.targets.wanted, self.targets.needed, 0)
         return Ranking(self.sample.rank_bins, self.row_weights, needed)
 
     def sandwich(self) -> Sandwich:
-        """With an entry for each set."""
+        """The k-th score and the rows in doubt of each set."""
         sample = self.sample
         targets = self.targets
         scores = self.sums.scores
@@ -86,16 +84,13 @@ class LocalProblem(NamedTuple):
             return Sandwich.by_sorting(
                 sample.kernel, scores, self.weighted_ranking(), self.bins(), sample.n_bins, method
             )
-        plan = current_plan()
-        if sample.most_rows <= plan.sorted_rows:  # Copies of a small sample are sorted, as it would be alone.
-            plan = dataclasses.replace(plan, sorted_rows=len(sample.y))
-        with tracing_with(plan):
+        with sorting_copies_alike(sample.most_rows, len(sample.y)):
             ranking = Ranking(sample.rank_bins, None, self.request.needed)
             by_bin = Sandwich.by_selection(sample.kernel, scores, ranking, method)
         return by_bin if targets is None else by_bin.of_groups(targets.bin)
 
     def test(self, sandwich: Sandwich, number: Int[Array, ""]) -> RankTest:
-        """For the set of this number."""
+        """The rank test of the set of this number."""
 
         def scores_of(rows: Array) -> AugmentedScores:
             baseline = unmarked(self.sample.kernel, take(self.sums.scores, rows))
@@ -107,7 +102,7 @@ class LocalProblem(NamedTuple):
     def search(
         self, test_of: Callable[[Array], RankTest], searched: Bool[Array, " q"], whole: Bool[Array, " q"]
     ) -> Sets:
-        """As `level_sets`, for any number of sets."""
+        """Find the `searched` sets, a tile at a time. Those that are `whole` get all y, and any other is empty."""
 
         def solve(numbers: Array, searched: Array, whole: Array) -> Sets:
             return level_sets(
@@ -123,8 +118,8 @@ class LocalProblem(NamedTuple):
         if self.targets is None or self.targets.needed is None:
             numbers = jnp.arange(len(searched), dtype=jnp.int32)
             return map_tiles(solve, numbers, searched, whole, tile=current_plan().sets)
-        # The sets of one bin are nested, since each needs more weight than the one before. But a set that is left to
-        # another program comes out empty here, and so it ends a chain.
+        # The sets of one bin are nested, since each needs more weight than the one before. A set that is neither
+        # searched nor whole comes out empty, which says nothing of its neighbours. So they go into different chains.
         links = jnp.where(self.targets.wanted & (searched | whole), self.targets.bin, self.sample.n_bins)
         chain = running_sum((links != jnp.roll(links, 1)).astype(jnp.int32))
         return solve_nested(
@@ -132,29 +127,6 @@ class LocalProblem(NamedTuple):
         )
 
 
-class _Searched(NamedTuple):
-    """What a search found, and what it left."""
-
-    sets: Sets
-    vanished: Array  # [q]
-    any_vanished: Array
-    any_sparse: Array | None  # None if it left no sparse set
-
-
-@staged
-def local_sets(problem: LocalProblem) -> Sets:
-    """The sets of a problem's targets."""
-    # With weights there is a search for each distinct query, which is long however few the rows are.
-    search = _short_search if problem.sample.weight is None else _long_search
-    found = search(problem, with_sparse=is_in_program())
-    if found.any_sparse is not None and jax.device_get(found.any_sparse):
-        found = _long_search(problem, with_sparse=True)
-    if problem.sample.kernel is not GAUSSIAN:
-        return found.sets
-    return branch(found.any_vanished, lambda: _with_vanished_sets(problem, found.vanished, found.sets), found.sets)
-
-
-@program
 def by_needed_weight(sample: Sample, queries: Queries, request: Request) -> WeightedTargets:
     """Weighted queries in order of bin and of the weight that their members must beat."""
     weights = sample.weights()
@@ -165,27 +137,48 @@ def by_needed_weight(sample: Sample, queries: Queries, request: Request) -> Weig
     return WeightedTargets(take_rows(Targets(queries.bin, queries.wanted, needed), order), place, weights.rows)
 
 
-def _search(problem: LocalProblem, *, with_sparse: bool) -> _Searched:
-    sample = problem.sample
+class FoundSets(NamedTuple):
+    """What a search found, and what it left."""
+
+    sets: Sets
+    vanished: Array  # [q]: the sets that `with_vanished_sets` must fill in
+    any_vanished: Array
+    any_sparse: Array | None = None  # If true, nothing was searched, and `search_any` must do it.
+
+
+def search_unless_sparse(problem: LocalProblem) -> FoundSets:
+    """Search by a visit to each row in doubt, unless a bin is too sparse for that."""
     sandwich = problem.sandwich()
-    whole = sandwich.needed <= 0
-    searched = ~whole & ~sandwich.vanished
-    test_of = functools.partial(problem.test, sandwich)
-    any_sparse = None
-    if problem.request.method == "exact" and sample.most_rows > DIRECT_ROWS:
-        sparse = searched & is_sparse(sandwich)
-        if with_sparse:
-            baseline = unmarked(sample.kernel, problem.sums.scores)
-            orders = TwoOrders.of(sample, baseline, problem.row_weights, any_of(sparse))
-            test_of = functools.partial(_test_with_sparse, problem, without_rows(sandwich, sparse), orders, sparse)
-        else:
-            any_sparse = any_of(sparse)
-            searched &= ~any_sparse
-    return _Searched(problem.search(test_of, searched, whole), sandwich.vanished, any_of(sandwich.vanished), any_sparse)
+    any_sparse = any_of(_sparse_sets(sandwich)) if _can_be_sparse(problem) else None
+    searched = _needs_search(sandwich) if any_sparse is None else _needs_search(sandwich) & ~any_sparse
+    sets = problem.search(functools.partial(problem.test, sandwich), searched, sandwich.needed <= 0)
+    return FoundSets(sets, sandwich.vanished, any_of(sandwich.vanished), any_sparse)
 
 
-_short_search = program(_search)
-_long_search = heavy_program(_search)
+def search_any(problem: LocalProblem) -> FoundSets:
+    """Search all sets. In a sparse bin a candidate is ranked against the rows near it, and in any other as usual."""
+    if not _can_be_sparse(problem):
+        return search_unless_sparse(problem)
+    sandwich = problem.sandwich()
+    sparse = _sparse_sets(sandwich)
+    baseline = unmarked(problem.sample.kernel, problem.sums.scores)
+    orders = TwoOrders.of(problem.sample, baseline, problem.row_weights, any_of(sparse))
+    test_of = functools.partial(_test_with_sparse, problem, without_rows(sandwich, sparse), orders, sparse)
+    sets = problem.search(test_of, _needs_search(sandwich), sandwich.needed <= 0)
+    return FoundSets(sets, sandwich.vanished, any_of(sandwich.vanished))
+
+
+def _needs_search(sandwich: Sandwich) -> Bool[Array, " q"]:
+    return (sandwich.needed > 0) & ~sandwich.vanished
+
+
+def _can_be_sparse(problem: LocalProblem) -> bool:
+    """Only an exact set has rows in doubt, and in a small sample a visit to all of them costs little."""
+    return problem.request.method == "exact" and problem.sample.most_rows > DIRECT_ROWS
+
+
+def _sparse_sets(sandwich: Sandwich) -> Bool[Array, " q"]:
+    return _needs_search(sandwich) & is_sparse(sandwich)
 
 
 def _test_with_sparse(
@@ -194,8 +187,8 @@ def _test_with_sparse(
     return orders.test(problem.test(sandwich, number), take(sparse, number), take(sandwich.needed, number))
 
 
-@program
-def _with_vanished_sets(problem: LocalProblem, vanished: Bool[Array, " q"], sets: Sets) -> Sets:
+def with_vanished_sets(problem: LocalProblem, vanished: Bool[Array, " q"], sets: Sets) -> Sets:
+    """Put in the sets whose k-th score has vanished: all y near enough to a row."""
     # A member beats k rows, so one of them has a gap no larger than that of the k-th marked score.
     sample = problem.sample
     marked = problem.sums.marked_scores(sample)

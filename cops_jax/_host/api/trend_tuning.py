@@ -1,21 +1,21 @@
-"""The band of `fit`. By default it departs from `tune` in two ways: it may rank residuals, and it prefers one piece.
+"""Tuning for a user who chooses no score. Unlike `tune`, it may rank residuals, and it prefers sets of one piece.
 
 Every choice sees only the tuning half, so coverage holds within each bin of x either way.
 """
 
 import dataclasses
-from argparse import Namespace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import polars as pl
 
-import cops_jax as cops
-from cops_jax._core.bands import Trend
+from cops_jax._core.bands import Band, Trend
 from cops_jax._core.tuning.candidates import MULTIPLES, default_bins
+from cops_jax._core.tuning.tuned import Tuned
 from cops_jax._host.api.covariates import read_x
+from cops_jax._host.api.fit import fit
 from cops_jax._host.api.trends import learn_trend
+from cops_jax._host.api.tune import tune
 from cops_jax._host.scales import resolution_of, rules_of_thumb, silvermans_rule
 
 _MOST_TUNING_ROWS = 2**17  # More would cost seconds, and hardly change the choice.
@@ -26,46 +26,50 @@ _PRICE_OF_ONE_PIECE = 1.2  # the most, as a ratio of lengths. A wide bandwidth s
 
 
 class TunedBand(NamedTuple):
-    band: cops.Band
+    """What `tune_around_trend` gives."""
+
+    band: Band
     trend: Trend  # for the point prediction, whether or not the band ranks its residuals
     gain: float  # how many times as long the sets would be if it did not
 
 
-def tune_band(x: pl.DataFrame, y: np.ndarray, arguments: Namespace) -> TunedBand:
-    """In float64, which the caller has turned on."""
-    score = arguments.score or "local"
+def tune_around_trend(
+    x: Any, y: np.ndarray, alpha: float, seed: int, given_score: str | None, bounds: tuple[float, float] | None
+) -> TunedBand:
+    """Tune on a frame x, in float64, which the caller has turned on. A `given_score` leaves all to `tune`."""
+    score = given_score or "local"
     n_tuning = min(len(y) // 2, _MOST_TUNING_ROWS)
     own_split = None
-    if arguments.score is None or len(y) > 2 * _MOST_TUNING_ROWS:
-        own_split = np.random.default_rng(arguments.seed).permutation(len(y)) >= n_tuning
+    if given_score is None or len(y) > 2 * _MOST_TUNING_ROWS:
+        own_split = np.random.default_rng(seed).permutation(len(y)) >= n_tuning
 
-    def tune(response: np.ndarray, **options: Any) -> cops.Tuned:
-        key = jax.random.key(arguments.seed)
-        bins = _candidate_bins(n_tuning, x.width, score)
-        return cops.tune(key, x, response, arguments.alpha, bins, score=score, ranked=own_split, **options)
+    def tuned_on(response: np.ndarray, **options: Any) -> Tuned:
+        key = jax.random.key(seed)
+        bins = _candidate_bins(n_tuning, x.shape[1], score)
+        return tune(key, x, response, alpha, bins, score=score, ranked=own_split, **options)
 
-    of_y = tune(y, bounds=arguments.bounds)
+    of_y = tuned_on(y, bounds=bounds)
     tuning = ~np.asarray(of_y.ranked)
     numbers = np.asarray(read_x(of_y.band, x, stacklevel=1))
     trend, held_out = learn_trend(numbers[tuning], y[tuning])
-    if arguments.score is not None:
+    if given_score is not None:
         return TunedBand(of_y.band, trend, 1)
 
     residuals = y - trend(numbers)
     residuals[tuning] = held_out
     # Residuals hide the step to which y was rounded. A bandwidth under it would give a comb.
     step = resolution_of(y[tuning])
-    of_residuals = tune(residuals, multiples=np.maximum(MULTIPLES, step / (silvermans_rule(held_out) or np.inf)))
+    of_residuals = tuned_on(residuals, multiples=np.maximum(MULTIPLES, step / (silvermans_rule(held_out) or np.inf)))
     finer = max(of_y, of_residuals, key=lambda tuned: int(tuned.bins))  # A trend never costs the guarantee a bin.
     with np.errstate(all="ignore"):
         gain = _of_candidate(of_y.objective, of_y) / _of_candidate(of_residuals.objective, finer)
     if not gain > 1 + _LEAST_GAIN + n_tuning**-0.5:
-        return TunedBand(_smoothed(of_y, of_y, x, y, step, arguments.alpha), trend, 1)
-    band = _smoothed(of_residuals, finer, x, residuals, step, arguments.alpha)
+        return TunedBand(_smoothed(of_y, of_y, x, y, step, alpha), trend, 1)
+    band = _smoothed(of_residuals, finer, x, residuals, step, alpha)
     return TunedBand(dataclasses.replace(band, bounds=of_y.band.bounds, _trend=trend), trend, float(gain))
 
 
-def _of_candidate(values: Any, chooser: cops.Tuned) -> np.ndarray:
+def _of_candidate(values: Any, chooser: Tuned) -> np.ndarray:
     """The entry of these values for the partition that was chosen."""
     return np.asarray(values)[np.asarray(chooser.candidates).tolist().index(int(chooser.bins))]
 
@@ -75,9 +79,7 @@ def _candidate_bins(rows: int, dimensions: int, score: str) -> list[int]:
     return [1, 2] if score == "local" and dimensions > 3 else default_bins(rows, dimensions, score)
 
 
-def _smoothed(
-    tuned: cops.Tuned, chooser: cops.Tuned, x: pl.DataFrame, y: np.ndarray, step: float, alpha: float
-) -> cops.Band:
+def _smoothed(tuned: Tuned, chooser: Tuned, x: Any, y: np.ndarray, step: float, alpha: float) -> Band:
     """The band over `chooser`'s bins, in which each bin has the widest bandwidth that is as short as any, up to chance.
 
     The shortest bandwidth follows the noise. So narrow ones count only where they clearly beat a single interval,
@@ -105,7 +107,7 @@ def _smoothed(
     multiples = np.where(is_short, grid, 0).max(axis=0)
     rules, _ = rules_of_thumb(tuning_y, bins, partition.n_bins)
     bounds = np.asarray(tuned.band.bounds)
-    return cops.fit(x, y, partition, np.maximum(multiples * rules, step), bounds=bounds, ranked=ranked)
+    return fit(x, y, partition, np.maximum(multiples * rules, step), bounds=bounds, ranked=ranked)
 
 
 def _shortest_interval(values: np.ndarray, alpha: float) -> float:

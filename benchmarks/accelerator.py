@@ -26,7 +26,7 @@ from jax.experimental import topologies
 from benchmarks import workloads
 from benchmarks.harness import parse, publish, table
 from benchmarks.workloads import BUILT, COUNTED
-from cops_jax._host.sweep.layout import Layout
+from cops_jax._host.sweep.batches import Layout
 from cops_jax._host.sweep.tracing import trace
 
 MOST_BYTES = 2e9

@@ -3,7 +3,7 @@
 from cops_jax._core.bands import Band, Partition
 from cops_jax._core.density import Kernel
 from cops_jax._core.level_sets import Sets
-from cops_jax._core.tuning.tuned import Tuned
+from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax._host.api.bandwidths import rule_of_thumb, theorem_rates
 from cops_jax._host.api.bins import edge_bins, label_bins, quantile_bins, uniform_bins
 from cops_jax._host.api.covariates import SmallBinWarning

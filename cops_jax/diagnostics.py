@@ -4,7 +4,7 @@ All take sets or regions for one alpha, and run in NumPy, so they cannot be trac
 """
 
 import dataclasses
-from typing import Any, NamedTuple, overload
+from typing import NamedTuple, overload
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import stats
 from cops_jax._base import inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
-from cops_jax._host.api.learned import Regions
+from cops_jax._host.api.regions import Regions
 from cops_jax.pickles import register_record
 
 __all__ = [
@@ -137,7 +137,9 @@ def coverage(sets: Sets | Regions, y: ArrayLike) -> float:
     return float(_covered(sets, y).mean())
 
 
-def coverage_by(sets: Sets | Regions, y: ArrayLike, groups: Any = None, *, confidence: float = 0.95) -> Coverage:
+def coverage_by(
+    sets: Sets | Regions, y: ArrayLike, groups: ArrayLike | None = None, *, confidence: float = 0.95
+) -> Coverage:
     """Coverage for each label in `groups`, such as `band.partition.assign(x)`; by default, overall."""
     covered = _covered(sets, y)
     labels = np.full(len(covered), "all") if groups is None else np.asarray(groups)

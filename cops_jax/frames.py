@@ -1,6 +1,6 @@
 """Prediction sets as tidy frames."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,10 +8,16 @@ from cops_jax._base.inputs import ArrayLike, check_choice
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.extras import require
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
 __all__ = ["to_frame"]
 
 
-def to_frame(sets: Sets, *, alpha: ArrayLike | None = None, index: Any = None, library: str = "pandas") -> Any:
+def to_frame(
+    sets: Sets, *, alpha: ArrayLike | None = None, index: ArrayLike | None = None, library: str = "pandas"
+) -> "pd.DataFrame | pl.DataFrame":
     """A frame with one line per interval: `row`, `piece`, `lower`, `upper` and `merged`.
 
     An empty set keeps one line, with NaN ends, so that no row goes missing.

@@ -4,8 +4,8 @@
 The functions are pure, and work under `jit` and `vmap`. `cops_jax.save` and `cops_jax.load` take their bands.
 """
 
-from cops_jax._core.learned import Curves, LearnedBand
-from cops_jax._core.learned.several import Mixtures
-from cops_jax._host.api.learned import Regions, fit, p_values, predict
+from cops_jax._core.learned import Curves, LearnedBand, Mixtures
+from cops_jax._host.api.learned import fit, p_values, predict
+from cops_jax._host.api.regions import Regions
 
 __all__ = ["Curves", "LearnedBand", "Mixtures", "Regions", "fit", "p_values", "predict"]

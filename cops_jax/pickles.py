@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from cops_jax._base import to_device
+from cops_jax._base import AnyArray, to_device
 
 __all__ = ["restore"]
 
@@ -79,11 +79,11 @@ def register_record(name: str, cls: type, fields: str, build: Callable[..., Any]
     register(name, [cls], write, lambda state: (build or cls)(**state))
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return isinstance(value, np.ndarray | jax.Array)
 
 
-def _is_registered(value: Any) -> bool:
+def _is_registered(value: object) -> bool:
     return type(value) in _registered
 
 
@@ -95,7 +95,7 @@ def _map_arrays(function: Callable[[Any], Any], state: State) -> State:
     return jax.tree.map(lambda leaf: function(leaf) if _is_array(leaf) else leaf, state, is_leaf=_is_registered)
 
 
-def _fits_jax(array: Any) -> bool:
+def _fits_jax(array: AnyArray) -> bool:
     """Whether JAX, as it is set now, would hold this array without rounding it."""
     return jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
 

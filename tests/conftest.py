@@ -18,8 +18,8 @@ import jax
 import numpy as np
 import pytest
 
-from cops_jax._base.compiling import programs
-from cops_jax._cli.cache import remove_damaged
+from cops_jax._base import programs
+from cops_jax._cli.process import remove_damaged
 from tests.support.checks import precision
 
 

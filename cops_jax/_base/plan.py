@@ -133,7 +133,7 @@ def platform() -> str:
 
 
 @contextlib.contextmanager
-def running_on(device: Any) -> Iterator[None]:
+def running_on(device: jax.Device | None) -> Iterator[None]:
     """Plan and compile a block for this device. None changes nothing."""
     token = _device.set(device or _device.get())
     try:
@@ -159,7 +159,7 @@ def tracing_with(plan: Plan) -> Iterator[None]:
 
 @contextlib.contextmanager
 def quick_to_compile() -> Iterator[None]:
-    """For a part of a program whose run time hardly counts beside the rest. It takes forms with fewer kernels."""
+    """Trace a block in forms with fewer kernels. It suits one whose run time hardly counts beside the rest."""
     plan = current_plan()
     relaxed = dataclasses.replace(
         plan, compared_rows=max(plan.compared_rows, 2**14), lattice_rows=min(2 * plan.lattice_rows, _MOST_ON_LATTICE)
@@ -170,7 +170,7 @@ def quick_to_compile() -> Iterator[None]:
 
 @contextlib.contextmanager
 def sorting_copies_alike(rows: int, in_all_copies: int) -> Iterator[None]:
-    """If a sample of so many rows would be sorted, and not selected from, then so are its copies together."""
+    """Trace a block that sorts all copies of a sample, if it would sort one of them and not select from it."""
     plan = current_plan()
     with tracing_with(dataclasses.replace(plan, sorted_rows=in_all_copies) if rows <= plan.sorted_rows else plan):
         yield

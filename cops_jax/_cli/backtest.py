@@ -2,7 +2,7 @@
 
 import contextlib
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -12,18 +12,29 @@ import cops_jax as cops
 from cops_jax import online
 from cops_jax._base import inputs
 from cops_jax._cli.answers import set_columns
-from cops_jax._cli.outputs import check_outputs, place_for_summary
-from cops_jax._cli.rows import Rows, given_hints
-from cops_jax._cli.showing import Line, aligned, percent, picture_format, print_summary, save_picture
+from cops_jax._cli.outputs import (
+    SummaryLine,
+    aligned,
+    check_outputs,
+    percent,
+    picture_format,
+    place_for_summary,
+    print_summary,
+    save_picture,
+)
+from cops_jax._cli.rows import FileRows, given_hints
 from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
 from cops_jax._host.devices import host_float64
 from cops_jax._host.files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIRST_ROWS = 200  # These place the edges of the bins, and have a bin of their own. So no set rests on a later row.
 
 
 class _Series(NamedTuple):
-    rows: Rows
+    rows: FileRows
     y: pl.Series
     forecast: pl.Series
     x: pl.Series
@@ -81,7 +92,7 @@ def _read(arguments: Namespace) -> _Series:
     ]:
         if name is not None:
             wanted.setdefault(name_key(name), Wanted(name, kind))
-    rows = Rows.read(arguments.table, list(wanted.values()), given_hints(arguments))
+    rows = FileRows.read(arguments.table, list(wanted.values()), given_hints(arguments))
     columns = dict(zip(wanted, rows.values, strict=True))
     y, forecast, x = (
         columns[name_key(name)] for name in (arguments.y, arguments.forecast, arguments.x or arguments.forecast)
@@ -98,8 +109,8 @@ def _read(arguments: Namespace) -> _Series:
     return _Series(rows, y, forecast, x, time)
 
 
-def _check_order(rows: Rows, time: pl.Series) -> None:
-    """A row that came too early would let a set see the future."""
+def _check_order(rows: FileRows, time: pl.Series) -> None:
+    """Refuse rows that are out of order, since one that came too early would let a set see the future."""
     if time.dtype == pl.String:
         raise ValueError(f"Column {time.name!r} holds neither dates nor numbers. For dates, give --date-format.")
     if time.has_nulls():
@@ -136,7 +147,7 @@ def _summary(series: _Series, bins: _Bins, sets: cops.Sets, arguments: Namespace
     counted = ~np.isnan(y) & ~np.isnan(bins.of_row)
     members = [(name, counted & (bins.of_row == place)) for place, name in enumerate(bins.names)]
     lines = [
-        Line(name, f"{rows.sum():,}", f"{covered[rows].mean():.3f}", f"{np.median(length[rows]):.4g}")
+        SummaryLine(name, f"{rows.sum():,}", f"{covered[rows].mean():.3f}", f"{np.median(length[rows]):.4g}")
         for name, rows in members + [("all rows", counted)] * (len(members) > 1)
         if rows.any()
     ]
@@ -144,12 +155,12 @@ def _summary(series: _Series, bins: _Bins, sets: cops.Sets, arguments: Namespace
     return (
         f"{percent(arguments.alpha)} sets for {series.y.name} around {series.forecast.name}, {arguments.horizon} "
         f"step(s) ahead: {len(y):,} rows, of which {np.isinf(length).sum():,} got the whole line.\n\n"
-        f"{aligned([Line(series.x.name, 'rows', 'coverage', 'median length'), *lines])}\n\n"
+        f"{aligned([SummaryLine(series.x.name, 'rows', 'coverage', 'median length'), *lines])}\n\n"
         f"A bin of n rows has fewer than {arguments.alpha:g} n + {excess:g} misses. No single row has a promise."
     )
 
 
-def _draw(figure: Any, series: _Series, sets: cops.Sets, alpha: float) -> None:
+def _draw(figure: "Figure", series: _Series, sets: cops.Sets, alpha: float) -> None:
     from cops_jax import plot
 
     figure.set_size_inches(9, 5.5)

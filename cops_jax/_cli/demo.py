@@ -6,17 +6,19 @@ import itertools
 import os
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import cops_jax as cops
-from cops_jax._cli.outputs import check_outputs
-from cops_jax._cli.showing import Line, aligned, picture_format, save_picture
+from cops_jax._cli.outputs import SummaryLine, aligned, check_outputs, picture_format, save_picture
 from cops_jax._core.level_sets import describe
 from cops_jax._host.devices import on_host
 from cops_jax._host.files import replacing
 from cops_jax.datasets import load_cars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @on_host()
@@ -35,14 +37,15 @@ def run(arguments: Namespace) -> None:
     sets = cops.predict(band, medians)
     names = band.partition._names()
     lines = [
-        Line(names[b], str(band.counts[b]), f"{medians[b]:g}", describe(sets.lower[b], sets.upper[b])) for b in range(8)
+        SummaryLine(names[b], str(band.counts[b]), f"{medians[b]:g}", describe(sets.lower[b], sets.upper[b]))
+        for b in range(8)
     ]
-    print(aligned([Line("horsepower", "rows", "median", "mpg"), *lines]))
+    print(aligned([SummaryLine("horsepower", "rows", "median", "mpg"), *lines]))
     if arguments.plot is None and importlib.util.find_spec("matplotlib") is None:
         print("\nFor a picture, install the 'plot' extra.")
         return
 
-    def draw(figure: Any) -> None:
+    def draw(figure: "Figure") -> None:
         from cops_jax import plot
 
         plot.band(band, x, y, ax=figure.subplots()).set(xlabel="horsepower", ylabel="mpg")

@@ -42,7 +42,7 @@ def _run(arguments: Namespace) -> int:
 
 
 def _fail(message: str) -> int:
-    """A library that we quote may have put several lines into the message."""
+    """Print an error on one line, though a library that we quote may have put several into it."""
     line = " ".join(filter(None, map(str.strip, message.splitlines())))
     print(f"cops-jax: error: {line}", file=sys.stderr)
     return 2

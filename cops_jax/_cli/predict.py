@@ -7,12 +7,9 @@ from typing import Any
 
 from cops_jax import _saving
 from cops_jax._base import inputs
-from cops_jax._cli.answers import answer
-from cops_jax._cli.outputs import check_outputs, place_for_summary
-from cops_jax._cli.predictors import BandPredictor, ModelPredictor, Predictor
-from cops_jax._cli.remembered import Remembered
-from cops_jax._cli.rows import Rows, given_hints
-from cops_jax._cli.showing import percent, print_summary
+from cops_jax._cli.answers import BandPredictor, ModelPredictor, Predictor, answer
+from cops_jax._cli.outputs import check_outputs, percent, place_for_summary, print_summary
+from cops_jax._cli.rows import FileRows, Remembered, given_hints
 from cops_jax._cli.tables import Wanted, find_column, name_key, note, table_format, write_table
 from cops_jax._core.bands import Band
 from cops_jax._core.learned import LearnedBand
@@ -44,7 +41,7 @@ def run(arguments: Namespace) -> None:
     ]
     hints = given_hints(arguments)
     hints = hints._replace(na=[*remembered.na, *hints.na])
-    rows = Rows.read(arguments.table, wanted, hints)
+    rows = FileRows.read(arguments.table, wanted, hints)
     for column, values in zip(columns, rows.values, strict=True):
         if column.time is not None:
             rows.check_kind_of_time(values, column.time)
@@ -103,7 +100,10 @@ def _responses(path: str, fitted: Any, notes: dict[str, Any], given: list[str] |
 
 
 def _in_fitted_order(wanted: Sequence[str], fitted: Sequence[str] | None) -> list[str]:
-    """A name that was fitted takes its own place. Other names fill the remaining places in their order."""
+    """Put the wanted names into the order of the fitted ones.
+
+    A name that was fitted takes its own place. Other names fill the remaining places in their order.
+    """
     keys = [name_key(name) for name in fitted or ()]
     given = {name_key(name): name for name in wanted}
     if not len(keys) == len(set(keys)) == len(given) == len(wanted):

@@ -5,7 +5,6 @@ import importlib
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,13 +12,13 @@ import numpy as np
 from cops_jax._base import check_not_forked
 
 
-def float64(enabled: bool = True) -> AbstractContextManager[Any]:
+def float64(enabled: bool = True) -> AbstractContextManager[object]:
     """Set JAX's precision for a block. Never enter this inside a function that a user may trace."""
     home = "jax" if hasattr(jax, "enable_x64") else "jax.experimental"  # It moved in JAX 0.8.
     return importlib.import_module(home).enable_x64(enabled)
 
 
-def host_device() -> Any:
+def host_device() -> jax.Device:
     """This process's CPU, or its first device if JAX was started without a CPU backend."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -54,8 +53,11 @@ def host_float64() -> Iterator[None]:
         yield
 
 
-def without_mesh() -> AbstractContextManager[Any]:
-    """Entered even if no mesh is set, so that calls inside and outside a mesh share compiled code."""
+def without_mesh() -> AbstractContextManager[object]:
+    """Unset the mesh for a block.
+
+    Enter it even if none is set, so that calls with and without one share compiled code.
+    """
     try:
         return jax.set_mesh(None)
     except ValueError:  # Older JAX takes only a mesh.

@@ -115,7 +115,10 @@ class Archive:
                 self.manifest: dict[str, Any] = {**json.loads(member.read(_LARGEST_MANIFEST))}
 
     def _check_index(self) -> None:
-        """No checksum covers a zip's index, and a member that it loses would pass for one that is optional."""
+        """Check a zip's index.
+
+        No checksum covers it, and a member that it loses would pass for one that is optional.
+        """
         members = self._zip.infolist()
         for member in members:
             self._zip.open(member).close()  # This compares the name in the index with that above the member.

@@ -1,11 +1,11 @@
 """The scale of a sample, and the bandwidths that follow from it. In NumPy they need no compile."""
 
-from typing import Any
-
 import numpy as np
 
+from cops_jax._base import AnyArray
 
-def power_of_two(size: Any) -> Any:
+
+def power_of_two(size: AnyArray) -> AnyArray:
     """The one at or under a size. Dividing by it keeps squares within the range of floats, and rounds nothing."""
     return np.ldexp(0.5, np.frexp(size)[1])
 

@@ -21,7 +21,7 @@ _LONGEST_TURN = 2.0
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, or fewer if `OMP_NUM_THREADS` says so, as it does in joblib's workers."""
+    """The cores that this process may run on, or fewer if `OMP_NUM_THREADS` says so, as it does in joblib's workers."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return min(cores, int(limit)) if limit.isdecimal() and int(limit) else cores

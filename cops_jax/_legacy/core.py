@@ -12,7 +12,7 @@ import numpy as np
 from cops_jax._core.bands import Band, Boxes, Labels, Whole
 from cops_jax._core.density import Kernel
 from cops_jax._core.level_sets import Sets
-from cops_jax._core.tuning.tuned import Tuned
+from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax._legacy.names import serve, serve_collector, serve_converter, serve_maker
 from cops_jax.pickles import State, restore
 

@@ -62,7 +62,7 @@ def serve_released_names(estimator: type) -> None:
 def upgraded(part: str, fields: State, version: int) -> State:
     """The fields of a part of some version, with those that later versions added."""
     for added_in, additions in _ADDED.items():
-        if added_in > version:
+        if added_in >= version:  # A version may have gained fields before it was released.
             fields = additions.get(part, {}) | fields
     if part == "columns" and version < 3:
         labels = {name: (own, len(own) >= _KEPT_LABELS) for name, own in fields["categories"].items()}

@@ -12,8 +12,21 @@ from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import check_band, without_codes
 from cops_jax._host.api.predict import p_value_grid, predict, predict_quietly
 from cops_jax._host.extras import require
-from cops_jax.plot._covariate import STEPS, Covariate
-from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, bars, dots, level_of, name_axes, name_of, span
+from cops_jax.plot._drawing import (
+    BLUE,
+    INK,
+    RED,
+    STEPS,
+    Covariate,
+    add_legend,
+    axis,
+    bars,
+    dots,
+    level_of,
+    name_axes,
+    name_of,
+    span,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +84,7 @@ def band(
     return ax
 
 
-def _queries_for(model: Any, x: Any, covariate: Covariate) -> tuple[np.ndarray, Any]:
+def _queries_for(model: Any, x: ArrayLike, covariate: Covariate) -> tuple[np.ndarray, Any]:
     """Places on the axis, and the X that asks an estimator about them.
 
     Floats get an even grid. Of anything else the model may know only the values that occur.
@@ -89,12 +102,12 @@ def _queries_for(model: Any, x: Any, covariate: Covariate) -> tuple[np.ndarray, 
     return at, _as_model_takes(model, x, column)
 
 
-def _rows_of(x: Any, rows: np.ndarray) -> Any:
+def _rows_of(x: ArrayLike, rows: np.ndarray) -> Any:
     (column,) = inputs.split_columns(x)
     return column.iloc[rows] if hasattr(column, "iloc") else column[rows]
 
 
-def _as_model_takes(model: Any, x: Any, column: Any) -> Any:
+def _as_model_takes(model: Any, x: ArrayLike, column: ArrayLike) -> Any:
     """Values of the one covariate, in the kind of X that was fitted."""
     if not hasattr(model, "feature_names_in_"):
         return np.asarray(column)[:, None] if hasattr(model, "n_features_in_") else np.asarray(column)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cops_jax._base import inputs
-from cops_jax._core.tuning.tuned import Tuned
+from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax.diagnostics import Coverage
 from cops_jax.plot._drawing import BLUE, RED, add_legend, axis, level_of, name_axes, name_ticks, pyplot
 

@@ -1,10 +1,13 @@
-"""What all plots share: axes, their names, legends, data as dots and sets as bars."""
+"""What all plots share: axes of numbers, dates or labels, their names, legends, data as dots and sets as bars."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cops_jax._base import inputs
+from cops_jax._base.inputs import ArrayLike, Clock, Code, Names
+from cops_jax._base.inputs.times import DURATIONS, TIMES_OF_DAY, ZONED_DATES
+from cops_jax._core.bands import Band, Boxes, Labels
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.extras import require
 
@@ -20,12 +23,22 @@ INK = "#222222"
 _OVERRUN = 100  # how many times the range of y an unbounded set is drawn past it
 _OUR_LEGEND = "cops_jax"
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_dates = require("matplotlib.dates", "plot")
+
+STEPS = 400
+
+_UNITS = {DURATIONS: " (days)", ZONED_DATES: " (UTC)"}
+_WITHOUT_DATES = {"zero_formats": ["%H:%M"] * 5 + ["%H:%M:%S"], "offset_formats": [""] * 5 + ["%H:%M"]}
+
 
 def axis(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def span(*values: Any, margin: float) -> tuple[float, float]:
+def span(*values: ArrayLike, margin: float) -> tuple[float, float]:
     """Limits around all finite values."""
     joined = np.concatenate([np.ravel(part) for part in values if part is not None]).astype(np.float64)
     finite = joined[np.isfinite(joined)]
@@ -49,12 +62,12 @@ def name_axes(ax: "Axes", x: str, y: str) -> None:
 
 
 def literal(text: str) -> str:
-    """Text between dollar signs would be set as mathematics, without them."""
+    """Escape dollar signs, since text between them would be set as mathematics."""
     return text.replace("$", r"\$")
 
 
-def level_of(alpha: Any) -> str:
-    """Such as "90%"."""
+def level_of(alpha: ArrayLike) -> str:
+    """The level 1 - alpha as text, such as "90%"."""
     return f"{100 * (1 - float(inputs.as_alpha(alpha, scalar=True))):.4g}%"
 
 
@@ -74,7 +87,7 @@ def add_legend(ax: "Axes") -> None:
 
 
 def _leave_room(ax: "Axes") -> None:
-    """For the legend, above what is drawn. Limits that the user has set stay."""
+    """Leave room for the legend, above what is drawn. Limits that the user has set stay."""
     if ax.get_autoscaley_on() and ax.get_yscale() == "linear":
         ax.set_ymargin(max(ax.get_ymargin(), 0.13))
 
@@ -117,3 +130,55 @@ def name_ticks(ax: "Axes", labels: Any) -> None:
     shown = np.arange(len(labels))[:: len(labels) // 20 + 1]
     names = [literal(str(labels[place])) for place in shown]
     ax.set_xticks(shown, names, rotation=0 if sum(map(len, names)) < 40 else 90)
+
+
+class Covariate(NamedTuple):
+    """One covariate along the x axis: its values as the numbers that a band takes, and how to show those."""
+
+    values: np.ndarray
+    code: Code
+    name: str
+
+    @classmethod
+    def read(cls, x: Any, fitted: Band | None = None) -> "Covariate":
+        """Read x as the band does, if there is one."""
+        columns = None if fitted is None else fitted.columns
+        x = inputs.match_columns(x, columns)
+        codes = inputs.learn_codes(x) if fitted is None else fitted.partition._codes
+        matrix = np.asarray(inputs.as_matrix("x", inputs.encode(x, codes)), np.float64)
+        if matrix.shape[1] != 1:
+            raise ValueError(f"x has {matrix.shape[1]} columns, but this plot needs one. Use cops_jax.plot.rows.")
+        code = codes[0] if codes else None
+        unit = _UNITS.get(code.kind, "") if isinstance(code, Clock) else ""
+        return cls(matrix[:, 0], code, name_of(x, columns[0] if columns else "x") + unit)
+
+    def strips(self, fitted: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Strips of the axis that never straddle a bin's edge: their left ends, middles and right ends."""
+        partition = fitted.partition
+        if isinstance(partition, Labels):
+            labels = np.arange(partition.n_bins, dtype=np.float64)
+            return labels - 0.4, labels, labels + 0.4
+        is_flat = fitted.score == "local" and fitted._trend is None
+        cuts = np.linspace(*span(self.values, margin=0.02), 2 if is_flat else STEPS)
+        if isinstance(partition, Boxes):
+            edges = np.asarray(partition.edges[0])
+            cuts = np.union1d(cuts, edges[(edges > cuts[0]) & (edges < cuts[-1])])
+        return cuts[:-1], (cuts[:-1] + cuts[1:]) / 2, cuts[1:]
+
+    def place(self, values: np.ndarray) -> np.ndarray:
+        """Where such numbers lie on the axis. Matplotlib counts dates in days too, from another origin."""
+        return values if self._clock is None else values + _dates.date2num(self._clock.decode(np.zeros(1)))
+
+    def mark_ticks(self, ax: "Axes") -> None:
+        """Show dates as dates, and labels by name."""
+        if isinstance(self.code, Names):
+            name_ticks(ax, self.code.labels)
+        elif self._clock is not None:
+            ax.xaxis_date()
+            formats = _WITHOUT_DATES if self._clock.kind == TIMES_OF_DAY else {}
+            ax.xaxis.set_major_formatter(_dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), **formats))
+
+    @property
+    def _clock(self) -> Clock | None:
+        """The code, if the axis shows dates or times of day."""
+        return self.code if isinstance(self.code, Clock) and self.code.kind != DURATIONS else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from cops_jax._base import inputs
 from cops_jax._base.inputs import ArrayLike
-from cops_jax._host.api.learned import Regions
+from cops_jax._host.api.regions import Regions
 from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, level_of, name_axes, span
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def _fill(ax: "Axes", found: Regions, ranges: list[np.ndarray], color: str, is_u
 
 
 def _points(name: str, values: Any, found: Regions) -> np.ndarray:
-    """[n, 2]"""
+    """[n, 2] Points of two outputs."""
     if values is None:
         return np.empty((0, 2))
     points = inputs.as_array(name, inputs.match_outputs(values, found.names, name))

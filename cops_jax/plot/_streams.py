@@ -7,8 +7,7 @@ import numpy as np
 from cops_jax._base import inputs
 from cops_jax._base.inputs import ArrayLike, Names
 from cops_jax._core.level_sets import Sets
-from cops_jax.plot._covariate import Covariate
-from cops_jax.plot._drawing import BLUE, INK, RED, add_legend, axis, bars, level_of, name_axes, name_of
+from cops_jax.plot._drawing import BLUE, INK, RED, Covariate, add_legend, axis, bars, level_of, name_axes, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +35,13 @@ class _Steps(NamedTuple):
 
 
 def stream(
-    found: Sets, y: ArrayLike, time: Any = None, alpha: float = 0.1, *, color: str = BLUE, ax: "Axes | None" = None
+    found: Sets,
+    y: ArrayLike,
+    time: ArrayLike | None = None,
+    alpha: float = 0.1,
+    *,
+    color: str = BLUE,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The sets of a series through time, with y and its misses. `alpha` is that of the sets, for the legend."""
     inputs.as_alpha(alpha, scalar=True)
@@ -56,7 +61,13 @@ def stream(
 
 
 def rolling_coverage(
-    found: Sets, y: ArrayLike, time: Any = None, alpha: float = 0.1, *, window: int = 100, ax: "Axes | None" = None
+    found: Sets,
+    y: ArrayLike,
+    time: ArrayLike | None = None,
+    alpha: float = 0.1,
+    *,
+    window: int = 100,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The share of the last `window` steps that were covered, beside 1 - alpha. Steps without y do not count."""
     inputs.as_alpha(alpha, scalar=True)

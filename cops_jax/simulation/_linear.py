@@ -1,10 +1,8 @@
 """The textbook band that the paper compares with."""
 
-from typing import Any
-
 import numpy as np
 
-from cops_jax._base import inputs
+from cops_jax._base import AnyArray, inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
 
@@ -36,9 +34,9 @@ def linear_band(x: ArrayLike, y: ArrayLike, x_new: ArrayLike, alpha: float = 0.1
     variance = np.sum((target - design @ slope) ** 2) / freedom
     leverage = np.sum(queries @ (solver @ solver.T) * queries, axis=1)
     half = t.ppf(1 - level / 2, freedom) * np.sqrt(variance * (1 + leverage))
-    ends: Any = queries @ slope + np.array([[-1], [1]]) * half
+    ends: AnyArray = queries @ slope + np.array([[-1], [1]]) * half
     if reciprocal:
         ends = np.divide(1, ends[::-1], out=np.full_like(ends, np.inf), where=ends[::-1] > 0)
         ends[1, np.isinf(ends[0])] = -np.inf
-    merged: Any = np.zeros(len(new), bool)
+    merged: AnyArray = np.zeros(len(new), bool)
     return Sets(ends[0, :, None], ends[1, :, None], merged)

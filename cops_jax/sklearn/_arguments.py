@@ -1,17 +1,31 @@
 """Checks on the estimator's settings, and on what only some of them allow."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 
 from cops_jax._base import inputs
+from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.bands import SCORES
 from cops_jax.sklearn._learning.built_in_model import built_in_model
-from cops_jax.sklearn._learning.model_traits import is_sample_weight, sample_weight_option
+from cops_jax.sklearn._learning.point_models import is_sample_weight, sample_weight_option
 from cops_jax.sklearn._ranking.paper_route import MOST_COVARIATES
-from cops_jax.sklearn._reading.layout import Columns
-from cops_jax.sklearn._reading.rows import Rows
+from cops_jax.sklearn._reading.layout import TableLayout
+from cops_jax.sklearn._reading.rows import TableLike, TableRows
+
+
+class Configured(Protocol):
+    """The settings of a `COPSRegressor`, as the user gave them."""
+
+    estimator: BaseEstimator | None
+    prefit: bool
+    bins: int | None
+    density: str
+    adjust_centre: bool
+    cv: Any
+    route: str
 
 
 class TrainingOptions(NamedTuple):
@@ -21,7 +35,7 @@ class TrainingOptions(NamedTuple):
     sample_weight: np.ndarray | None  # [n] with a mean of 1, for the learners of the centre
 
 
-def training_options(model: Any, given: dict[str, Any], X: Any, n: int) -> TrainingOptions:
+def training_options(model: Configured, given: dict[str, Any], X: TableLike, n: int) -> TrainingOptions:
     """Check the further arguments of `fit`, and name `sample_weight` as the model takes it."""
     options = {name: value for name, value in given.items() if not is_sample_weight(name)}
     weighted = [name for name, value in given.items() if is_sample_weight(name) and value is not None]
@@ -47,7 +61,7 @@ def training_options(model: Any, given: dict[str, Any], X: Any, n: int) -> Train
     return TrainingOptions({sample_weight_option(model.estimator): plain} | options, relative)
 
 
-def _as_sample_weight(name: str, values: Any, n: int) -> np.ndarray:
+def _as_sample_weight(name: str, values: ArrayLike, n: int) -> np.ndarray:
     weights = inputs.as_vector(name, values).astype(np.float64)
     if len(weights) != n:
         raise ValueError(f"{name} has shape {weights.shape}. Give one weight for each of the {n} rows.")
@@ -58,7 +72,7 @@ def _as_sample_weight(name: str, values: Any, n: int) -> np.ndarray:
     return weights
 
 
-def check_cv(model: Any, weights: np.ndarray | None, memberships: Any) -> None:
+def check_cv(model: Configured, weights: np.ndarray | None, memberships: ArrayLike | None) -> None:
     """Refuse what cross-conformal sets cannot be combined with."""
     clashes = {
         "prefit=True": model.prefit,
@@ -71,7 +85,7 @@ def check_cv(model: Any, weights: np.ndarray | None, memberships: Any) -> None:
         raise ValueError(f"cv= and {name} do not go together, since each fold trains and ranks by itself. Drop one.")
 
 
-def check_for_several_outputs(model: Any, memberships: Any) -> None:
+def check_for_several_outputs(model: Configured, memberships: ArrayLike | None) -> None:
     """Refuse what only a y of one column can be combined with."""
     clashes = {
         "cv=": model.cv is not None,
@@ -82,14 +96,14 @@ def check_for_several_outputs(model: Any, memberships: Any) -> None:
         raise ValueError(f"{name} is only for a y of one column. Drop it, or fit one estimator for each output.")
 
 
-def learns_density(model: Any) -> bool | None:
+def learns_density(model: Configured) -> bool | None:
     """Whether a learned density gives the sets. None leaves that to the training rows."""
     if model.density == "auto" and model.cv is None and model.adjust_centre:
         return None
     return bool(model.density == "learned")
 
 
-def paper_density(model: Any, layout: Columns, grouped: bool) -> str | None:
+def paper_density(model: Configured, layout: TableLayout, grouped: bool) -> str | None:
     """One of the paper's own scores, or "auto", if they apply; and otherwise None."""
     inputs.check_choice("density", model.density, ("auto", "learned", "kernel", *SCORES))
     inputs.check_choice("route", model.route, ("auto", "model"))
@@ -110,8 +124,8 @@ def paper_density(model: Any, layout: Columns, grouped: bool) -> str | None:
     return None
 
 
-def check_for_built_in_model(layout: Columns, rows: Rows) -> None:
-    """With no estimator, X has to be a table, and no other model is there to make sense of an infinite value."""
+def check_for_built_in_model(layout: TableLayout, rows: TableRows) -> None:
+    """Refuse an X that is no table, or has an infinite value. Only a user's own model could make sense of those."""
     if layout.picked is not None and not sparse.issparse(rows.given):
         raise ValueError(
             "With no estimator, X must be a table or a sparse matrix. Reshape your data to (rows, columns), or pass "

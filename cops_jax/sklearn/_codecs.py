@@ -12,37 +12,30 @@ from typing import Any, NamedTuple
 
 from cops_jax._legacy import estimators as legacy
 from cops_jax.pickles import PART, VERSION, State, check_version, register
-from cops_jax.sklearn._answering.atoms import Observed
-from cops_jax.sklearn._answering.distribution import Distribution
+from cops_jax.sklearn._answering.distribution import Distribution, Observed
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._density.forest_weights import ForestWeights
 from cops_jax.sklearn._density.mixture_networks import MixtureNetworks
 from cops_jax.sklearn._density.stack import Stack
-from cops_jax.sklearn._learning.anchors import Anchors
+from cops_jax.sklearn._learning.built_in_model import Boosted, Line, SparseLine
 from cops_jax.sklearn._learning.centre import Centre, Member
-from cops_jax.sklearn._learning.forecaster import Forecaster
-from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine
+from cops_jax.sklearn._learning.forecaster import Forecaster, Spread
+from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine, Trees
 from cops_jax.sklearn._learning.layers import Layer
 from cops_jax.sklearn._learning.networks import Networks
-from cops_jax.sklearn._learning.plain_models import Boosted, Line, SparseLine
 from cops_jax.sklearn._learning.point_models import JointModels, Models, own_copy
-from cops_jax.sklearn._learning.predictor import FoldModel, Predictor
-from cops_jax.sklearn._learning.spread import Spread
+from cops_jax.sklearn._learning.predictor import Anchors, FoldModel, Predictor
 from cops_jax.sklearn._learning.standard_scores import Features, Knots
-from cops_jax.sklearn._learning.trees import Trees
-from cops_jax.sklearn._outputs.centre import JointCentre
 from cops_jax.sklearn._outputs.experts import Experts
 from cops_jax.sklearn._outputs.fitted import JointSplit
-from cops_jax.sklearn._outputs.predictor import JointForecaster
-from cops_jax.sklearn._outputs.sources import GatedExperts, LocalEllipsoid
-from cops_jax.sklearn._outputs.stack import JointStack
+from cops_jax.sklearn._outputs.forecaster import JointCentre, JointForecaster
+from cops_jax.sklearn._outputs.stack import GatedExperts, JointStack, LocalEllipsoid
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
-from cops_jax.sklearn._reading.groups import Groups
-from cops_jax.sklearn._reading.layout import Columns
-from cops_jax.sklearn._reading.memberships import Memberships
-from cops_jax.sklearn._reading.outputs import Outputs
+from cops_jax.sklearn._reading.groups import Groups, Memberships
+from cops_jax.sklearn._reading.layout import TableLayout
+from cops_jax.sklearn._reading.responses import Outputs
 from cops_jax.sklearn._reading.time_units import TimeType, TimeUnits
 
 
@@ -119,7 +112,7 @@ _PREDICTOR = "columns models forecaster predicts_centre anchors"
 
 CODECS = [
     # What X and y looked like
-    Codec("columns", Columns, "names width categories dates picked kinds time_units labels spans"),
+    Codec("columns", TableLayout, "names width categories dates picked kinds time_units labels spans"),
     Codec("time units", TimeUnits, "library types"),
     Codec("time type", TimeType, "key dtype zone"),
     Codec("groups", Groups, "columns labels"),

@@ -11,27 +11,23 @@ from sklearn.utils.validation import check_is_fitted
 from cops_jax._base import check_not_forked, fetch, inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
-from cops_jax._host.api.learned import as_output_bounds
+from cops_jax._host.api.densities import as_output_bounds
 from cops_jax._host.api.notices import note_dependence, waiting_for
 from cops_jax._host.devices import host_float64
 from cops_jax._host.progress import progress_bar
 from cops_jax.learned import Regions
 from cops_jax.sklearn import _arguments as arguments
-from cops_jax.sklearn._answering.answers import SetAnswers
-from cops_jax.sklearn._answering.asking import Answers, point_predictions
+from cops_jax.sklearn._answering.answers import Answers, SetAnswers, point_predictions
 from cops_jax.sklearn._codecs import read_state, write_state
-from cops_jax.sklearn._learning.model_traits import takes_missing_values, takes_sparse
+from cops_jax.sklearn._learning.point_models import takes_missing_values, takes_sparse
 from cops_jax.sklearn._one_output import OneOutputRecipe
-from cops_jax.sklearn._outputs.answers import RegionAnswers
-from cops_jax.sklearn._outputs.fitted import JointSplit
+from cops_jax.sklearn._outputs.fitted import JointSplit, RegionAnswers
 from cops_jax.sklearn._outputs.recipe import SeveralOutputsRecipe
 from cops_jax.sklearn._ranking.splits import Split, Subjects, cross_splits, single_split, warn_if_rows_repeat
-from cops_jax.sklearn._reading.groups import Groups
-from cops_jax.sklearn._reading.layout import Columns
-from cops_jax.sklearn._reading.memberships import Memberships
-from cops_jax.sklearn._reading.outputs import Outputs, has_several_columns
-from cops_jax.sklearn._reading.responses import as_response
-from cops_jax.sklearn._reading.rows import as_given, count_rows
+from cops_jax.sklearn._reading.groups import Groups, Memberships
+from cops_jax.sklearn._reading.layout import TableLayout
+from cops_jax.sklearn._reading.responses import Outputs, as_response, has_several_columns
+from cops_jax.sklearn._reading.rows import TableLike, as_given, count_rows
 from cops_jax.sklearn._recipe import Data, FitSettings, Outcome, Recipe
 
 
@@ -84,7 +80,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        estimator: Any = None,
+        estimator: BaseEstimator | None = None,
         alpha: float = 0.1,
         random_state: Any = 0,
         *,
@@ -112,13 +108,13 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     @waiting_for("training the models and choosing bandwidths")
     def fit(
         self,
-        X: Any,
+        X: TableLike,
         y: ArrayLike,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         *,
-        subjects: Any = None,
+        subjects: ArrayLike | None = None,
         shift_weights: ArrayLike | None = None,
-        memberships: Any = None,
+        memberships: ArrayLike | None = None,
         **options: Any,
     ) -> Self:
         """Split, train, tune and rank.
@@ -142,7 +138,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         bins = None if self.bins is None else inputs.as_count("bins", self.bins)
         X = as_given(X)
         random = check_random_state(self.random_state)
-        layout = Columns.learn(X)
+        layout = TableLayout.learn(X)
         n = count_rows(X)
         outputs = Outputs.learn(y) if has_several_columns(y) else None
         with host_float64():
@@ -211,7 +207,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             bar.update(bar.total - bar.n)
         return outcomes
 
-    def _publish(self, outcomes: list[Outcome], layout: Columns, units: Subjects) -> None:
+    def _publish(self, outcomes: list[Outcome], layout: TableLayout, units: Subjects) -> None:
         """Set the fitted attributes."""
 
         def each(values: list[Any]) -> Any:
@@ -239,20 +235,20 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             self.bandwidth_ = each([np.array(split.band.bandwidth) for split in splits])
         self.band_ = each([split.band for split in splits])
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """[q] The model's point prediction; for several outputs, [q, d]."""
         self._check_query(as_given(X), stacklevel=2)
         return point_predictions(self._splits, X)
 
     def predict_set(
         self,
-        X: Any,
+        X: TableLike,
         alpha: ArrayLike | None = None,
         *,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         max_intervals: int = 8,
         shift_weights: ArrayLike | None = None,
-        memberships: Any = None,
+        memberships: ArrayLike | None = None,
     ) -> Sets | Regions:
         """The rows' `Sets` in y's units, or for several outputs `Regions`. A vector of alphas adds a leading axis."""
         alpha = self.alpha if alpha is None else alpha
@@ -260,12 +256,12 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     def predict_interval(
         self,
-        X: Any,
+        X: TableLike,
         alpha: ArrayLike | None = None,
         *,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         shift_weights: ArrayLike | None = None,
-        memberships: Any = None,
+        memberships: ArrayLike | None = None,
     ) -> np.ndarray:
         """[q, 2] The smallest interval around each set. It covers at least as often as the set.
 
@@ -276,7 +272,12 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         return self._answers(X, groups).hulls(alpha, shift_weights, memberships)
 
     def predict_quantiles(
-        self, X: Any, levels: ArrayLike, *, groups: Any = None, shift_weights: ArrayLike | None = None
+        self,
+        X: TableLike,
+        levels: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        shift_weights: ArrayLike | None = None,
     ) -> np.ndarray:
         """[q, levels] Quantiles of y, or [q] for one level. Each is a one-sided bound within every bin.
 
@@ -287,10 +288,10 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     def predict_cdf(
         self,
-        X: Any,
+        X: TableLike,
         y: ArrayLike,
         *,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         key: jax.Array | None = None,
         shift_weights: ArrayLike | None = None,
     ) -> np.ndarray:
@@ -305,22 +306,22 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     def p_values(
         self,
-        X: Any,
+        X: TableLike,
         y: ArrayLike,
         *,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         key: jax.Array | None = None,
         shift_weights: ArrayLike | None = None,
-        memberships: Any = None,
+        memberships: ArrayLike | None = None,
     ) -> np.ndarray:
         """[q] The conformal p-value of each pair. A JAX `key` gives smoothed ones."""
         return self._answers(X, groups).p_values(y, key, shift_weights, memberships)
 
-    def assign_bins(self, X: Any, *, groups: Any = None) -> np.ndarray:
+    def assign_bins(self, X: TableLike, *, groups: ArrayLike | None = None) -> np.ndarray:
         """[q] The bin of each row. The guarantee holds within each of these. With `cv` they are the groups."""
         return self._answers(X, groups).bins()
 
-    def _check_query(self, X: Any, stacklevel: int, *, reads_groups: bool = False) -> Columns:
+    def _check_query(self, X: TableLike, stacklevel: int, *, reads_groups: bool = False) -> TableLayout:
         check_is_fitted(self)
         check_not_forked()
         layout = self._splits[0].predictor.layout
@@ -329,7 +330,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         layout.warn_of_unseen_labels(X, stacklevel + 1, skip=has_own_warning)
         return layout
 
-    def _answers(self, X: Any, groups: Any) -> Answers:
+    def _answers(self, X: TableLike, groups: ArrayLike | None) -> Answers:
         X = as_given(X)
         layout = self._check_query(X, stacklevel=3, reads_groups=True)
         self._splits[0].predictor.check_unchanged()

@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import Pipeline
@@ -26,7 +27,7 @@ from cops_jax._host.stored import entries
 from cops_jax._host.stored.entries import MODEL_FORMAT
 from cops_jax.sklearn._codecs import as_plain
 from cops_jax.sklearn._estimator import COPSRegressor
-from cops_jax.sklearn._learning.plain_models import Boosted, Line, SparseLine
+from cops_jax.sklearn._learning.built_in_model import Boosted, Line, SparseLine
 
 _VERSION = 2  # Version 1 differs only in that it holds pickle state 2.
 _ENTRIES: dict[str, Any] = {"model": dict, "digest": str, "notes": dict}
@@ -36,7 +37,7 @@ _TYPE = "_cops_jax_type"
 _RANDOM = "numpy.random.RandomState"
 
 
-def write(file: BinaryIO, model: Any, notes: Mapping[str, Any]) -> None:
+def write(file: BinaryIO, model: BaseEstimator, notes: Mapping[str, Any]) -> None:
     if not isinstance(model, COPSRegressor):
         raise TypeError(f"Expected a band, a stream's state or a COPSRegressor; got {type(model).__name__}.")
     check_is_fitted(model)
@@ -62,7 +63,7 @@ def write(file: BinaryIO, model: Any, notes: Mapping[str, Any]) -> None:
     write_archive(file, manifest, packer.arrays, indent=None)
 
 
-def _as_known_types(value: Any) -> Any:
+def _as_known_types(value: object) -> Any:
     if type(value) in _PLAIN_FORMS:
         return as_plain(_PLAIN_FORMS[type(value)].of(value))
     if (reduced := pickles._reduced(value)) and reduced[0] in _CORE_TYPES:
@@ -99,7 +100,10 @@ def read(path: PathLike, archive: Archive) -> COPSRegressor:
 
 
 def _with_objects(value: Any) -> Any:
-    """With the bands and partitions rebuilt. No other type can be named, so reading runs no code of the file's."""
+    """Rebuild the bands and partitions in a state.
+
+    No other type can be named, so reading runs no code of the file's.
+    """
     if type(value) is list:
         return [_with_objects(entry) for entry in value]
     if type(value) is not dict:
@@ -183,7 +187,7 @@ class _Unpacker:
         return self.arrays[name]
 
 
-def _digest(packed: Any, arrays: Mapping[str, np.ndarray]) -> str:
+def _digest(packed: object, arrays: Mapping[str, np.ndarray]) -> str:
     """SHA-256 of the JSON and the arrays. It does not depend on the machine's byte order, or on a file's layout."""
     found = hashlib.sha256(json.dumps(packed).encode())
     for name, array in sorted(arrays.items()):

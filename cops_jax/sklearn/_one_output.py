@@ -13,15 +13,14 @@ import numpy as np
 
 from cops_jax._core.bands import Band
 from cops_jax._host.devices import host_float64
-from cops_jax.sklearn._answering.atoms import Observed
-from cops_jax.sklearn._answering.distribution import Distribution
+from cops_jax.sklearn._answering.distribution import Distribution, Observed
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Examples
 from cops_jax.sklearn._learning.point_models import Models
 from cops_jax.sklearn._ranking.learned_route import BinnedRows, LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
-from cops_jax.sklearn._ranking.model_trials import Merit, Residuals
+from cops_jax.sklearn._ranking.model_trials import Performance, Residuals
 from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_on_split
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._recipe import Data, Learned, Outcome, Recipe, Training, in_numpy
@@ -32,7 +31,7 @@ Ranker: TypeAlias = Callable[[np.ndarray], Any]
 _PRICE_OF_LEAVING_BOXES = 1.2  # Coverage within boxes of x is worth sets that are so many times as long.
 
 
-class _Ranking(NamedTuple):
+class _KernelFit(NamedTuple):
     """The outcome of a route that ranks a kernel's density."""
 
     route: ModelRoute | PaperRoute
@@ -40,12 +39,12 @@ class _Ranking(NamedTuple):
     bins: np.ndarray  # of every row
     ranked: np.ndarray
     candidates: list[dict[str, Any]]
-    merit: Merit
+    performance: Performance
     rank: Ranker | None  # None on the paper's route
 
 
 class OneOutputRecipe(Recipe[Forecast]):
-    """From one split of the rows to a `FittedSplit`."""
+    """The steps from one split of the rows to a `FittedSplit`."""
 
     steps = 9  # five folds, the forecaster, two for a learned density, and the band
 
@@ -79,9 +78,9 @@ class OneOutputRecipe(Recipe[Forecast]):
         return outcome
 
     def _with_learned_density(
-        self, outcome: Outcome, ranking: _Ranking, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split
+        self, outcome: Outcome, ranking: _KernelFit, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split
     ) -> tuple[Outcome, Ranker | None]:
-        """If a learned density does better on the training rows, or is insisted on, it gives the sets."""
+        """Let a learned density give the sets, if it does better on the training rows or is insisted on."""
         forecaster = outcome.fitted.predictor.forecaster
         assert isinstance(forecaster, Forecaster)
         y = (data.y - forecaster.middle) / forecaster.unit
@@ -98,8 +97,8 @@ class OneOutputRecipe(Recipe[Forecast]):
         if trial is None:
             return outcome, ranking.rank
         entry = {"response": "learned", "bin_by": ranking.route.bin_by, "bins": n_bins, "bandwidths": None}
-        outcome = outcome._replace(candidates=[*outcome.candidates, entry | trial.merit._asdict()])
-        if not (self.settings.learns or trial.beats(ranking.merit, self.settings.alpha)):
+        outcome = outcome._replace(candidates=[*outcome.candidates, entry | trial.performance._asdict()])
+        if not (self.settings.learns or trial.beats(ranking.performance, self.settings.alpha)):
             return outcome, ranking.rank
         rank = rows.ranker(trial.stack, split.ranked, data.weights)
         route = LearnedRoute(trial.stack, in_numpy(rank(ranking.ranked)))
@@ -120,8 +119,8 @@ class OneOutputRecipe(Recipe[Forecast]):
         fitted = dataclasses.replace(outcome.fitted, group_bands=bands)
         return Outcome(fitted, np.concatenate([outcome.ranked, *groups]), outcome.candidates)
 
-    def _by_kernel(self, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split) -> _Ranking:
-        """By the paper's own scores where they apply, unless nothing insists on them and residuals do far better."""
+    def _by_kernel(self, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split) -> _KernelFit:
+        """Rank by the paper's scores where they apply, unless nothing insists on them and residuals do far better."""
         is_free = self.settings.density == "auto"
         if self.settings.density is None or (is_free and np.isnan(numbers[split.training]).any()):
             return self._by_residuals(forecast, data, split)
@@ -134,16 +133,16 @@ class OneOutputRecipe(Recipe[Forecast]):
             return self._by_residuals(forecast, data, split)
         return ranking
 
-    def _by_covariates(self, numbers: np.ndarray, data: Data, split: Split, density: str) -> _Ranking:
+    def _by_covariates(self, numbers: np.ndarray, data: Data, split: Split, density: str) -> _KernelFit:
         route = PaperRoute.learn(numbers[split.training])
         x = route(numbers).x
         band, ranked, tried = tune_on_split(
             x, data.y, split, data.weights, self.settings.seed, self.settings.alpha, self.settings.bins, density
         )
         bins = np.asarray(band.partition.assign(x))
-        return _Ranking(route, band, bins, ranked, tried, Merit(min(own["length"] for own in tried)), None)
+        return _KernelFit(route, band, bins, ranked, tried, Performance(min(own["length"] for own in tried)), None)
 
-    def _by_residuals(self, forecast: Forecast, data: Data, split: Split) -> _Ranking:
+    def _by_residuals(self, forecast: Forecast, data: Data, split: Split) -> _KernelFit:
         residuals = Residuals(forecast, data.groups, data.y, split, self.settings.alpha)
         best, trials = residuals.choose(1 if self.settings.cross else self.settings.bins)
         band, ranked = residuals.rank(best, data.weights, trim=data.weights is None and not self.settings.cross)
@@ -153,17 +152,17 @@ class OneOutputRecipe(Recipe[Forecast]):
             only_these = dataclasses.replace(residuals, split=split._replace(ranked=rows))
             return only_these.rank(best, data.weights, trim=False)[0]
 
-        return _Ranking(best.route, band, bins, ranked, [trial.report() for trial in trials], best.merit, rank)
+        return _KernelFit(best.route, band, bins, ranked, [trial.report() for trial in trials], best.performance, rank)
 
 
-def _residuals_win(forecast: Forecast, y: np.ndarray, rows: np.ndarray, paper: _Ranking, alpha: float) -> bool:
+def _residuals_win(forecast: Forecast, y: np.ndarray, rows: np.ndarray, paper: _KernelFit, alpha: float) -> bool:
     """Whether, on the training rows, a plain interval around the centre is clearly shorter than the paper's sets."""
     centre, spread = forecast.take(rows)
     length = 2 * np.quantile(np.abs(y[rows] - centre) / spread, 1 - alpha) * spread.mean()
-    return bool(length * (_PRICE_OF_LEAVING_BOXES + len(rows) ** -0.5) < paper.merit.length < np.inf)
+    return bool(length * (_PRICE_OF_LEAVING_BOXES + len(rows) ** -0.5) < paper.performance.length < np.inf)
 
 
-def _distribution(forecast: Forecast, data: Data, ranked: np.ndarray, ranking: _Ranking) -> Distribution:
+def _distribution(forecast: Forecast, data: Data, ranked: np.ndarray, ranking: _KernelFit) -> Distribution:
     residuals = ((data.y - forecast.centre) / forecast.spread)[ranked]
     weights = None if data.weights is None else data.weights[ranked]
     observed = Observed(data.y, *forecast).take(ranked)

@@ -8,17 +8,17 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 
 from cops_jax.sklearn._arguments import TrainingOptions
-from cops_jax.sklearn._learning.anchors import Anchors
 from cops_jax.sklearn._learning.built_in_model import MOST_TREES, built_in_model, fit_boosting
 from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
 from cops_jax.sklearn._learning.point_models import JointModels, Models, take_prefit
-from cops_jax.sklearn._learning.predictor import Forecasts, Predictor
+from cops_jax.sklearn._learning.predictor import Anchors, Forecasts, Predictor
 from cops_jax.sklearn._learning.trainer import Trainer, at_least_two, fit_as_it_is, options_for
 from cops_jax.sklearn._ranking.splits import Split
-from cops_jax.sklearn._reading.layout import Columns
-from cops_jax.sklearn._reading.rows import Rows, TableLike
+from cops_jax.sklearn._reading.layout import TableLayout
+from cops_jax.sklearn._reading.rows import TableLike, TableRows
 
 F = TypeVar("F")
 B = TypeVar("B")
@@ -30,7 +30,7 @@ Training: TypeAlias = Callable[[np.ndarray], tuple[Models, np.ndarray]]
 class FitSettings(NamedTuple):
     """The checked settings of the estimator."""
 
-    estimator: Any
+    estimator: BaseEstimator | None
     prefit: bool
     adjust_centre: bool
     alpha: float
@@ -45,7 +45,7 @@ class Data(NamedTuple):
     """The checked arguments of `fit`, with one entry for each row."""
 
     X: TableLike
-    layout: Columns
+    layout: TableLayout
     y: np.ndarray
     groups: np.ndarray
     subjects: np.ndarray
@@ -113,7 +113,7 @@ class Recipe(abc.ABC, Generic[F]):
         return outcome
 
     def _train(
-        self, X: TableLike, rows: Rows, y: np.ndarray, folds: np.ndarray, options: dict[str, Any]
+        self, X: TableLike, rows: TableRows, y: np.ndarray, folds: np.ndarray, options: dict[str, Any]
     ) -> tuple[Models, np.ndarray]:
         """Train the user's model or the built-in one on each fold, and predict each row by one that did not see it."""
         settings = self.settings

@@ -16,8 +16,8 @@ from cops_jax._host.threads import in_turn
 from cops_jax._legacy.estimators import second_shift_weights
 from cops_jax.sklearn._codecs import read_shift_state, write_shift_state
 from cops_jax.sklearn._learning.point_models import own_copy
-from cops_jax.sklearn._reading.layout import Columns
-from cops_jax.sklearn._reading.rows import as_given, count_rows
+from cops_jax.sklearn._reading.layout import TableLayout
+from cops_jax.sklearn._reading.rows import TableLike, as_given, count_rows
 
 
 class ShiftEstimator(BaseEstimator):
@@ -36,16 +36,16 @@ class ShiftEstimator(BaseEstimator):
         classifier_: the fitted copy.
     """
 
-    def __init__(self, classifier: Any = None, *, clip: float = 0.01) -> None:
+    def __init__(self, classifier: BaseEstimator | None = None, *, clip: float = 0.01) -> None:
         self.classifier = classifier
         self.clip = clip
 
-    def fit(self, X: Any, X_new: Any) -> Self:
+    def fit(self, X: TableLike, X_new: TableLike) -> Self:
         """Learn from rows of the old distribution and rows of the new one."""
         if not 0 < self.clip < 0.5:
             raise ValueError(f"clip must lie strictly between 0 and 0.5; got {self.clip}.")
         X = as_given(X)
-        columns = Columns.learn(X).with_values(X, np.arange(count_rows(X)))
+        columns = TableLayout.learn(X).with_values(X, np.arange(count_rows(X)))
         _check_table(X, columns)
         columns.warn_if_dates_are_in_doubt(X, stacklevel=2)
         columns.warn_of_unseen_labels(X_new, stacklevel=2, reader="ShiftEstimator")
@@ -62,7 +62,7 @@ class ShiftEstimator(BaseEstimator):
         self._clips_weights = True
         return self
 
-    def _unfitted(self, old_rows: int, new_rows: int) -> Any:
+    def _unfitted(self, old_rows: int, new_rows: int) -> BaseEstimator:
         if self.classifier is None:
             # The gradient of the mean loss shrinks with the share of the rarer rows, so the tolerance must too.
             tolerance = 1e-4 * min(10 * min(old_rows, new_rows) / (old_rows + new_rows), 1)
@@ -72,7 +72,7 @@ class ShiftEstimator(BaseEstimator):
             raise ValueError("classifier needs predict_proba. Use one that has it, such as LogisticRegression.")
         return classifier
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """[n] The weight of each row, for `shift_weights=` or `weights=`."""
         check_is_fitted(self)
         columns = self._layout
@@ -93,7 +93,7 @@ class ShiftEstimator(BaseEstimator):
         super().__setstate__(read_shift_state(state))
 
 
-def _check_table(X: Any, columns: Columns) -> None:
+def _check_table(X: TableLike, columns: TableLayout) -> None:
     if columns.picked is None:
         return
     if sparse.issparse(X):

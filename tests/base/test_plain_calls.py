@@ -10,7 +10,7 @@ import pytest
 
 import cops_jax as cops
 from cops_jax._base import plan as plans
-from cops_jax._base.compiling import programs, transfers
+from cops_jax._base import programs, transfers
 from cops_jax._base.inputs import arrays
 from cops_jax._host.api import fit as fit_module
 from cops_jax._host.api import notices

@@ -6,7 +6,7 @@ import sys
 import pytest
 from jax._src.compilation_cache import compress_executable
 
-from cops_jax._cli import cache
+from cops_jax._cli import process
 
 
 def entry(folder, number, content):
@@ -19,11 +19,11 @@ def test_a_cut_entry_is_removed_even_after_it_passed_a_check(tmp_path, rng):
     packed = compress_executable(rng.bytes(1000))
     whole = entry(tmp_path, 1, packed)
     cut = entry(tmp_path, 2, packed)
-    cache.remove_damaged(tmp_path)
+    process.remove_damaged(tmp_path)
     assert cut.exists()
     cut.write_bytes(packed[:500])
     empty = entry(tmp_path, 3, b"")
-    cache.remove_damaged(tmp_path)
+    process.remove_damaged(tmp_path)
     assert [path.exists() for path in (whole, cut, empty)] == [True, False, False]
 
 
@@ -31,7 +31,7 @@ def test_the_entries_that_were_used_last_are_kept(tmp_path):
     paths = [entry(tmp_path, number, bytes(100)) for number in range(4)]
     for path, used in zip(paths, [40, 10, 30, 20], strict=True):
         os.utime(path, (used, 1))
-    cache.trim(tmp_path, 250)
+    process.trim(tmp_path, 250)
     assert [path.exists() for path in paths] == [True, False, True, False]
 
 
@@ -40,8 +40,8 @@ def test_other_files_stay(tmp_path):
     (tmp_path / f"link-{0:064x}-cache").symlink_to(tmp_path / "my-cache")
     (tmp_path / f"folder-{0:064x}-cache").mkdir()
     before = set(tmp_path.iterdir())
-    cache.remove_damaged(tmp_path)
-    cache.trim(tmp_path, 0)
+    process.remove_damaged(tmp_path)
+    process.trim(tmp_path, 0)
     assert before <= set(tmp_path.iterdir())
 
 
@@ -54,5 +54,5 @@ def test_with_no_home_there_is_no_cache(tmp_path, monkeypatch):
     monkeypatch.delenv("HOME", raising=False)
     monkeypatch.delenv("XDG_CACHE_HOME")
     monkeypatch.setattr("pwd.getpwuid", no_such_user)
-    assert cache.own_folder() is None
+    assert process.own_folder() is None
     assert not os.listdir()

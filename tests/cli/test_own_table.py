@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cops_jax as cops
-from cops_jax._cli.fitting.covariates import other_columns
+from cops_jax._cli.fit_table import other_columns
 from cops_jax._cli.main import main
 from cops_jax._cli.tables import Hints, read_table
 from cops_jax.sklearn import COPSRegressor

@@ -12,7 +12,7 @@ import pytest
 
 from cops_jax._cli.arguments import parse
 from cops_jax._cli.main import main
-from cops_jax._cli.remembered import Remembered
+from cops_jax._cli.rows import Remembered
 from tests.support import STORED
 
 FIT = ["fit", "train.csv", "--x", "x", "--y", "y"]

@@ -93,7 +93,8 @@ import jax, jaxtyping, beartype, numpy as np
 def functions_only(function):
     return function if function.__name__ == "__init__" else beartype.beartype(function)
 
-layers = ["cops_jax._base.arrays", "cops_jax._base.compiling", "cops_jax._core"]
+layers = [f"cops_jax._base.{name}" for name in ("packed", "programs", "segments", "sorting", "tiles", "transfers")]
+layers.append("cops_jax._core")
 with jaxtyping.install_import_hook(layers, "__main__.functions_only"):
     from cops_jax._base import sizes
     from tests.core.test_transforms import assert_it_lowers_for_accelerators

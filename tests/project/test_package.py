@@ -1,6 +1,7 @@
 """How the package is put together."""
 
 import ast
+import collections
 import subprocess
 import sys
 from pathlib import Path
@@ -69,6 +70,12 @@ def test_imports_run_one_way():
             package, *parts = name.split(".")
             other = layer(parts)
             assert package != "cops_jax" or other == own or DEPTH[other] > DEPTH[own], f"{path} imports {other}"
+
+
+def test_no_two_classes_share_a_name():
+    classes = (node for path in PACKAGE.rglob("*.py") for node in nodes(path) if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_an_assignment_has_a_line_to_itself():

@@ -8,7 +8,7 @@ import pytest
 
 from cops_jax._base import inputs
 from cops_jax._cli.tables import Hints, Kind, Wanted, read_table
-from cops_jax._cli.tables.cells.values import read_values
+from cops_jax._cli.tables.values import read_values
 from cops_jax.sklearn._reading.column_as_numbers import as_numbers, date_format
 
 MOMENTS = [datetime.datetime(2023, 11, 20, 13, 5), datetime.datetime(1999, 2, 28, 1, 30)]

@@ -20,8 +20,8 @@ from cops_jax import learned
 from cops_jax._core.ranks import weights as whole_weights
 from cops_jax.sklearn import COPSRegressor
 from cops_jax.sklearn._density.mixture import Mixture
-from cops_jax.sklearn._learning.anchors import Anchors
-from cops_jax.sklearn._ranking.cuts import _edges
+from cops_jax.sklearn._learning.predictor import Anchors
+from cops_jax.sklearn._ranking.model_route import _edges
 from tests.support import ROOT, other_cpu_worker
 
 

@@ -26,7 +26,6 @@ from cops_jax._base.inputs.codes import (
     split_columns,
     write_codes,
 )
-from cops_jax._base.inputs.ends import as_ends, in_order
 from cops_jax._base.inputs.labels import MISSING_LABEL, Names, as_labels, is_missing
 from cops_jax._base.inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
 from cops_jax._base.inputs.times import (
@@ -45,11 +44,12 @@ from cops_jax._base.inputs.values import (
     X64_CURE,
     as_bounds,
     as_sample,
+    as_weights,
     check_finite,
     check_labels,
     check_precision,
+    check_some_weight,
     reject_rows,
     rows_on_host,
     some_rows,
 )
-from cops_jax._base.inputs.weights import as_weights, check_some_weight

@@ -11,14 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike as NumpyArrayLike
 
-from cops_jax._base import is_tied_elsewhere, is_traced, replicated, suits_numpy, to_numpy
+from cops_jax._base import AnyArray, is_tied_elsewhere, is_traced, replicated, suits_numpy, to_numpy
 
 ArrayLike: TypeAlias = jax.Array | NumpyArrayLike
-AnyArray: TypeAlias = Any
-"""A NumPy array or a JAX one."""
 
 
-def as_array(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
+def as_array(name: str, values: ArrayLike, *, in_place: bool = False) -> AnyArray:
     """Numbers from an array, a list or a pandas object. Missing values become NaN."""
     if isinstance(values, jax.Array) and (is_traced(values) or (in_place and _stays(values))):
         if jnp.issubdtype(values.dtype, jnp.complexfloating):
@@ -48,7 +46,7 @@ def _stays(array: jax.Array) -> bool:
     return not suits_numpy(array) or is_tied_elsewhere(array)
 
 
-def _fetched(values: Any) -> Any:
+def _fetched(values: ArrayLike) -> Any:
     """JAX arrays, also in a short list, brought to the host whatever JAX's guard says."""
     if isinstance(values, list | tuple) and len(values) <= 64:
         return [_fetched(value) for value in values]
@@ -61,7 +59,7 @@ def float_dtype(*arrays: AnyArray) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if any(d == np.float64 for d in floats) else np.float32)
 
 
-def as_vector(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
+def as_vector(name: str, values: ArrayLike, *, in_place: bool = False) -> AnyArray:
     """A vector [n], which may also be given as a column or, for one value, a scalar."""
     array = as_array(name, values, in_place=in_place)
     if array.ndim > 2 or array.shape[1:] not in ((), (1,)):
@@ -69,7 +67,7 @@ def as_vector(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
     return array.reshape(-1)
 
 
-def as_matrix(name: str, values: Any, *, in_place: bool = False) -> AnyArray:
+def as_matrix(name: str, values: ArrayLike, *, in_place: bool = False) -> AnyArray:
     """A matrix [n, d], where a vector is one column and a scalar one row."""
     array = as_array(name, values, in_place=in_place)
     if array.ndim > 2 or array.shape[1:] == (0,):
@@ -87,7 +85,7 @@ def as_mask(name: str, values: Any, rows: int, *, in_place: bool = False) -> Any
     return mask
 
 
-def as_pairs(x: Any, y: Any, *, in_place: bool = False) -> tuple[AnyArray, AnyArray]:
+def as_pairs(x: ArrayLike, y: ArrayLike, *, in_place: bool = False) -> tuple[AnyArray, AnyArray]:
     """x [n, d] and y [n] of one length."""
     x = as_array("x", x, in_place=in_place)
     matrix = as_matrix("x", x, in_place=in_place)
@@ -97,7 +95,7 @@ def as_pairs(x: Any, y: Any, *, in_place: bool = False) -> tuple[AnyArray, AnyAr
     return matrix, y
 
 
-def column_names(x: Any) -> tuple[str, ...] | None:
+def column_names(x: ArrayLike) -> tuple[str, ...] | None:
     """A frame's column names, if they are all text."""
     names = tuple(getattr(x, "columns", ()))
     return names if names and all(isinstance(name, str) for name in names) else None
@@ -114,7 +112,7 @@ def match_columns(x: Any, names: tuple[str, ...] | None, name: str = "x") -> Any
 
 
 def match_outputs(y: Any, names: tuple[str, ...] | None, name: str = "y") -> Any:
-    """The same for a frame of outputs, or for one row of it as a series."""
+    """Put a frame of outputs, or one row of it as a series, into the order that was fitted."""
     if hasattr(y, "iloc") and y.ndim == 1 and names and set(y.index) == set(names):
         return y[list(names)]
     return match_columns(y, names, name)

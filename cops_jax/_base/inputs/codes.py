@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cops_jax._base import fetch, is_traced
-from cops_jax._base.inputs.arrays import as_vector
+from cops_jax._base.inputs.arrays import ArrayLike, as_vector
 from cops_jax._base.inputs.labels import Names
 from cops_jax._base.inputs.times import KINDS, Clock, as_times
 
@@ -23,7 +23,7 @@ class _Parsed:
     parts: list[Any]
 
 
-def parse_times(x: Any) -> Any:
+def parse_times(x: ArrayLike) -> Any:
     """A stand-in for x that learning its codes and encoding it can share. Python's dates are slow to parse."""
     columns = split_columns(x) if _may_need_codes(x) else []
     times = [as_times(column) for column in columns]
@@ -48,21 +48,21 @@ def split_columns(x: Any) -> list[Any]:
     return list(array.T) if array.ndim == 2 else [array.reshape(-1)]
 
 
-def learn_clocks(x: Any) -> Codes:
+def learn_clocks(x: ArrayLike) -> Codes:
     """A clock for each column of times."""
     times = [as_times(column) for column in split_columns(x)] if _may_need_codes(x) else []
     return tuple(found and Clock.learn(found) for found in times) if any(times) else None
 
 
-def learn_codes(x: Any) -> Codes:
-    """Those clocks, or names if x is one column of labels."""
+def learn_codes(x: ArrayLike) -> Codes:
+    """Learn a clock for each column of times, or names if x is one column of labels."""
     if (clocks := learn_clocks(x)) or not _may_need_codes(x):
         return clocks
     columns = split_columns(x)
     return (Names.learn(columns[0]),) if len(columns) == 1 and _holds_labels(columns[0]) else None
 
 
-def _may_need_codes(x: Any) -> bool:
+def _may_need_codes(x: ArrayLike) -> bool:
     if isinstance(x, list | tuple) and x:
         return any(map(_may_need_codes, x[0] if isinstance(x[0], list | tuple) and x[0] else x[:1]))
     if isinstance(x, float):
@@ -72,7 +72,7 @@ def _may_need_codes(x: Any) -> bool:
     return getattr(getattr(x, "dtype", None), "kind", "O") not in "biufc"
 
 
-def _holds_labels(column: Any) -> bool:
+def _holds_labels(column: ArrayLike) -> bool:
     values = np.asarray(column)
     categorical = hasattr(getattr(column, "dtype", None), "categories")
     if values.dtype != object:
@@ -80,7 +80,7 @@ def _holds_labels(column: Any) -> bool:
     return categorical or any(isinstance(value, str) for value in values)
 
 
-def encode(x: Any, codes: Codes) -> Any:
+def encode(x: ArrayLike, codes: Codes) -> Any:
     """x as a matrix of numbers. With no codes it stays as it is."""
     if codes is None:
         return x
@@ -97,7 +97,7 @@ def encode(x: Any, codes: Codes) -> Any:
 
 
 def write_codes(codes: Codes) -> list[Any] | None:
-    """As plain values, which JSON can hold."""
+    """Write codes as plain values, which JSON can hold."""
 
     def plain(code: Code) -> Any:
         if isinstance(code, Names):
@@ -110,7 +110,7 @@ def write_codes(codes: Codes) -> list[Any] | None:
 def read_codes(entries: Any) -> Codes:
     """The inverse of `write_codes`."""
 
-    def code(entry: Any) -> Code:
+    def code(entry: object) -> Code:
         match entry:
             case None:
                 return None

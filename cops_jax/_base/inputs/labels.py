@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from cops_jax._base import fetch
+from cops_jax._base.inputs.arrays import ArrayLike
 
 MISSING_LABEL = "<missing>"
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     """Whether a value is None, NaN, NaT or pandas' NA. Of texts, only those that the last two turn into count."""
     if isinstance(value, str):
         return value in ("<NA>", "NaT")
@@ -45,6 +46,6 @@ class Names:
         declared = as_labels(getattr(getattr(column, "dtype", None), "categories", ()))
         return cls(tuple(dict.fromkeys([*(label for label in declared if label in present), *sorted(present)])))
 
-    def encode(self, column: Any) -> np.ndarray:
+    def encode(self, column: ArrayLike) -> np.ndarray:
         places = {label: place for place, label in enumerate(self.labels)}
         return np.array([places.get(label, len(places)) for label in as_labels(column)], np.float64)

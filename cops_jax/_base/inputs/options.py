@@ -44,7 +44,7 @@ def as_alpha(alpha: Any, *, scalar: bool = False) -> AnyArray:
     return array if is_traced(array) else np.maximum(array, np.finfo(array.dtype).tiny)
 
 
-def as_count(name: str, value: Any) -> int:
+def as_count(name: str, value: object) -> int:
     """A positive whole number that is known before tracing, because it sets a shape."""
     if is_traced(value):
         raise ValueError(f"{name} sets an array's shape, so it cannot be traced. Name it in static_argnames.")
@@ -55,13 +55,13 @@ def as_count(name: str, value: Any) -> int:
     return int(value)
 
 
-def check_choice(name: str, value: Any, allowed: Collection[str]) -> None:
+def check_choice(name: str, value: object, allowed: Collection[str]) -> None:
     """Refuse anything but one of the allowed names."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, allowed))}.")
 
 
-def check_key(key: Any) -> None:
+def check_key(key: object) -> None:
     """Refuse anything but one JAX random key."""
     dtype = getattr(key, "dtype", None)
     shape = getattr(key, "shape", None)

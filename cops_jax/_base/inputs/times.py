@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cops_jax._base.inputs.arrays import ArrayLike
 from cops_jax._base.inputs.labels import is_missing
+from cops_jax._base.pytrees import AnyArray
 
 KINDS = ("dates", "dates with a time zone", "times of day", "durations")
 DATES, ZONED_DATES, TIMES_OF_DAY, DURATIONS = KINDS
@@ -31,10 +33,10 @@ class Times(NamedTuple):
     """A column of one of the `KINDS`."""
 
     kind: str
-    elapsed: Any  # timedelta64 since 1970, since midnight, or since nothing; NaT where missing
+    elapsed: AnyArray  # timedelta64 since 1970, since midnight, or since nothing; NaT where missing
 
 
-def as_times(column: Any, name: str = "x") -> Times | None:
+def as_times(column: ArrayLike, name: str = "x") -> Times | None:
     """A column of NumPy, pandas, polars, Arrow or Python times, or of ISO dates as text. None for anything else."""
     if isinstance(column, Times):
         return column
@@ -61,12 +63,15 @@ def as_times(column: Any, name: str = "x") -> Times | None:
     return Times(kinds.pop(), elapsed) if kinds else None
 
 
-def _is_blank(value: Any) -> bool:
-    """Among times, a text that stands for nothing is missing too. Among labels it is a label."""
+def _is_blank(value: object) -> bool:
+    """Whether a value among times is missing.
+
+    There a text that stands for nothing is, though among labels it is a label.
+    """
     return is_missing(value) or (isinstance(value, str) and value in ("", "nan"))
 
 
-def _one_time(value: Any) -> tuple[str, int] | None:
+def _one_time(value: object) -> tuple[str, int] | None:
     """The kind of a value, and its elapsed microseconds."""
     if isinstance(value, str) and _ISO_DATE.fullmatch(value):
         try:
@@ -111,7 +116,7 @@ def _since_epoch(day: datetime.date, time: datetime.time) -> int:
     return (datetime.datetime.combine(day, time, None) - _PYTHON_EPOCH) // _PYTHON_MICROSECOND
 
 
-def in_days(widths: Any) -> Any:
+def in_days(widths: ArrayLike) -> Any:
     """Widths in x with each duration as a number of days. Anything else stays as it is."""
     if isinstance(widths, list | tuple):
         return [in_days(width) for width in widths]
@@ -156,7 +161,7 @@ class Clock:
         return (times.elapsed - self.origin * _MICROSECOND) / _DAY
 
     def decode(self, days: np.ndarray) -> np.ndarray:
-        """As datetime64, in UTC if there was a time zone, and on 1 January 1970 if there was no date."""
+        """Turn days into datetime64: in UTC if there was a time zone, and on 1 January 1970 if there was no date."""
         return EPOCH + (self.origin + np.round(days.astype(np.float64) * 864e8).astype(np.int64)) * _MICROSECOND
 
     def show(self, days: np.ndarray) -> list[str]:

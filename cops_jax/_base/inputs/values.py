@@ -1,5 +1,7 @@
-"""Checks on the values of data. Traced values pass, and of those on a device only a summary is fetched."""
+"""Checks on the values of data and weights. Traced values pass, and of those on a device only a summary is fetched."""
 
+import functools
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -7,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from cops_jax._base import fetch, in_place, is_traced
-from cops_jax._base.inputs.arrays import AnyArray, as_array, as_mask, as_pairs, float_dtype
+from cops_jax._base.inputs.arrays import AnyArray, as_array, as_mask, as_pairs, as_vector, float_dtype
 
 X64_CURE = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
 
 _SAMPLE = 4096
+
+_FLOAT32 = np.finfo(np.float32)
+_STEP = float(_FLOAT32.smallest_subnormal)
 
 
 def as_sample(x: Any, y: Any, mask: Any = None, *, in_place: bool = False) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -25,14 +30,14 @@ def as_sample(x: Any, y: Any, mask: Any = None, *, in_place: bool = False) -> tu
     return x, y, mask
 
 
-def _extremes(xp: Any, values: AnyArray, mask: AnyArray = None) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _extremes(xp: ModuleType, values: AnyArray, mask: AnyArray = None) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The least value, the largest, and whether one is NaN. Across shards, XLA's min and max can drop a NaN."""
     if mask is not None and xp is jnp:  # On the host, masked rows are passed over when the bad row is looked for.
         values = xp.where(mask.reshape(-1, *(1,) * (values.ndim - 1)), values, values[mask.argmax()][None])
     return values.min(), values.max(), xp.isnan(values).any()
 
 
-def lies_within(values: AnyArray, low: Any, high: Any, mask: AnyArray) -> bool:
+def lies_within(values: AnyArray, low: AnyArray, high: AnyArray, mask: AnyArray) -> bool:
     """A quick test that passes only if all values are in [low, high], but for masked ones."""
     least, most, has_nan = map(fetch, in_place(_extremes, values, *([] if mask is None else [mask])))
     return bool(low <= least and most <= high and not has_nan)
@@ -62,7 +67,7 @@ def check_finite(name: str, values: AnyArray, mask: AnyArray = None) -> None:
     reject_rows(np.abs(values) > largest, mask, values, message + f"That overflows float32: rescale, or {X64_CURE}.")
 
 
-def _is_no_label(xp: Any, x: AnyArray, labels: int) -> AnyArray:
+def _is_no_label(xp: ModuleType, x: AnyArray, labels: int) -> AnyArray:
     return (x < 0) | (x >= labels) | (x != xp.floor(x))
 
 
@@ -114,7 +119,7 @@ def rows_on_host(values: AnyArray, rows: np.ndarray) -> np.ndarray:
     return sample if sample.ndim == 2 else sample[:, None]
 
 
-def _rows_of(_: Any, values: AnyArray, rows: AnyArray) -> AnyArray:
+def _rows_of(_: ModuleType, values: AnyArray, rows: AnyArray) -> AnyArray:
     return values[rows]
 
 
@@ -141,3 +146,55 @@ def as_bounds(bounds: Any, y: AnyArray, mask: AnyArray) -> AnyArray:
         message = f"y is {{value}} at row {{row}}, outside bounds=({low:g}, {high:g}). Widen them or correct the row."
         reject_rows((rounded < cast[0]) | (rounded > cast[1]), mask, y, message)
     return cast
+
+
+def as_weights(values: Any, rows: int, dtype: np.dtype, mask: AnyArray = None, name: str = "weights") -> AnyArray:
+    """One finite weight of at least 0 for each row, or None."""
+    if values is None:
+        return None
+    weights = as_vector(name, values, in_place=True)
+    if len(weights) != rows:
+        raise ValueError(f"{name} has shape {weights.shape}. Give one weight for each of the {rows} rows.")
+    largest = np.finfo(dtype).max
+    if not is_traced(weights, mask) and rows and not lies_within(weights, 0, largest, mask):
+        found = jax.device_get(weights)
+        where = name + " is {value} at row {row}, counting from 0. "
+        unsound = ~(found >= 0) | np.isinf(found)
+        reject_rows(unsound, mask, found, where + "A weight is a ratio of densities: finite, and at least 0.")
+        overflow = f"That overflows {dtype}: divide all weights by one constant."
+        reject_rows(found > largest, mask, found, where + overflow)
+    return weights if weights.dtype == dtype else in_place(_cast, weights, dtype=np.dtype(dtype))
+
+
+def _cast(xp: ModuleType, weights: AnyArray, dtype: np.dtype) -> AnyArray:
+    """A positive weight stays positive, and within a step of the subnormals. XLA's own cast makes those 0."""
+    cast = weights.astype(dtype)
+    if xp is np:
+        return np.where((weights > 0) & (cast == 0), np.finfo(dtype).smallest_subnormal, cast)
+    if weights.dtype == np.float64:
+        is_subnormal = (weights.view(np.int64) > 0) & (weights < float(_FLOAT32.tiny))
+        steps = xp.maximum(xp.where(is_subnormal, weights / _STEP, 0).round(), 1)
+        return xp.where(is_subnormal, steps.astype(np.int32).view(np.float32), cast)
+    if weights.dtype in (np.float32, jnp.bfloat16) and dtype == np.float64:
+        steps = weights.astype(np.float32).view(np.int32)
+        is_subnormal = (steps > 0) & (steps < 2**_FLOAT32.nmant)
+        return xp.where(is_subnormal, steps.astype(dtype) * _STEP, cast)
+    return cast
+
+
+def _any_counts(xp: ModuleType, weights: AnyArray, *marks: AnyArray) -> AnyArray:
+    """Whether a marked weight is above the smallest float, which may stand for any less."""
+    steps = weights.view(f"int{8 * weights.dtype.itemsize}")
+    return functools.reduce(xp.logical_and, marks, steps > 1).any()
+
+
+def check_some_weight(weights: AnyArray, mask: AnyArray, ranked: AnyArray) -> None:
+    """Refuse weights that leave nothing to rank against."""
+    marks = [mark for mark in (mask, ranked) if mark is not None]
+    if weights is None or is_traced(weights, marks):
+        return
+    if not jax.device_get(in_place(_any_counts, weights, *marks)):
+        raise ValueError(
+            f"The weights of the ranked rows are all zero in {weights.dtype}. Give some a positive weight, "
+            "or multiply all by one constant."
+        )

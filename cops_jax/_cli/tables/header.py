@@ -1,13 +1,27 @@
-"""Which line names the columns, if any does."""
+"""Which line names the columns, if any does, past the titles and comments above a table."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from cops_jax._cli.tables.names import COLUMN_NUMBER, name_key, name_keys, numbers_as_names, tidy
-from cops_jax._cli.tables.records import VALUE, Record, count_filled
-from cops_jax._cli.tables.table import MISSING
+from cops_jax._cli.tables.table import (
+    COLUMN_NUMBER,
+    MISSING,
+    VALUE,
+    Record,
+    count_filled,
+    name_key,
+    name_keys,
+    note,
+    numbers_as_names,
+    tidy,
+)
 
 HEADER_SEARCH = 50  # records among which the header is chosen
+
+_HEAD = 200  # filled records that are enough to find the header and the separator
+_HEAD_CELLS = 500_000  # the same for a wide table
+_LONGEST_PREAMBLE = 10_000  # records that are searched for one with all the wanted names
 
 
 class Header(NamedTuple):
@@ -63,7 +77,7 @@ def _first_past_comments(head: list[Record], place: int) -> int:
 
 
 def _comment_names_columns(records: list[Record]) -> bool:
-    """A comment does if it has a word for each cell of the next record, apart from its sign, and that is a row."""
+    """Whether a comment has a word for each cell of the next record, apart from its sign, and that is a row."""
     extra_cells = count_filled(records[0].cells) - count_filled(records[1].cells)
     return extra_cells in (0, 1) and not _looks_like_header(records[1:])
 
@@ -98,12 +112,12 @@ def _looks_like_header(records: list[Record]) -> bool:
 
 
 def _has_no_values(cells: list[str]) -> bool:
-    """A line with no number or date in it is a header."""
+    """Whether a line has no number or date in it, which makes it a header."""
     return not any(map(VALUE.fullmatch, cells))
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:
-    """So is one whose values are several different small whole numbers, as in the 0,1,2 that pandas writes."""
+    """Whether a line's values are several different small whole numbers, as in the 0,1,2 that pandas writes."""
     values = list(filter(VALUE.fullmatch, cells))
     largest = max(len(cells), 9)
     are_small = all(value.isdecimal() and int(value) <= largest for value in values)
@@ -111,7 +125,7 @@ def _numbers_the_columns(cells: list[str]) -> bool:
 
 
 def _has_word_above_values(cells: list[str], below: list[Record]) -> bool:
-    """So is one that has a word in a column where all the rows below have numbers or dates."""
+    """Whether a line has a word in a column where all the rows below have numbers or dates."""
     for place, cell in enumerate(cells):
         if cell.casefold() in MISSING or VALUE.fullmatch(cell):
             continue
@@ -120,3 +134,44 @@ def _has_word_above_values(cells: list[str], below: list[Record]) -> bool:
         if filled and all(map(VALUE.fullmatch, filled)):
             return True
     return False
+
+
+def take_head(records: Iterable[Record], wanted: Sequence[str]) -> list[Record]:
+    """The filled records among which the header is: the first ones, or those that follow a long preamble."""
+    filled = (record for record in records if record.has_text)
+    seen = _take(filled, _LONGEST_PREAMBLE, until=set(map(name_key, wanted)))
+    start = _end_of_preamble(seen, wanted)
+    return _take(itertools.chain(seen[start:], filled), _HEAD)
+
+
+def _take(records: Iterator[Record], most: int, until: set[str] | None = None) -> list[Record]:
+    """The next records, up to the first that has all the names in `until`. Wide records count for more."""
+    taken = []
+    cells = 0
+    for record in itertools.islice(records, most):
+        taken.append(record)
+        cells += len(record.cells)
+        has_names = until and len(until) <= len(record.cells) and until <= name_keys(record.cells)
+        if has_names or cells > _HEAD_CELLS:
+            break
+    return taken
+
+
+def _end_of_preamble(records: list[Record], wanted: Sequence[str]) -> int:
+    """The place of the line with the wanted names, or else of the last comment. It is 0 if that is near the top."""
+    if len(records) <= HEADER_SEARCH:
+        return 0
+    keys = set(map(name_key, wanted))
+    if keys <= name_keys(records[-1].cells) and not all(map(COLUMN_NUMBER.fullmatch, keys)):
+        return len(records) - 1
+    comments = len(list(itertools.takewhile(lambda record: record.is_comment, records)))
+    return comments - 1 if 2 * comments >= HEADER_SEARCH else 0
+
+
+def note_preamble(path: str, records: Iterable[Record], header: Header) -> None:
+    """Tell the user of the text above the header."""
+    last = header.line - 1 if header.given else header.line
+    above = itertools.takewhile(lambda record: record.line <= last, records)
+    count = sum(record.has_text and not str(record.cells[0]).startswith("sep=") for record in above)
+    if count:
+        note(f"{count:,} line(s) of {path} stand above the table and are left out.")

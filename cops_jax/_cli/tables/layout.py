@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from cops_jax._cli.tables.records import VALUE, count_filled
-from cops_jax._cli.tables.table import MISSING, Table, note, shortened
+from cops_jax._cli.tables.table import MISSING, VALUE, Table, count_filled, note, shortened
 from cops_jax._host.dates import looks_like_time
 
 _REMARK = r"^\s*(#+\s|\*+\s*\w|[^\W\d][\w ()]*:(\s|$))"  # "# text", "* text" or "Source: text", but not #DIV/0!
@@ -24,9 +23,9 @@ _SAMPLE_ROWS = 50
 
 
 def without_layout(table: Table, wanted: Sequence[int], na: Sequence[str]) -> Table:
-    """Only the rows of data. `wanted` are the places of the columns to be read, and `na` marks missing values."""
+    """Keep only the rows of data. `wanted` are the places of the columns to be read, and `na` marks missing values."""
     table = _without_gaps(table)
-    cells = _Cells(table, {*MISSING, *(mark.strip().lower() for mark in na)})
+    cells = _RoughCells(table, {*MISSING, *(mark.strip().lower() for mark in na)})
     units = _count_unit_rows(cells, wanted)
     for row in range(units):
         shown = shortened(", ".join(filter(None, table.row(row))))
@@ -50,7 +49,7 @@ def is_sentence(text: str) -> bool:
 
 
 def _without_gaps(table: Table) -> Table:
-    """Without empty rows, and empty columns at the end. In a table of one column, a gap is a missing value."""
+    """Drop empty rows, and empty columns at the end. In a table of one column, a gap is a missing value."""
     rows = np.flatnonzero(table.filled.any(axis=0))
     if not len(rows):
         raise ValueError(f"{table.path} has a header but no rows. Add the rows below it.")
@@ -64,7 +63,7 @@ def _without_gaps(table: Table) -> Table:
 
 
 @dataclasses.dataclass
-class _Cells:
+class _RoughCells:
     """Rough questions about a table's cells, before any column is read."""
 
     table: Table
@@ -109,12 +108,12 @@ def _are_values(texts: list[str]) -> np.ndarray:
     return are_times | np.array([bool(VALUE.fullmatch(text.rstrip(" €$£"))) for text in texts], bool)
 
 
-def _count_unit_rows(cells: _Cells, wanted: Sequence[int]) -> int:
+def _count_unit_rows(cells: _RoughCells, wanted: Sequence[int]) -> int:
     most = min(_MOST_UNIT_ROWS, len(cells.table) - 1)
     return next((row for row in range(most) if not _is_unit_row(cells, row, wanted)), most)
 
 
-def _is_unit_row(cells: _Cells, row: int, wanted: Sequence[int]) -> bool:
+def _is_unit_row(cells: _RoughCells, row: int, wanted: Sequence[int]) -> bool:
     """Whether a row has no value, and a unit above a column of values.
 
     One word there may be a slip in a row of data. So it must be in brackets, or have company, or be all the row holds.
@@ -135,7 +134,7 @@ def _is_unit_row(cells: _Cells, row: int, wanted: Sequence[int]) -> bool:
     return len(units) + len(dashes) > 1 or any(text.startswith(_BRACKETS) for text in units.values()) or stands_alone
 
 
-def _remarks_among_rows(cells: _Cells) -> np.ndarray:
+def _remarks_among_rows(cells: _RoughCells) -> np.ndarray:
     """Which rows hold nothing but a remark in a first column of values. Spreadsheets pad such lines to full width."""
     table = cells.table
     if not cells.holds_values(0):
@@ -144,7 +143,7 @@ def _remarks_among_rows(cells: _Cells) -> np.ndarray:
     return starts_like_remark & ~table.filled[1:].any(axis=0)
 
 
-def _first_footnote(cells: _Cells, wanted: Sequence[int]) -> int:
+def _first_footnote(cells: _RoughCells, wanted: Sequence[int]) -> int:
     """The row at which the notes below the table start, or the number of rows if there are none."""
     first = len(cells.table)
     for row in range(len(cells.table) - 1, max(len(cells.table) - 1 - _MOST_FOOTNOTES, 0), -1):
@@ -156,7 +155,7 @@ def _first_footnote(cells: _Cells, wanted: Sequence[int]) -> int:
     return first
 
 
-def _is_only_words(cells: _Cells, texts: dict[int, str], wanted: Sequence[int]) -> bool:
+def _is_only_words(cells: _RoughCells, texts: dict[int, str], wanted: Sequence[int]) -> bool:
     """Whether a row cannot be data: it has no value, or it has a remark where a wanted value should be."""
     place, text = next(iter(texts.items()))
     if re.match(_REMARK, text) and place in wanted and cells.holds_values(place):
@@ -164,7 +163,7 @@ def _is_only_words(cells: _Cells, texts: dict[int, str], wanted: Sequence[int]) 
     return not _are_values(list(texts.values())).any() and bool(_WORD.search(" ".join(texts.values())))
 
 
-def _opens_footnotes(cells: _Cells, row: int, texts: dict[int, str]) -> bool:
+def _opens_footnotes(cells: _RoughCells, row: int, texts: dict[int, str]) -> bool:
     """Whether a row of words is set off from the data: by how it starts, by a gap, or as a sentence among values."""
     text = next(iter(texts.values()))
     above = cells.texts(row - 1)
@@ -179,6 +178,6 @@ def _opens_footnotes(cells: _Cells, row: int, texts: dict[int, str]) -> bool:
 
 
 def _follows_gap(table: Table, row: int) -> bool:
-    """A gap means nothing where most rows follow one."""
+    """Whether an empty line sets a row apart. A gap means nothing where most rows follow one."""
     gaps = np.diff(table.lines[max(row - _SAMPLE_ROWS, 0) : row + 1]) > 1
     return bool(gaps[-1]) and 2 * gaps[:-1].sum() <= len(gaps) - 1

@@ -44,7 +44,7 @@ class Limits(NamedTuple):
             )
 
     def check_cells_in_text(self, data: bytes) -> None:
-        """By its line breaks and separators, before the text is decoded or cut."""
+        """Refuse a text with too many line breaks and separators, before it is decoded or cut."""
         if len(data) > self.cells:
             for mark in b"\n\r,;\t|":
                 self.check_cells(data.count(mark))
@@ -63,7 +63,7 @@ def check_columns(path: str, columns: int) -> None:
 
 
 def check_line_lengths(path: str, data: bytes) -> None:
-    """Each step jumps to the last line break within reach, so this takes no time on ordinary lines."""
+    """Refuse a line that is too long. Each step jumps to the last line break within reach, so this is quick."""
     start = 0
     while len(data) - start > LINE_BYTES:
         reach = start + LINE_BYTES + 1

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-from cops_jax._cli.tables.formats.files import OLD_EXCEL, PARQUET, ZIP, Content, read_content
-from cops_jax._cli.tables.formats.parquet import read_parquet
-from cops_jax._cli.tables.formats.sheets import read_workbook
-from cops_jax._cli.tables.formats.text.reading import read_text
+from cops_jax._cli.tables.files import OLD_EXCEL, PARQUET, ZIP, Content, read_content
 from cops_jax._cli.tables.layout import without_layout
-from cops_jax._cli.tables.names import find_column
-from cops_jax._cli.tables.table import Hints, Table, note
+from cops_jax._cli.tables.parquet import read_parquet
+from cops_jax._cli.tables.sheets import read_workbook
+from cops_jax._cli.tables.table import Hints, Table, find_column, note
+from cops_jax._cli.tables.text import read_text
 
 
 def read_table(path: str, wanted: Sequence[str], hints: Hints, *, skip_is_optional: bool = False) -> Table:

@@ -1,7 +1,8 @@
-"""A table as it stands in its file."""
+"""A table as it stands in its file: its records, its cells, and which column a name or a number means."""
 
 import dataclasses
 import functools
+import re
 import sys
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -14,6 +15,10 @@ MISSING = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "?", "
 
 _CELLS_AT_ONCE = 2**20
 _SHOWN_CHARACTERS = 80
+
+COLUMN_NUMBER = re.compile(r"[1-9][0-9]*")
+
+VALUE = re.compile(r"[-+(]?[^\w\s]?[-+]?[.,]?\d[-+\d.,:/ 'eET%)]*")  # about what a number or a date looks like
 
 
 class Hints(NamedTuple):
@@ -35,12 +40,12 @@ def note(message: str) -> None:
 
 
 def shortened(text: str) -> str:
-    """As much of a text as a message has room for."""
+    """Cut a text to what a message has room for."""
     return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "..."
 
 
 def listed(names: Sequence[str], most: int = 100) -> str:
-    """As many of some names as a message has room for."""
+    """List as many of some names as a message has room for."""
     shown = [repr(shortened(name)) for name in names[:most]]
     return ", ".join(shown + [f"and {len(names) - most:,} more"] * (len(names) > most))
 
@@ -55,7 +60,7 @@ class Column:
 
     @classmethod
     def of_values(cls, values: list[Any]) -> "Column":
-        """From Python's values, of any types."""
+        """Make a column of Python's values, of any types."""
         text = pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
         typed = pl.Series(
             [float(value) if isinstance(value, int | float) else None for value in values], dtype=pl.Float64
@@ -68,7 +73,7 @@ class Column:
         return Column(self.text[rows], self.typed[rows], [self.original[row] for row in rows])
 
     def without(self, marks: Sequence[str]) -> "Column":
-        """With the cells that hold one of the user's marks for a missing value emptied."""
+        """Empty the cells that hold one of the user's marks for a missing value."""
         if not marks:
             return self
         keys = [mark.strip().lower() for mark in marks]
@@ -107,7 +112,7 @@ class Table:
         return len(self.lines)
 
     def take(self, rows: np.ndarray) -> "Table":
-        """Only these rows, which must be in order."""
+        """Keep only these rows, which must be in order."""
         if len(rows) == len(self):
             return self
         columns = [column.take(rows) for column in self.columns]
@@ -149,3 +154,66 @@ class Table:
             row = int(bad.arg_true()[0])
             cell = shortened(self.columns[place].text[row])
             raise ValueError(f"{self.path}, {self.where(row)}, column {self.names[place]!r} holds {cell!r}, {fault}")
+
+
+def tidy(name: object) -> str:
+    return " ".join(unicodedata.normalize("NFC", "" if name is None else str(name)).replace("\u200b", "").split())
+
+
+def name_key(name: object) -> str:
+    """What column names are matched by."""
+    return tidy(name).casefold()
+
+
+def name_keys(cells: list[Any]) -> set[str]:
+    """The keys that a header answers to. NumPy starts its header with a comment sign."""
+    return {*map(name_key, cells), name_key(cells[0]).lstrip("# ")}
+
+
+def numbers_as_names(width: int) -> list[str]:
+    return [str(number + 1) for number in range(width)]
+
+
+def find_column(path: str, names: list[str], name: str) -> int:
+    """The place of a column, by its name or else its number. Letter case counts only where it tells two apart."""
+    key = name_key(name)
+    exact = tidy(name)
+    found = [place for place, own in enumerate(names) if own == exact]
+    found = found or [place for place, own in enumerate(names) if name_key(own) == key]
+    if len(found) > 1:
+        raise ValueError(f"{path} has {len(found)} columns named {name!r}. Rename all but one.")
+    if found:
+        return found[0]
+    if names and key in name_keys(names[:1]):
+        return 0
+    if COLUMN_NUMBER.fullmatch(key) and int(key) <= len(names):
+        return int(key) - 1
+    if names == numbers_as_names(len(names)):
+        raise ValueError(
+            f"{path} has no header, so no column {name!r}. Give numbers from 1 to {len(names)}, "
+            "or --skip if the header is further down."
+        )
+    hint = "" if "".join(names).isascii() else " If they look garbled, give --encoding."
+    raise ValueError(
+        f"{path} has no column {name!r}. Its columns are: {listed([own for own in names if own])}.{hint} "
+        "If the header is further down, give --skip."
+    )
+
+
+class Record(NamedTuple):
+    """A line's number and its cells."""
+
+    line: int
+    cells: list[Any]
+
+    @property
+    def has_text(self) -> bool:
+        return any(cell is not None and str(cell).strip() for cell in self.cells)
+
+    @property
+    def is_comment(self) -> bool:
+        return str(self.cells[0]).startswith("#")
+
+
+def count_filled(cells: list[Any]) -> int:
+    return sum(cell is not None and bool(str(cell).strip()) for cell in cells)

@@ -13,7 +13,8 @@ from typing import Any, BinaryIO
 
 import polars as pl
 
-from cops_jax._cli.tables.cells.number_forms import is_number, proven_marks
+from cops_jax._base.inputs import ArrayLike
+from cops_jax._cli.tables.numbers import is_number, proven_marks
 from cops_jax._cli.tables.table import Column, Table
 from cops_jax._host.extras import require
 
@@ -56,7 +57,7 @@ def write_table(
 
 
 def _giving_way(columns: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    """If one of their names is taken, all get a prefix."""
+    """Name the added columns. If the table has one of their names, all get a prefix."""
     taken = {name.casefold() for name in names}
     while taken & {name.casefold() for name in columns.columns}:
         columns = columns.rename({name: f"cops_{name}" for name in columns.columns})
@@ -74,7 +75,7 @@ def _print(blocks: Iterator[str]) -> None:
 
 
 def _typed(text: pl.Series, point: bool) -> pl.Series:
-    """Text as numbers, if all of it is plain numbers that lose nothing by it. 007 and 1.500 stay text.
+    """Turn text into numbers, if all of it is plain numbers that lose nothing by it. 007 and 1.500 stay text.
 
     So does 1.234, which may be thousands, unless `point` or the column's other cells say that it is not.
     """
@@ -97,7 +98,7 @@ def _as_text(names: list[str], table: Table, added: pl.DataFrame, separator: str
 
 
 def _inert(column: Column) -> pl.Series:
-    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    """Keep a spreadsheet from running text that starts like a formula, by an apostrophe in front."""
     if not (risky := column.text.str.contains(r"^(\s*[-=+@]|[\t\r])")).any():
         return column.text
     risky &= ~is_number(column.clean) & (True if column.typed is None else column.typed.is_null())
@@ -123,7 +124,7 @@ def _write_workbook(file: BinaryIO, names: list[str], columns: list[Any]) -> Non
     book.save(file)
 
 
-def _for_sheet(value: Any) -> Any:
+def _for_sheet(value: object) -> Any:
     """The value itself if a worksheet can hold it without loss, and otherwise its text."""
     if value is None or (isinstance(value, float) and math.isfinite(value)):
         return value
@@ -139,7 +140,7 @@ def _for_sheet(value: Any) -> Any:
 def _write_parquet(file: BinaryIO, names: list[str], columns: list[Any]) -> None:
     arrow = require("pyarrow", "tables")
 
-    def array(column: Any) -> Any:
+    def array(column: ArrayLike) -> Any:
         if not isinstance(column, list):
             return column.to_arrow() if isinstance(column, pl.Series) else column
         try:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
 
 from cops_jax._base import in_place, pytree
 from cops_jax._base.inputs import AnyArray
@@ -41,7 +41,7 @@ def count_terms(columns: int, knots: int) -> int:
     return 1 + columns * (1 + knots) + columns * (columns - 1) // 2
 
 
-def terms(xp: Any, x: Any, middle: Any, unit: Any, knots: Any) -> Iterator[Any]:
+def terms(xp: ModuleType, x: AnyArray, middle: AnyArray, unit: AnyArray, knots: AnyArray) -> Iterator[AnyArray]:
     """What each coefficient multiplies, as [q]."""
     z = [(x[:, j].astype(middle.dtype) - middle[j]) / unit[j] for j in range(len(middle))]
     z = [xp.nan_to_num(column).clip(-_FARTHEST, _FARTHEST) for column in z]
@@ -54,7 +54,9 @@ def terms(xp: Any, x: Any, middle: Any, unit: Any, knots: Any) -> Iterator[Any]:
         yield first * second
 
 
-def _summed(xp: Any, x: Any, middle: Any, unit: Any, knots: Any, coefficients: Any) -> tuple[Any, Any]:
+def _summed(
+    xp: ModuleType, x: AnyArray, middle: AnyArray, unit: AnyArray, knots: AnyArray, coefficients: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """m(x), and a bound on its rounding error. The sum goes term by term, so that a row's is the same in any batch."""
     total = xp.zeros(len(x), coefficients.dtype)
     size = total
@@ -64,7 +66,9 @@ def _summed(xp: Any, x: Any, middle: Any, unit: Any, knots: Any, coefficients: A
     return total, (len(coefficients) + 4) * xp.finfo(size.dtype).eps * size
 
 
-def _moved(xp: Any, lower: Any, upper: Any, centre: Any, error: Any, bounds: Any) -> tuple[Any, Any]:
+def _moved(
+    xp: ModuleType, lower: AnyArray, upper: AnyArray, centre: AnyArray, error: AnyArray, bounds: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """The ends [..., q, slots] of sets of residuals, as ends of sets of y within the bounds."""
     centre = xp.broadcast_to(centre[:, None], lower.shape)
     error = xp.broadcast_to(error[:, None], lower.shape)

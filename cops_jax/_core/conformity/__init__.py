@@ -4,5 +4,5 @@ from cops_jax._core.conformity.interface import Queries, Request, Sample, Score,
 from cops_jax._core.conformity.local.on_lattice import LatticeScore
 from cops_jax._core.conformity.local.score import LocalScore, fit_local, fits_on_lattice
 from cops_jax._core.conformity.smooth.conditional import ConditionalScore
-from cops_jax._core.conformity.smooth.density import is_linear
 from cops_jax._core.conformity.smooth.joint import JointScore
+from cops_jax._core.conformity.smooth.rankings import is_linear

@@ -1,4 +1,4 @@
-"""Rows so far from all others that their Gaussian sums vanish.
+"""Ties between scores, and rows so far from all others that their Gaussian sums vanish.
 
 Two sums that both vanish are no tie: distances tell which can be the smaller. So such a row's score is *marked*: it is
 replaced by minus its gap g to the nearest row, in bandwidths. That keeps it below all other scores, and says that
@@ -22,8 +22,9 @@ from jax import Array
 
 from cops_jax._base import Bool, Float, Int, count, sort_within_rarely, take
 from cops_jax._core.conformity.interface import Request, Sample
-from cops_jax._core.density import GAUSSIAN, Profile, tolerance
+from cops_jax._core.density import GAUSSIAN, KernelSum, LatticeSum, Profile, slack, tolerance
 from cops_jax._core.level_sets import Sets, Union, gaps_before
+from cops_jax._core.ranks import AugmentedScores
 
 
 def has_vanished(kernel: Profile, scores: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
@@ -56,7 +57,7 @@ class Isolation(NamedTuple):
 
     @classmethod
     def of(cls, radii: Float[Array, " m"], gap: Array) -> "Isolation":
-        """For rows with these `radius_if_isolated`, and a candidate that is `gap` bandwidths from its nearest row."""
+        """Judge rows with these `radius_if_isolated`, for a candidate that is `gap` bandwidths from its nearest row."""
         return cls(radii >= 0, gap <= radii)
 
 
@@ -89,3 +90,27 @@ def around_rows(sample: Sample, bins: Int[Array, " q"], marked: Float[Array, " q
         return Union(jax.tree.map(lambda column: column[:-1], gaps), end, count(gaps.width >= 0)).as_sets()
 
     return jax.vmap(around)(bins, marked)
+
+
+def below_and_tied(
+    density: KernelSum | LatticeSum,
+    rows: AugmentedScores,
+    y: Float[Array, " 1"],
+    height: Float[Array, " 1"],
+    same: Bool[Array, " m"],
+    isolation: Isolation | None,
+) -> Bool[Array, "2 m"]:
+    """Whether each row scores below the candidate `y`, at which S has this `height`, and whether it ties with it.
+
+    A score within the slack is a tie, and so is a row that is the `same` point. So no beaten row is missed.
+    """
+    margin = height - rows.at(y, density)[0]
+    below = margin > slack(height)
+    beaten = margin >= -slack(height)
+    if isolation is not None:
+        # Both sums may have vanished, which is no tie. Distances say whether the row can be beaten.
+        below |= isolation.isolated
+        beaten &= ~isolation.isolated | isolation.in_reach
+    below &= beaten & ~same
+    tied = (beaten | same) & ~below
+    return jnp.stack([below, tied])

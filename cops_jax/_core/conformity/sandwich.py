@@ -18,7 +18,7 @@ from jax import Array
 from cops_jax._base import Float, Int, map_tiles, offsets, search_sorted, sort_within, take
 from cops_jax._core.conformity.isolated import has_vanished, unmarked
 from cops_jax._core.density import KernelSum, Profile, slack
-from cops_jax._core.level_sets import Enclosure, RankTest, Tests, rank_among
+from cops_jax._core.level_sets import Enclosure, RankTest, StripCounts, rank_among
 from cops_jax._core.ranks import AugmentedScores, Ranking, Shortlist
 
 
@@ -32,7 +32,10 @@ class Sandwich(NamedTuple):
 
     @classmethod
     def by_selection(cls, kernel: Profile, scores: Float[Array, " n"], ranking: Ranking, method: str) -> "Sandwich":
-        """By a few passes over the rows. An exact set needs only bounds on L_(k), which take fewer."""
+        """Find the k-th scores by a few passes over the rows.
+
+        An exact set needs only bounds on L_(k), which take fewer.
+        """
         kth_low, kth_high = ranking.kth(scores, exact=method != "exact")
         if method != "exact":
             return cls._of(kernel, ranking.needed, kth_low, None, method)
@@ -49,7 +52,7 @@ class Sandwich(NamedTuple):
     def by_sorting(
         cls, kernel: Profile, scores: Float[Array, " n"], ranking: Ranking, bins: Array, n_bins: int, method: str
     ) -> "Sandwich":
-        """By one sort, for many queries in these `bins` that each need a weight of their own."""
+        """Find the k-th scores by one sort, for many queries in these `bins` that each need a weight of their own."""
         numbers = jnp.arange(len(scores), dtype=jnp.int32)
         start, ascending, rows, bin_of_row = sort_within(scores, ranking.group, n_bins, numbers, ranking.group)
         baseline = unmarked(kernel, ascending)
@@ -77,7 +80,7 @@ class Sandwich(NamedTuple):
         return cls(needed, jnp.where(needed > 0, kth, 0), vanished, shortlist)
 
     def of_groups(self, groups: Int[Array, " q"]) -> "Sandwich":
-        """With an entry for each of these groups."""
+        """Pick the entry of each of these groups."""
         shortlist = None if self.shortlist is None else self.shortlist.of_groups(groups)
         return Sandwich(take(self.needed, groups), take(self.kth, groups), take(self.vanished, groups), shortlist)
 
@@ -90,8 +93,8 @@ class Sandwich(NamedTuple):
         far_height = slack(jnp.zeros_like(kth))  # what S counts as, far from all rows
         if self.shortlist is None:
             # A side of the sandwich is the exact set of a single row whose score is always the floor.
-            def above_floor(enclosure: Enclosure) -> Tests:
-                return Tests(*((floor <= limit).astype(jnp.int32) for limit in enclosure.limits))
+            def above_floor(enclosure: Enclosure) -> StripCounts:
+                return StripCounts(*((floor <= limit).astype(jnp.int32) for limit in enclosure.limits))
 
             return RankTest(density, above_floor, jnp.int32(1), floor, unbounded=floor <= far_height)
         needed = take(self.shortlist.needed, group)

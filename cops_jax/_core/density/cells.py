@@ -107,7 +107,7 @@ def _unmeasured(y: Array, bins: Array, n_rows: Array) -> Cells:
 
 
 def _widened(cells: Cells, size: int) -> Cells:
-    """The same cells in a longer table."""
+    """Copy the cells into a longer table."""
     length = len(cells.n_rows)
     columns = (jnp.pad(column, (0, size - length)) for column in cells[1:])
     return Cells(jnp.where(cells.of_row < length, cells.of_row, size), *columns)
@@ -136,7 +136,7 @@ class _Demand(NamedTuple):
 
 
 def _cut(y: Array, cells: Cells, h: Array, size: int) -> Cells:
-    """One round, into a table of `size` slots."""
+    """Cut the wide cells once, into a table of `size` slots."""
     demand = _Demand.of(cells, h)
     allowed = _allowed_slots(cells, demand, size)
     width = jnp.maximum(demand.slot_width, demand.extent / jnp.maximum(allowed, 1).astype(y.dtype))

@@ -18,8 +18,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from cops_jax._base import Float, Int, pytree, running_sum, search_sorted, shifted, static, take, take_rows
-from cops_jax._core.density.precision import negligible, tolerance
-from cops_jax._core.density.profiles import GAUSSIAN, Profile
+from cops_jax._core.density.kernels import GAUSSIAN, Profile, negligible, tolerance
 
 
 class Design(NamedTuple):
@@ -39,11 +38,11 @@ class Design(NamedTuple):
 
     @property
     def widest_gap(self) -> int:
-        """In nodes. Rows that are farther apart are laid this far apart."""
+        """The most nodes between two rows. Rows that are farther apart are laid this far apart."""
         return math.ceil(2 * self.reach / self.spacing) + 1
 
     def locate(self, phase: Float[Array, "*shape"]) -> tuple[Int[Array, "*shape"], Float[Array, "*shape"]]:
-        """For points so many nodes from some node: the first of the taps, and the bandwidths from their middle."""
+        """Find the first tap of points so many nodes from some node, and their bandwidths from the taps' middle."""
         first = jnp.ceil(phase - self.taps / 2)
         return first.astype(jnp.int32), (phase - first - (self.taps - 1) / 2) * self.spacing
 
@@ -54,7 +53,7 @@ class Design(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Of some rows on the lattice."""
+    """Where some rows lie on the lattice."""
 
     node: Array  # as a place in the table
     phase: Array  # the distance from that node, as a share of the spacing
@@ -71,7 +70,7 @@ class Lattice:
     def of(
         cls, y: Float[Array, " n"], h: Float[Array, " n"], gap: Float[Array, " n"], most_rows: int
     ) -> tuple["Lattice", Position]:
-        """From rows in order of bin and y, each with its bandwidth and its `gap` in bandwidths to the row before."""
+        """Spread rows in order of bin and y, each with its bandwidth and its `gap` in bandwidths to the one before."""
         design = Design.of(most_rows, y.dtype)
         spacing = design.spacing * h
         phase = _rounded(lax.rem(y, spacing) / spacing, 1.0)  # A remainder is exact, however far y is from zero.

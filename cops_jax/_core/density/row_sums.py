@@ -28,7 +28,7 @@ from cops_jax._base import (
 from cops_jax._core.density import expansion
 from cops_jax._core.density.cells import Cells, all_rounds, first_round, further_rounds, has_room_for_all, too_wide
 from cops_jax._core.density.kernel_sum import KernelSum, points_per_step
-from cops_jax._core.density.profiles import Profile
+from cops_jax._core.density.kernels import Profile
 from cops_jax._core.density.sources import LooseSources, PointSources, Sources
 
 DIRECT_ROWS = 4096
@@ -54,7 +54,7 @@ class _Densities:
         return KernelSum(self.kernel, sources, bin, take(self.h, bin), self.most_rows)
 
 
-class _Dealt(NamedTuple):
+class _CellsAndLoose(NamedTuple):
     cells: Cells
     loose: PointSources | None  # the rows that found no room in the table; None if it has room for all
 
@@ -67,11 +67,11 @@ def leave_one_out(y: Array, bins: Array, h: Array, *, kernel: Profile, most_rows
         return _direct(densities)
 
     if has_room_for_all(len(y), most_rows):
-        summarised, scores, _ = _from_cells(densities, _Dealt(_all_cells(y, bins, h), None))
+        summarised, scores, _ = _from_cells(densities, _CellsAndLoose(_all_cells(y, bins, h), None))
         return RowSums((summarised,), scores)
 
     cells, empty_runs, unfinished = _start_cells(y, bins, h)
-    first = _Dealt(cells, LooseSources(empty_runs, y))  # While no row is loose, any array can stand for them.
+    first = _CellsAndLoose(cells, LooseSources(empty_runs, y))  # While no row is loose, any array can stand for them.
     dealt = branch(unfinished, lambda: _finish_cells(y, bins, h, first), first)
     assert dealt.loose is not None
     summarised, scores, any_loose = _from_cells(densities, dealt)
@@ -103,12 +103,12 @@ def _start_cells(y: Array, bins: Array, h: Array) -> tuple[Cells, Array, Bool[Ar
 
 
 @program
-def _finish_cells(y: Array, bins: Array, h: Array, dealt: _Dealt) -> _Dealt:
+def _finish_cells(y: Array, bins: Array, h: Array, dealt: _CellsAndLoose) -> _CellsAndLoose:
     cells = further_rounds(y, dealt.cells, h)
     n_bins = len(h)
     loose_bins = _loose_bins(bins, cells, n_bins)
     loose = when(any_of(loose_bins < n_bins), lambda: LooseSources.of(y, loose_bins, n_bins), dealt.loose)
-    return _Dealt(cells, loose)
+    return _CellsAndLoose(cells, loose)
 
 
 def _loose_bins(bins: Array, cells: Cells, n_bins: int) -> Array:
@@ -117,7 +117,7 @@ def _loose_bins(bins: Array, cells: Cells, n_bins: int) -> Array:
 
 
 @heavy_program
-def _from_cells(densities: _Densities, dealt: _Dealt) -> tuple[Sources, Array, Bool[Array, ""]]:
+def _from_cells(densities: _Densities, dealt: _CellsAndLoose) -> tuple[Sources, Array, Bool[Array, ""]]:
     """The cells as sources; L_i, interpolated from samples of S across each cell; and whether any row is loose."""
     assert densities.kernel.polynomial is not None
     cells = dealt.cells

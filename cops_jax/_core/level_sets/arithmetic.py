@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from cops_jax._base import check_not_forked, in_place, is_traced, to_device
-from cops_jax._base.inputs import AnyArray, as_array, float_dtype, in_order
+from cops_jax._base import check_not_forked, detached, in_place, is_traced, to_device
+from cops_jax._base.inputs import AnyArray, ArrayLike, as_array, float_dtype
 
 _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "+": lambda ends, value: ends + value,
@@ -24,7 +25,7 @@ _MAP_ERROR = 8  # in units of the last place, that a function such as exp may be
 _ROUND_TRIP_ERROR = 4  # likewise, for two operations each way
 
 
-def combine(lower: AnyArray, upper: AnyArray, operation: str, other: Any) -> tuple[AnyArray, AnyArray]:
+def combine(lower: AnyArray, upper: AnyArray, operation: str, other: ArrayLike) -> tuple[AnyArray, AnyArray]:
     """The ends of the sets after an operation with one number, or one for each set."""
     value = _as_operand(other, lower.shape[:-1], operation)
     arrays = [lower] if type(other) in (int, float) else [lower, value]
@@ -35,7 +36,7 @@ def combine(lower: AnyArray, upper: AnyArray, operation: str, other: Any) -> tup
     return in_place(_combine, _cast(lower, dtype, -1), _cast(upper, dtype, 1), least, most, operation=operation)
 
 
-def _as_operand(other: Any, shape: tuple[int, ...], operation: str) -> AnyArray:
+def _as_operand(other: ArrayLike, shape: tuple[int, ...], operation: str) -> AnyArray:
     value = as_array("The other operand", other, in_place=True)
     value = value.reshape(-1) if value.shape == (*shape[-1:], 1) and value.shape != shape else value
     if value.shape not in ((), (1,), shape[-1:], shape):
@@ -61,7 +62,9 @@ def _cast(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
     return xp.where(inward, xp.nextafter(cast, dtype.type(side * np.inf)), cast)
 
 
-def _combine(xp: Any, lower: Any, upper: Any, least: Any, most: Any, operation: str) -> tuple[Any, Any]:
+def _combine(
+    xp: ModuleType, lower: AnyArray, upper: AnyArray, least: AnyArray, most: AnyArray, operation: str
+) -> tuple[AnyArray, AnyArray]:
     """The image of each piece, for an operand anywhere in [least, most]."""
     real = lower <= upper
     slots = lower.shape[-1]
@@ -83,7 +86,7 @@ def _combine(xp: Any, lower: Any, upper: Any, least: Any, most: Any, operation: 
     return low[..., :slots], high[..., :slots]
 
 
-def _corner(xp: Any, end: Any, value: Any, operation: str) -> list[Any]:
+def _corner(xp: ModuleType, end: AnyArray, value: AnyArray, operation: str) -> list[AnyArray]:
     """The result for one end, and a second one where that may have underflowed."""
     apply = _OPERATIONS[operation]
     endless = xp.isinf(end)
@@ -97,7 +100,7 @@ def _corner(xp: Any, end: Any, value: Any, operation: str) -> list[Any]:
     return [found, xp.where((found == 0) & ~endless, smallest, found)]
 
 
-def _outward(xp: Any, low: Any, high: Any, real: Any, error: int) -> tuple[Any, Any]:
+def _outward(xp: ModuleType, low: AnyArray, high: AnyArray, real: AnyArray, error: int) -> tuple[AnyArray, AnyArray]:
     """Intervals widened by so many units of the last place, joined where they then meet, and put in order."""
     limits = xp.finfo(low.dtype)
     low = xp.minimum(low, limits.max)
@@ -148,16 +151,18 @@ def united(*parts: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     return in_place(_united, *lows, *highs, merged, other_merged)
 
 
-def _united(xp: Any, lower: Any, other_lower: Any, upper: Any, other_upper: Any, *flags: Any) -> tuple[Any, Any, Any]:
+def _united(
+    xp: ModuleType, lower: AnyArray, other_lower: AnyArray, upper: AnyArray, other_upper: AnyArray, *flags: AnyArray
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     merged = xp.logical_or(*xp.broadcast_arrays(*flags))
 
-    def side_by_side(*ends: Any) -> Any:
+    def side_by_side(*ends: AnyArray) -> AnyArray:
         return xp.concatenate([xp.broadcast_to(own, (*merged.shape, own.shape[-1])) for own in ends], axis=-1)
 
     return *in_order(xp, side_by_side(lower, other_lower), side_by_side(upper, other_upper)), merged
 
 
-def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[Any], Any]) -> tuple[AnyArray, AnyArray]:
+def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[AnyArray], AnyArray]) -> tuple[AnyArray, AnyArray]:
     """The ends of the sets' images under an increasing function."""
     xp = jnp if isinstance(lower, jax.Array) else np
     if xp is jnp:
@@ -183,8 +188,11 @@ def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[Any], Any]) -> 
     return low, high
 
 
-def _image(xp: Any, low: Any, high: Any, real: Any) -> tuple[Any, Any, Any]:
-    """An end outside the function's domain, as for the logarithm of a set that reaches below 0, is unbounded."""
+def _image(xp: ModuleType, low: AnyArray, high: AnyArray, real: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The images of sets, given those of their ends.
+
+    An end outside the function's domain, as for the logarithm of a set that reaches below 0, is unbounded.
+    """
     at_lower = xp.where(xp.isnan(low), -xp.inf, low)
     at_upper = xp.where(xp.isnan(high), xp.inf, high)
     rounding = _MAP_ERROR * xp.finfo(low.dtype).eps * xp.minimum(xp.abs(at_lower), xp.abs(at_upper))
@@ -194,3 +202,46 @@ def _image(xp: Any, low: Any, high: Any, real: Any) -> tuple[Any, Any, Any]:
     high = xp.where(high == 0, xp.finfo(high.dtype).tiny, high)  # It may have underflowed.
     low, high = _outward(xp, xp.where(decreases, -xp.inf, low), xp.where(decreases, xp.inf, high), real, _MAP_ERROR)
     return low, high, decreases.any()
+
+
+def as_ends(*given: ArrayLike) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Lower ends [..., intervals], upper ends and flags [...]."""
+    lower, upper, merged = (
+        values if isinstance(values, Array) else detached(as_array(name, values))
+        for name, values in zip(("lower", "upper", "merged"), given, strict=True)
+    )
+    if lower.shape == upper.shape == merged.shape:
+        lower = lower[..., None]
+        upper = upper[..., None]
+    if lower.shape != upper.shape or merged.shape not in ((), lower.shape[:-1]):
+        raise ValueError(
+            f"lower has shape {lower.shape}, upper {upper.shape} and merged {merged.shape}. For q sets, give "
+            "merged the shape (q,), and both ends the shape (q,) or (q, intervals)."
+        )
+    xp = jnp if isinstance(lower, Array) or is_traced(upper, merged) else np
+    if xp is jnp:
+        check_not_forked()
+    lower, upper = (ends if jnp.issubdtype(ends.dtype, jnp.floating) else ends.astype(float) for ends in (lower, upper))
+    if merged.shape != lower.shape[:-1]:
+        merged = xp.broadcast_to(merged, lower.shape[:-1])
+    if is_traced(lower, upper) or not _is_in_order(*jax.device_get((lower, upper))):
+        lower, upper = in_order(xp, lower, upper)
+    return lower, upper, merged
+
+
+def _is_in_order(lower: np.ndarray, upper: np.ndarray) -> bool:
+    unused = (lower == np.inf) & (upper == -np.inf)
+    apart = (lower[..., 1:] > upper[..., :-1]) & ~unused[..., :-1]
+    return bool(((lower <= upper) | unused).all() and (apart | unused[..., 1:]).all())
+
+
+def in_order(xp: ModuleType, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Lay out unions of any intervals as disjoint ascending ones, followed by unused slots."""
+    real = lower <= upper
+    lower, upper = (xp.sort(xp.where(real, ends, xp.inf), axis=-1) for ends in (lower, upper))
+    # With both ends sorted apart, the union has a gap just where a left end passes the right end before it.
+    gap = lower[..., 1:] > upper[..., :-1]
+    edge = xp.ones_like(real[..., :1])
+    lower = xp.sort(xp.where(xp.concatenate([edge, gap], axis=-1), lower, xp.inf), axis=-1)
+    upper = xp.sort(xp.where(xp.concatenate([gap, edge], axis=-1), upper, xp.inf), axis=-1)
+    return lower, xp.where(lower < xp.inf, upper, -xp.inf)

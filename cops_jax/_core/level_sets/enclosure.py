@@ -24,7 +24,7 @@ _NARROW = 0.009  # In bandwidths: a strip this narrow is kept whole if one of it
 _WIDEST = 0.75  # Wider strips occur only where floats are sparse. No bound is trusted on them.
 
 
-class Tests(NamedTuple):
+class StripCounts(NamedTuple):
     """A row can be beaten somewhere in a strip, all through it, or at one of the p nodes that end the strips."""
 
     somewhere: Array  # [p - 1]
@@ -41,35 +41,35 @@ class Enclosure(NamedTuple):
     lower: Array
     width: Array  # of the widest strip, in bandwidths
 
-    def outcomes(self, scores: Float[Array, "p rows"], spread: Array | float = 0.0) -> Tests:
+    def outcomes(self, scores: Float[Array, "p rows"], spread: Array | float = 0.0) -> StripCounts:
         """Which rows pass each test. Within a strip, their scores stray from chords by `spread` more than S does."""
         under_upper = scores - spread <= self.upper[:, None]
         under_lower = scores + spread <= self.lower[:, None]
-        return Tests(
+        return StripCounts(
             somewhere=under_upper[:-1] | under_upper[1:],
             throughout=under_lower[:-1] & under_lower[1:],
             at_nodes=scores <= self.height[:, None],
         )
 
     @property
-    def limits(self) -> Tests:
+    def limits(self) -> StripCounts:
         """The largest constant score that passes each test."""
-        return Tests(
+        return StripCounts(
             somewhere=jnp.maximum(self.upper[:-1], self.upper[1:]),
             throughout=jnp.minimum(self.lower[:-1], self.lower[1:]),
             at_nodes=self.height,
         )
 
 
-RankOnStrips: TypeAlias = Callable[[Enclosure], Tests]
+RankOnStrips: TypeAlias = Callable[[Enclosure], StripCounts]
 """The weight of the rows that pass each test."""
 
 
 def rank_among(rows: RankedRows, density: KernelSum, dtype: jnp.dtype) -> RankOnStrips:
     """Rank by visiting each of these rows, whose weights have this dtype."""
 
-    def rank(enclosure: Enclosure) -> Tests:
-        def outcomes(some: AugmentedScores, _: Array) -> Tests:
+    def rank(enclosure: Enclosure) -> StripCounts:
+        def outcomes(some: AugmentedScores, _: Array) -> StripCounts:
             scores = some.at(enclosure.y, density)
             if some.excess is None:
                 return enclosure.outcomes(scores)
@@ -78,7 +78,7 @@ def rank_among(rows: RankedRows, density: KernelSum, dtype: jnp.dtype) -> RankOn
             return enclosure.outcomes(scores, some.excess[None] * density.kernel.bulge(u, 2 * enclosure.width))
 
         nodes = len(enclosure.y)
-        nothing = Tests(jnp.zeros(nodes - 1, dtype), jnp.zeros(nodes - 1, dtype), jnp.zeros(nodes, dtype))
+        nothing = StripCounts(jnp.zeros(nodes - 1, dtype), jnp.zeros(nodes - 1, dtype), jnp.zeros(nodes, dtype))
         return rows.weigh(outcomes, nothing)
 
     return rank

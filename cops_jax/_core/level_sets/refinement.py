@@ -1,5 +1,9 @@
 """Find a batch of sets by adaptive refinement of the y axis, dropping a stretch only on proof that it has no member.
 
+A *window* is a row of *panels*. A panel is 8 *strips*, half a bandwidth wide at first, and a strip that is cut becomes
+a panel of its own. A *place* in a window counts the finest strips before it. All windows with one bandwidth lie on one
+lattice, which keeps nested sets nested after rounding.
+
 A set is searched a window at a time, from left to right, skipping where rows are too few. A window is held as a list of
 *runs*: neighbouring strips in one state. Each undecided strip is cut until none is left. If the list overflows, the
 rest of the window waits for the next round, so no capacity decides a result.
@@ -13,15 +17,60 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from cops_jax._base import Bool, Float, Int, any_of, anywhere, take, take_rows, update_where
+from cops_jax._base import AnyArray, Bool, Float, Int, any_of, anywhere, current_plan, take, take_rows, update_where
 from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED, RankTest
 from cops_jax._core.level_sets.gaps import Union
 from cops_jax._core.level_sets.sets import Sets
-from cops_jax._core.level_sets.windows import COARSEST, NODES, STRIPS, Window, panel_length, window_length
+
+STRIPS = 8  # of a panel
+NODES = STRIPS + 1  # their ends
+COARSEST = 0.5  # the widest strip, in bandwidths
 
 
-def _pack(place: Any, state: Array) -> Array:
+def panel_length(dtype: DTypeLike) -> int:
+    """The places in the widest panel. Over one place the bulge of S is far below the slack."""
+    return STRIPS ** (7 if dtype == jnp.float64 else 5)
+
+
+def window_length(dtype: DTypeLike) -> int:
+    """The places in a window."""
+    return current_plan().panels * panel_length(dtype)
+
+
+class Window(NamedTuple):
+    """The stretch of the y axis that is being searched."""
+
+    strip: Array  # the width of the coarsest strip
+    origin: Array  # the window starts at origin * strip
+    low: Array
+    high: Array
+    done: Array  # the place up to which the set is known
+    resume: Array  # the y from which the search goes on after this window
+
+    def position(self, place: AnyArray) -> Array:
+        """The y of each place."""
+        dtype = self.strip.dtype
+        strips = place.astype(dtype) * (STRIPS / panel_length(dtype))
+        # Far from zero the lattice would skip floats, so there the places count from the window's start.
+        on_lattice = jnp.abs(self.origin) * float(jnp.finfo(dtype).eps) < 2**-8
+        y = jnp.where(on_lattice, (self.origin + strips) * self.strip, self.low + strips * self.strip)
+        # However y was rounded, the first and last places are the window's own ends, so no float is left out.
+        y = jnp.where(place == 0, self.low, lax.clamp(self.low, y, self.high))
+        return jnp.where(place >= window_length(dtype), self.high, y)
+
+    def following(self) -> "Window":
+        """The window that holds `resume`. It ends at least one float past that, so the search always moves on."""
+        origin = jnp.floor(self.resume / self.strip + 0.01)
+        low = jnp.maximum(self.high, jnp.minimum(origin * self.strip, self.resume))
+        high = (origin + current_plan().panels * STRIPS) * self.strip
+        high = jnp.where(jnp.isinf(high), self.resume, high)
+        high = jnp.maximum(high, jnp.nextafter(self.resume, jnp.inf))
+        return Window(self.strip, origin, low, high, jnp.zeros_like(self.done), self.resume)
+
+
+def _pack(place: AnyArray, state: Array) -> Array:
     """A run's first place and its state as one integer, which XLA sorts three times faster than a pair."""
     return (place << 2) + state
 
@@ -64,7 +113,7 @@ def level_sets(
     panels_per_step: int,
 ) -> Sets:
     """Each query's set within `bounds`: that of `test_of(query)` if `searched`, all y if `whole`, and else empty."""
-    search = _Search(test_of, bounds[0], bounds[1], max_intervals)
+    search = _WindowSearch(test_of, bounds[0], bounds[1], max_intervals)
 
     def any_busy(progress: _Progress) -> Array:
         return anywhere(any_of(search.is_busy(progress.window)))
@@ -80,7 +129,7 @@ def level_sets(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Search:
+class _WindowSearch:
     """The steps of the search for one set."""
 
     test_of: Callable[[Any], RankTest]

@@ -1,7 +1,9 @@
-"""Prediction sets: unions of closed intervals in arrays of fixed shape."""
+"""Prediction sets: unions of closed intervals in arrays of fixed shape, and how they are printed."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -9,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from cops_jax._base import FieldsAsLeaves, in_place, indexed, to_numpy
-from cops_jax._base.inputs import ArrayLike, as_array, as_ends, is_traced
-from cops_jax._core.level_sets.arithmetic import combine, mapped, united
-from cops_jax._core.level_sets.text import listing
+from cops_jax._base.inputs import AnyArray, ArrayLike, as_array, is_traced
+from cops_jax._core.level_sets.arithmetic import as_ends, combine, mapped, united
 
 _FIELDS = "lower", "upper", "merged"
+
+_PRINTED_ROWS = 10
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -71,7 +74,7 @@ class Sets(FieldsAsLeaves):
                 values = values.astype(self.lower.dtype)
         return in_place(_contains, self.lower, self.upper, values)
 
-    def map(self, function: Callable[[Any], Any]) -> "Sets":
+    def map(self, function: Callable[[AnyArray], AnyArray]) -> "Sets":
         """The images of the sets under an increasing function of arrays, such as `jnp.exp`.
 
         An end outside the function's domain becomes unbounded. Ends are rounded outward by 8 units in
@@ -80,7 +83,7 @@ class Sets(FieldsAsLeaves):
         """
         return trusted_sets(*mapped(self.lower, self.upper, function), self.merged)
 
-    def _with(self, operation: str, other: Any) -> "Sets":
+    def _with(self, operation: str, other: ArrayLike) -> "Sets":
         if isinstance(other, Sets):
             return NotImplemented
         return trusted_sets(*combine(self.lower, self.upper, operation, other), self.merged)
@@ -134,23 +137,61 @@ class Sets(FieldsAsLeaves):
         return listing(to_numpy(self.lower), to_numpy(self.upper), to_numpy(self.merged))
 
 
-def _count(xp: Any, lower: Any, upper: Any) -> Any:
+def _count(xp: ModuleType, lower: AnyArray, upper: AnyArray) -> AnyArray:
     return xp.sum(lower <= upper, axis=-1)
 
 
-def _length(xp: Any, lower: Any, upper: Any) -> Any:
+def _length(xp: ModuleType, lower: AnyArray, upper: AnyArray) -> AnyArray:
     return xp.maximum(upper - lower, 0).sum(axis=-1)
 
 
-def _hull(xp: Any, lower: Any, upper: Any) -> Any:
+def _hull(xp: ModuleType, lower: AnyArray, upper: AnyArray) -> AnyArray:
     return xp.stack([lower[..., 0], upper.max(axis=-1)], axis=-1)
 
 
-def _contains(xp: Any, lower: Any, upper: Any, y: Any) -> Any:
+def _contains(xp: ModuleType, lower: AnyArray, upper: AnyArray, y: AnyArray) -> AnyArray:
     lower, y, upper = xp.broadcast_arrays(lower, y[..., None], upper)
     return ((lower <= y) & (y <= upper)).any(axis=-1)
 
 
-def trusted_sets(lower: Any, upper: Any, merged: Any) -> Sets:
+def trusted_sets(lower: AnyArray, upper: AnyArray, merged: AnyArray) -> Sets:
     """Sets from arrays that are already laid out as the class describes."""
     return Sets.tree_unflatten(None, (lower, upper, merged))
+
+
+def listing(lower: np.ndarray, upper: np.ndarray, merged: np.ndarray) -> str:
+    """The first few of many sets, a line each."""
+    lines = [f"Sets of shape {merged.shape}"]
+    for index in itertools.islice(np.ndindex(merged.shape), _PRINTED_ROWS):
+        note = "  (gaps closed)" if merged[index] else ""
+        lines.append(f"  {list(index)} {describe(lower[index], upper[index])}{note}")
+    if merged.size > _PRINTED_ROWS:
+        lines.append(f"  ... and {merged.size - _PRINTED_ROWS:,} more")
+    return "\n".join(lines)
+
+
+def describe(lower: ArrayLike, upper: ArrayLike) -> str:
+    """One set as text, with enough digits to tell its ends apart."""
+    ends = np.column_stack([np.asarray(lower), np.asarray(upper)])
+    pieces = ends[ends[:, 0] <= ends[:, 1]]
+    if not len(pieces):
+        return "empty"
+    digits = digits_for(pieces)
+    return " U ".join(_interval(low, high, digits) for low, high in pieces)
+
+
+def _interval(low: float, high: float, digits: int) -> str:
+    opening = "(" if np.isinf(low) else "["
+    closing = ")" if np.isinf(high) else "]"
+    return f"{opening}{low:.{digits}g}, {high:.{digits}g}{closing}"
+
+
+def digits_for(values: np.ndarray) -> int:
+    """Significant digits that show the spread of these numbers, however large their offset."""
+    finite = values[np.isfinite(values)].astype(np.float64)
+    if not finite.any():
+        return 4
+    size = np.abs(finite).max()
+    shared_digits = np.log10(size / np.ptp(finite)) if np.ptp(finite) else 2
+    whole_digits = np.log10(size) + 1 if size < 1e12 else 0
+    return int(np.clip(max(4 + shared_digits, whole_digits), 4, 16))

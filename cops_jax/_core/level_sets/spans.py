@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 
 from cops_jax._base import (
     Bool,
-    Columns,
     Float,
     Int,
+    Packed,
     anywhere,
     current_plan,
     scatter,
@@ -34,7 +34,7 @@ _NARROWEST_GAP = 0.002  # In bandwidths. Where rows are dense, rounding alone co
 
 
 class Spans(NamedTuple):
-    """Of the rows, in order of bin and y. Offsets from a row are in bandwidths."""
+    """The stretch of y that is nearest to each row, in order of bin and y. Offsets from a row are in bandwidths."""
 
     y: Array
     h: Array
@@ -48,11 +48,11 @@ class Spans(NamedTuple):
 class StripTest(Protocol):
     """Decides the strips between some offsets in some spans. It may take several turns over that."""
 
-    def __call__(self, spans: Spans, offsets: Float[Array, "p r"], turn: Array, tally: Array) -> "Verdict":
+    def __call__(self, spans: Spans, offsets: Float[Array, "p r"], turn: Array, tally: Array) -> "StripDecision":
         """The `tally` [2, strips, r] is that of the turn before, or zero. The bin is -1 for a span to be ignored."""
 
 
-class Verdict(NamedTuple):
+class StripDecision(NamedTuple):
     may_hold_member: Array  # [strips, r]
     is_kept: Array  # [strips, r]
     tally: Array
@@ -60,7 +60,10 @@ class Verdict(NamedTuple):
 
 
 class _Runs(NamedTuple):
-    """Each begins at a *place* in a row's span, and lasts until the next one begins."""
+    """Stretches that are decided alike.
+
+    Each begins at a *place* in a row's span, and lasts until the next one begins.
+    """
 
     row: Array
     place: Array
@@ -68,8 +71,8 @@ class _Runs(NamedTuple):
     state: Array
 
 
-class _Gaps(NamedTuple):
-    """Those that one round takes off. A set's gaps include the two outside it."""
+class _FinishedGaps(NamedTuple):
+    """The gaps that one round takes off the stack. A set's gaps include the two outside it."""
 
     first_bin: Array
     bin: Array  # the number of bins for an entry that is no gap
@@ -84,7 +87,7 @@ class _Widest(NamedTuple):
     found: Array  # [bins]: how many there were in all
 
 
-class _Stack(NamedTuple):
+class _RunStack(NamedTuple):
     runs: Array  # [4, capacity]: the fields of `_Runs`
     top: Array
     turn: Array  # of the test of the top runs
@@ -102,12 +105,12 @@ def sets_on_spans(
     # About as many runs as are undecided at first. In a bin of very many rows, their number stops growing.
     expected = min(plan.runs_factor * math.sqrt(len(state) * n_bins), 128 * n_bins + 4096)
     width = min(64 * math.ceil(expected / 64), plan.runs)
-    search = _Search(Columns.of(spans), test, len(state), n_bins, spans.y.dtype, width, plan.strips)
+    search = _SpanSearch(Packed.of(spans), test, len(state), n_bins, spans.y.dtype, width, plan.strips)
 
-    def is_busy(progress: tuple[_Stack, _Widest]) -> Array:
+    def is_busy(progress: tuple[_RunStack, _Widest]) -> Array:
         return anywhere(progress[0].top < search.bottom)
 
-    def one_round(progress: tuple[_Stack, _Widest]) -> tuple[_Stack, _Widest]:
+    def one_round(progress: tuple[_RunStack, _Widest]) -> tuple[_RunStack, _Widest]:
         stack, widest = progress
         if plan.cuts == 1:
             stack = search.cut(stack)
@@ -125,10 +128,13 @@ def sets_on_spans(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Search:
-    """The stack's first and last runs belong to no row. They are IN, so that every real gap has two neighbours."""
+class _SpanSearch:
+    """The steps of the search, on a stack of runs.
 
-    spans: Columns[Spans]
+    The stack's first and last runs belong to no row. They are IN, so that every real gap has two neighbours.
+    """
+
+    spans: Packed[Spans]
     test: StripTest
     n_rows: int
     n_bins: int
@@ -143,7 +149,7 @@ class _Search:
 
     @property
     def places(self) -> int:
-        """In a span."""
+        """The number of places in a span."""
         return self.strips**self.depth
 
     @property
@@ -151,7 +157,7 @@ class _Search:
         """Where the last run lies. Each row starts with two at most, and each depth holds what one cut makes."""
         return 2 * (self.n_rows + 1) + self.depth * self.width * self.strips
 
-    def begin(self, state: Array, stops_short: Array, has_length: Array) -> _Stack:
+    def begin(self, state: Array, stops_short: Array, has_length: Array) -> _RunStack:
         """A run for each span, and one for the stretch after each span that stops short."""
         state = lax.optimization_barrier(state)  # A run and the next must see the same state, however floats round.
         after = jnp.where(stops_short, OUT, state)
@@ -171,9 +177,9 @@ class _Search:
         last = np.array([self.n_rows, 0, 0, IN], whole)[:, None]
         stacked = jnp.where(slot < self.bottom, jnp.pad(runs, ((0, 0), (self.bottom - len(row), self.width))), last)
         tally = jnp.zeros((2, self.strips, self.width), jnp.int32)
-        return _Stack(stacked, self.bottom - count, jnp.int32(0), tally)
+        return _RunStack(stacked, self.bottom - count, jnp.int32(0), tally)
 
-    def cut(self, stack: _Stack) -> _Stack:
+    def cut(self, stack: _RunStack) -> _RunStack:
         """Cut the undecided ones among the top runs into strips, and join neighbours that are decided alike."""
         runs = self._top_runs(stack)
         is_open = runs.state == UNDECIDED
@@ -203,9 +209,9 @@ class _Search:
         stacked = lax.dynamic_update_slice_in_dim(
             stack.runs, strips, below - len(number), 1, allow_negative_indices=False
         )
-        return _Stack(stacked, below - count, jnp.where(verdict.is_final, 0, stack.turn + 1), verdict.tally)
+        return _RunStack(stacked, below - count, jnp.where(verdict.is_final, 0, stack.turn + 1), verdict.tally)
 
-    def take_gaps(self, stack: _Stack) -> tuple[_Stack, _Gaps]:
+    def take_gaps(self, stack: _RunStack) -> tuple[_RunStack, _FinishedGaps]:
         """Take off the runs that are IN and OUT by turns, up to the last that is IN, and give their gaps."""
         runs = self._top_runs(stack)
         number = np.arange(self.width, dtype=np.int32)
@@ -229,10 +235,10 @@ class _Search:
         right = jnp.where(is_out, jnp.where(is_inner, shifted(y, -1, 0), jnp.inf), y)
         is_gap = jnp.where(is_out, right - left > _NARROWEST_GAP * spans.h, ~is_inner)
         is_taken = (number > 0) & (number <= 2 * n_gaps)
-        gaps = _Gaps(bins[0], jnp.where(is_gap & is_taken, bins, self.n_bins), left, right)
+        gaps = _FinishedGaps(bins[0], jnp.where(is_gap & is_taken, bins, self.n_bins), left, right)
         return stack._replace(top=stack.top + 2 * n_gaps), gaps
 
-    def _top_runs(self, stack: _Stack) -> _Runs:
+    def _top_runs(self, stack: _RunStack) -> _Runs:
         # A CPU would repeat a slice inside each kernel that reads it, and then not use its vector instructions.
         return _Runs(*take_columns(stack.runs, stack.top + np.arange(self.width, dtype=np.int32)))
 
@@ -254,7 +260,7 @@ def _in_order(numbered: Array) -> tuple[Array, Array, Array]:
     return jnp.maximum(ordered, 0) >> 2, ordered & 3, len(ordered) - lax.argmax(ordered >= 0, 0, jnp.int32)
 
 
-def _keep_widest(widest: _Widest, new: _Gaps) -> _Widest:
+def _keep_widest(widest: _Widest, new: _FinishedGaps) -> _Widest:
     """Add some gaps. They come from left to right, so only the first one's bin can have any already."""
     n_bins, room, _ = widest.ends.shape
     old_left, old_right = take(widest.ends, new.first_bin).T

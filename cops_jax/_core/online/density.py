@@ -1,6 +1,7 @@
-"""A density of the next scaled error, from past steps that resemble this one; and its level set.
+"""The latest scaled errors z = (y - forecast - bias) / scale, a density of the next one, and its level set.
 
-It is a kernel density on fixed nodes, which are evenly spaced in asinh z. So it is smoother in the tails.
+The density is a kernel estimate from past steps that resemble this one. Its fixed nodes are evenly spaced in asinh z,
+so it is smoother in the tails.
 """
 
 import math
@@ -8,11 +9,55 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from cops_jax._base import Float, repeatable_sums, tabulated, take
+from cops_jax._base import Float, Int, repeatable_sums, tabulated, take
 from cops_jax._core.level_sets import Sets, Union
-from cops_jax._core.online.memory import Step
+
+
+class Step(NamedTuple):
+    """One step, or a list of them."""
+
+    z: Array
+    y: Array
+    forecast: Array
+    log_scale: Array
+    last_error: Array  # in units of the scale
+
+
+class Memory(NamedTuple):
+    """A ring of steps for each bin, and a last one for all. So a rare bin keeps its own, and can borrow."""
+
+    steps: Array  # [bins + 1, the fields of a step, window]
+    filled: Array  # [bins + 1]
+    next_place: Array
+
+    @classmethod
+    def start(cls, n_bins: int, window: int, dtype: jnp.dtype) -> "Memory":
+        counts = np.zeros(n_bins + 1, np.int32)
+        return cls(np.zeros((n_bins + 1, len(Step._fields), window), dtype), counts, counts)  # type: ignore[arg-type]
+
+    def _rings(self, bin: Int[Array, ""]) -> Int[Array, " 2"]:
+        return jnp.stack([bin, jnp.int32(len(self.filled) - 1)])
+
+    def add(self, bin: Int[Array, ""], step: Step, wanted: Array) -> "Memory":
+        window = self.steps.shape[2]
+        rings = jnp.where(wanted, self._rings(bin), len(self.filled))  # Past the end, nothing is written.
+        places = self.next_place.at[rings].get(mode="clip")
+        return Memory(
+            self.steps.at[rings, :, places].set(jnp.stack(step)[None], mode="drop"),
+            self.filled.at[rings].set(jnp.minimum(self.filled.at[rings].get(mode="clip") + 1, window), mode="drop"),
+            self.next_place.at[rings].set((places + 1) % window, mode="drop"),
+        )
+
+    def recall(self, bin: Int[Array, ""]) -> tuple[Step, Float[Array, "2 window"]]:
+        """The bin's steps and those of all bins, and 1 for each place that holds one."""
+        rings = self._rings(bin)
+        held = jnp.arange(self.steps.shape[2], dtype=jnp.int32)[None] < self.filled[rings][:, None]
+        # Each ring is copied whole. A gather would be fused into all its uses, and keep them from being vectorised.
+        both = lax.map(lambda ring: lax.dynamic_index_in_dim(self.steps, ring, keepdims=False), rings)
+        return Step._make(both.swapaxes(0, 1)), held.astype(self.steps.dtype)
+
 
 _NODES = 128
 _LAGS = 12  # The kernel reaches so many nodes to each side.
@@ -26,14 +71,14 @@ _BORROWED = 0.5  # what a step of the ring for all bins counts for
 _ATOM = 5  # If so many steps tie at the least or the largest y, then y is taken to stop there.
 
 
-class Limits(NamedTuple):
+class Extremes(NamedTuple):
     """The values at which y has been seen to stop, such as no rain; or -inf and inf."""
 
     low: Array
     high: Array
 
     @classmethod
-    def of(cls, y: Float[Array, "2 w"], held: Float[Array, "2 w"]) -> "Limits":
+    def of(cls, y: Float[Array, "2 w"], held: Float[Array, "2 w"]) -> "Extremes":
         def least(values: Array) -> Array:
             lowest = jnp.where(held > 0, values, jnp.inf).min()
             return jnp.where(
@@ -43,7 +88,7 @@ class Limits(NamedTuple):
         return cls(least(y), -least(-y))
 
 
-def likeness(past: Step, held: Float[Array, "2 w"], now: Step) -> Float[Array, "2 w"]:
+def similarity(past: Step, held: Float[Array, "2 w"], now: Step) -> Float[Array, "2 w"]:
     """What each past step counts for. Distances are in mean deviations of the ring for all bins."""
     squares = jnp.zeros_like(held)
     share = held[1] / jnp.maximum(held[1].sum(), 1)

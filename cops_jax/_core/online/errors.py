@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Float, Int
+from cops_jax._base import AnyArray, Float, Int
 
 _SIZE_RATES = np.array([0.5, 0.15, 0.04, 0.006])  # of the running means of |error|
 _BIN_RATES = np.array([0.1, 0.01])  # of those of its ratio to the usual size, in one bin
@@ -80,7 +80,7 @@ class Errors(NamedTuple):
 
     @classmethod
     def start(cls, n_bins: int, dtype: jnp.dtype) -> "Errors":
-        def zeros(shape: int | tuple[int, ...], kind: Any = dtype) -> Any:
+        def zeros(shape: int | tuple[int, ...], kind: Any = dtype) -> AnyArray:
             return np.zeros(shape, kind)
 
         return cls(
@@ -114,7 +114,7 @@ class Errors(NamedTuple):
         )
 
     def learn(self, bin: Int[Array, ""], error: Float[Array, ""], then: ExpectedError, was_ready: Array) -> "Errors":
-        """From a finite error. Unless there were errors enough when it was foreseen, `then` says nothing."""
+        """Take in a finite error. Unless there were errors enough when it was foreseen, `then` says nothing."""
         dtype = error.dtype
         error -= then.offset
         is_peak = (jnp.abs(error) >= self.peak) | (self.peak_age >= _LATELY)

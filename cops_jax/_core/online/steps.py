@@ -19,11 +19,9 @@ from jax import Array, lax
 
 from cops_jax._base import Float, heavy_program, take_rows
 from cops_jax._core.level_sets import Sets, trusted_sets
-from cops_jax._core.online.debt import CREDIT, LIMIT
-from cops_jax._core.online.density import Limits, level_set, likeness
+from cops_jax._core.online.density import Extremes, Step, level_set, similarity
 from cops_jax._core.online.errors import ExpectedError
-from cops_jax._core.online.memory import Step
-from cops_jax._core.online.state import State, Ticket
+from cops_jax._core.online.state import CREDIT, LIMIT, State, Ticket
 
 _FEWEST_ERRORS = 4  # for a scale
 _FARTHEST_Z = 1e6
@@ -69,7 +67,7 @@ def _bounded_set(state: State, bin: Array, forecast: Array, expected: ExpectedEr
     slots = state._max_intervals
     past, held = state._memory.recall(bin)
     centre = forecast + expected.bias
-    limits = Limits.of(past.y, held)
+    limits = Extremes.of(past.y, held)
     # A step that ended on a limit would end on it again.
     z_low = (limits.low - centre) / expected.scale
     z_high = (limits.high - centre) / expected.scale
@@ -78,7 +76,7 @@ def _bounded_set(state: State, bin: Array, forecast: Array, expected: ExpectedEr
 
     after_burst = jnp.exp(-_BURST_GAIN * (state._recent_misses / state.alpha - 1))
     left_out = jnp.clip(state.alpha * (1 - debt / CREDIT) * after_burst, 1e-4 * state.alpha, (1 + state.alpha) / 2)
-    weights = likeness(past, held, _as_step(centre, forecast, expected))
+    weights = similarity(past, held, _as_step(centre, forecast, expected))
     dense = level_set(z.ravel(), weights.ravel(), left_out, slots)
 
     lowest = jnp.minimum(jnp.where(held > 0, past.z, jnp.inf).min(), dense.lower[0])
@@ -117,7 +115,7 @@ def resolve(state: State, ticket: Ticket, y: Float[Array, ""]) -> State:
     debt = take_rows(state._debt, bin).after(missed, state.alpha)
     recent_misses = state._recent_misses + _RECENT_RATE * (missed.astype(y.dtype) - state._recent_misses)
 
-    teaches = counts & (jnp.abs(y) <= _largest(y.dtype)) & (jnp.abs(ticket._forecast) <= _largest(y.dtype))
+    is_learned = counts & (jnp.abs(y) <= _largest(y.dtype)) & (jnp.abs(ticket._forecast) <= _largest(y.dtype))
     errors = state._errors.learn(bin, y - ticket._forecast, ticket._expected, ticket._was_ready)
     step = _as_step(y, ticket._forecast, ticket._expected)
     place = jnp.where(counts, bin, n_bins)  # Past the end, nothing is written.
@@ -131,8 +129,8 @@ def resolve(state: State, ticket: Ticket, y: Float[Array, ""]) -> State:
         misses=added(state.misses, missed),
         _debt=jax.tree.map(lambda of_bins, own: of_bins.at[place].set(own, mode="drop"), state._debt, debt),
         _recent_misses=jnp.where(counts, recent_misses, state._recent_misses),
-        _errors=jax.tree.map(lambda new, old: jnp.where(teaches, new, old), errors, state._errors),
-        _memory=state._memory.add(bin, step, teaches & ticket._was_ready),
+        _errors=jax.tree.map(lambda new, old: jnp.where(is_learned, new, old), errors, state._errors),
+        _memory=state._memory.add(bin, step, is_learned & ticket._was_ready),
     )
 
 

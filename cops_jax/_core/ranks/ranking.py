@@ -101,7 +101,7 @@ class Shortlist(NamedTuple):
         return RankedRows(at, take(self.start, group), take(self.stop, group), len(self.rows))
 
     def of_groups(self, groups: Int[Array, " q"]) -> "Shortlist":
-        """With an entry for each of these groups."""
+        """Pick the entry of each of these groups."""
         return self._replace(
             start=take(self.start, groups), stop=take(self.stop, groups), needed=take(self.needed, groups)
         )

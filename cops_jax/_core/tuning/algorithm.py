@@ -5,14 +5,51 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import count, program, quick_to_compile, staged, take, take_rows
-from cops_jax._core.bands import Partition, Rows, fit_rows
+from cops_jax._base import count, program, pytree, quick_to_compile, staged, static, take, take_rows
+from cops_jax._core.bands import Band, Partition, Rows, fit_rows
 from cops_jax._core.tuning.candidates import Candidates, choose
-from cops_jax._core.tuning.local_trials import LocalSets, local_outcomes, local_trial_sets
-from cops_jax._core.tuning.smooth_trials import smooth_outcomes
-from cops_jax._core.tuning.split import Split, split_rows
-from cops_jax._core.tuning.trials import Outcomes, Trials
-from cops_jax._core.tuning.tuned import Tuned
+from cops_jax._core.tuning.split import Halves, split_rows
+from cops_jax._core.tuning.trials import LocalSets, Outcomes, Trials, local_outcomes, local_trial_sets, smooth_outcomes
+
+
+@pytree
+class Tuned:
+    """The result of `tune`.
+
+    Attributes:
+        band: the band, ranked on the half that took no part in the choice. Its partition is padded
+            with bins that no x falls into, up to the size of the largest candidate.
+        bins: the chosen entry of `candidates`.
+        candidates: [W] or [W, d] the bins per dimension that were tried.
+        objective: [W] each candidate's Q: its mean set length on the tuning half at its best bandwidths.
+        lengths: for the local score [W, H, n_bins], the length in each bin, infinite in an empty
+            one. For the others [W, H, X], the mean length for each bandwidth in y and in x.
+        grid: [H] the `bandwidths` or `multiples` that were tried.
+        ranked: [n] bool, the rows that are ranked.
+    """
+
+    band: Band
+    bins: Array
+    candidates: Array
+    objective: Array
+    lengths: Array
+    grid: Array
+    ranked: Array
+    _shares: Array  # [W, n_bins]: the weights of the bins in Q
+    _relative: bool = static()
+
+    @property
+    def bandwidth(self) -> Array:
+        """[n_bins] The chosen bandwidth in y of each bin."""
+        return self.band.bandwidth
+
+    @property
+    def x_bandwidth(self) -> Array | None:
+        """[d] The chosen bandwidths in x; None for the local score."""
+        return self.band.x_bandwidth
+
+    def __repr__(self) -> str:
+        return f"Tuned(bins={self.bins}, candidates={self.candidates}, objective={self.objective}, band={self.band})"
 
 
 class _Choice(NamedTuple):
@@ -61,7 +98,7 @@ def tune_rows(key: Array, rows: Rows, candidates: Candidates) -> Tuned:
 
 
 @program
-def _choose(rows: Rows, candidates: Candidates, split: Split, trials: Trials, tried: LocalSets | Outcomes) -> _Choice:
+def _choose(rows: Rows, candidates: Candidates, split: Halves, trials: Trials, tried: LocalSets | Outcomes) -> _Choice:
     """The best partition and its bandwidths."""
     outcomes = (
         tried if isinstance(tried, Outcomes) else local_outcomes(trials, tried, split.shares, candidates.relative)

@@ -66,7 +66,7 @@ class Candidates:
     pool: bool = static()
 
     def partition(self, x: Float[Array, "m d"], used: Bool[Array, " m"], entry: Array) -> Partition:
-        """That of one entry of the table. Boxes are padded to one shape, so that all are alike."""
+        """The partition of one entry of the table. Boxes are padded to one shape, so that all are alike."""
         if self.fixed is not None:
             return self.fixed
         bins = jnp.broadcast_to(entry, len(self.shape))
@@ -75,7 +75,7 @@ class Candidates:
         return Boxes(_uniform_edges(x, used, bins, self.shape))
 
     def bandwidths(self, rule: Float[Array, " b"], resolution: Array) -> Float[Array, "H b"]:
-        """Those to try in bins with this rule of thumb."""
+        """The bandwidths to try in bins with this rule of thumb."""
         grid = jnp.where(is_usable_width(self.grid), self.grid, 1)
         if not self.relative:
             return jnp.outer(grid, jnp.ones_like(rule))

@@ -33,7 +33,7 @@ _REFINE_STEPS = 60
 _SPLIT_STREAM = 0x5EED_C095
 
 
-class Split(NamedTuple):
+class Halves(NamedTuple):
     """What the choice needs to know of the two halves, for each of W partitions."""
 
     ranked: Array  # [n]
@@ -61,7 +61,7 @@ class _Half(NamedTuple):
 
 @program
 @quick_to_compile()
-def split_rows(key: Array, rows: Rows, candidates: Candidates) -> tuple[Split, Trials]:
+def split_rows(key: Array, rows: Rows, candidates: Candidates) -> tuple[Halves, Trials]:
     """All that comes before the trials."""
     order, n_tuning = _draw(key, rows, candidates.half)
     drawn = jnp.arange(len(order), dtype=jnp.int32) < n_tuning
@@ -93,11 +93,11 @@ def split_rows(key: Array, rows: Rows, candidates: Candidates) -> tuple[Split, T
     invalid = half.invalid | ~is_usable_width(candidates.grid).all()
     if trials.x_bandwidths is not None:
         invalid |= ~is_usable_width(trials.x_bandwidths).all()
-    return Split(ranked, n_tuning, partitions, shares, effective, resolution, invalid), trials
+    return Halves(ranked, n_tuning, partitions, shares, effective, resolution, invalid), trials
 
 
 def _draw(key: Array, rows: Rows, room: int) -> tuple[Int[Array, " m"], Int[Array, ""]]:
-    """So many rows in a random order, and how many of the first are the tuning half."""
+    """Draw so many rows in a random order, and say how many of the first are the tuning half."""
     barred = jnp.arange(len(rows.y), dtype=jnp.int32) >= rows.n_given
     if rows.ranked is not None:
         barred |= rows.ranked

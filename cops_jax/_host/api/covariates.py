@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from cops_jax._base import inputs, padded_queries, resized
-from cops_jax._base.inputs import AnyArray, Clock, Codes, Names
+from cops_jax._base.inputs import AnyArray, ArrayLike, Clock, Codes, Names
 from cops_jax._core.bands import Band, Boxes, Labels, NewRows, Partition, Whole
 from cops_jax._core.learned import LearnedBand
 from cops_jax._host.api.notices import note_dependence
@@ -27,13 +28,13 @@ class SmallBinWarning(UserWarning):
 class Covariates(NamedTuple):
     """The x of a fit as numbers, and what a band must remember to read later ones alike."""
 
-    x: Any
+    x: ArrayLike
     partition: Partition | None  # without codes
     columns: tuple[str, ...] | None
     codes: Codes
 
     @classmethod
-    def read(cls, x: Any, partition: Partition | None, mask: Any) -> "Covariates":
+    def read(cls, x: Any, partition: Partition | None, mask: ArrayLike | None) -> "Covariates":
         """A partition's own order of columns and its codes hold. Labels with no partition get a bin each."""
         columns = (partition.columns if isinstance(partition, Boxes) else None) or inputs.column_names(x)
         x = inputs.match_columns(x, columns)
@@ -55,7 +56,7 @@ class Covariates(NamedTuple):
         return dataclasses.replace(band, partition=band.partition._coded(self.codes), columns=self.columns)
 
 
-def _learn(x: Any, partition: Partition | None) -> Codes:
+def _learn(x: ArrayLike, partition: Partition | None) -> Codes:
     codes = inputs.learn_codes(x)
     if codes and isinstance(codes[0], Names) and partition is None:
         _check_not_values(codes[0].labels)
@@ -80,25 +81,25 @@ def _check_not_values(labels: tuple[str, ...]) -> None:
         )
 
 
-def _unknown(x: Any, numbers: np.ndarray, names: Names, mask: Any = None) -> list[str]:
+def _unknown(x: ArrayLike, numbers: np.ndarray, names: Names, mask: ArrayLike | None = None) -> list[str]:
     """A few of the labels in x that have no bin."""
     unknown = numbers[:, 0] == len(names.labels)
     unknown &= True if mask is None else np.asarray(mask)
     return sorted(set(inputs.as_labels(inputs.split_columns(x)[0])[unknown]))[:8] if unknown.any() else []
 
 
-def _check_known(x: Any, numbers: np.ndarray, names: Names, mask: Any) -> None:
+def _check_known(x: Any, numbers: np.ndarray, names: Names, mask: ArrayLike | None) -> None:
     mask = inputs.as_mask("mask", mask, len(numbers))
     if not inputs.is_traced(mask) and (unknown := _unknown(x, numbers, names, mask)):
         raise ValueError(f"x holds the labels {unknown}, which label_bins was not given. Use label_bins(x).")
 
 
-def check_partition(partition: Any) -> None:
+def check_partition(partition: object) -> None:
     if not isinstance(partition, Partition | None):
         raise TypeError(f"partition must come from a function such as quantile_bins(x, 10); got {partition!r}.")
 
 
-def check_band(band: Any, kind: type = Band) -> None:
+def check_band(band: object, kind: type = Band) -> None:
     """Refuse anything but one band of this kind, in the precision that it was fitted in."""
     if not isinstance(band, Band | LearnedBand):
         source = "a Band from fit, or the .band of tune's result" if kind is Band else "a band from learned.fit"
@@ -113,7 +114,7 @@ def check_band(band: Any, kind: type = Band) -> None:
         raise ValueError(f"This band was fitted in float64, which is off here. First {inputs.X64_CURE}.")
 
 
-def read_queries(band: Band, x: Any) -> AnyArray:
+def read_queries(band: Band, x: ArrayLike) -> AnyArray:
     """x [q, d], in the numbers that the band takes."""
     check_band(band)
     x = read_x(band, x, stacklevel=4)
@@ -122,7 +123,7 @@ def read_queries(band: Band, x: Any) -> AnyArray:
     return x
 
 
-def read_x(band: AnyBand, x: Any, stacklevel: int) -> AnyArray:
+def read_x(band: AnyBand, x: ArrayLike, stacklevel: int) -> AnyArray:
     """New x [q, d], in the numbers that the band takes."""
     partition = band.partition
     x = inputs.match_columns(x, band.columns)
@@ -132,8 +133,8 @@ def read_x(band: AnyBand, x: Any, stacklevel: int) -> AnyArray:
     return inputs.as_floats(numbers)
 
 
-def warn_of_unseen_labels(partition: Partition, x: Any, numbers: AnyArray, stacklevel: int) -> None:
-    """For an x and its `numbers`, if the bins have names. A number out of range is the way to ask for no bin."""
+def warn_of_unseen_labels(partition: Partition, x: ArrayLike, numbers: AnyArray, stacklevel: int) -> None:
+    """Warn of labels in x that have no bin. A number out of range gets no warning: it is the way to ask for no bin."""
     names = partition._codes and partition._codes[0]
     if isinstance(names, Names) and (unknown := _unknown(x, numbers, names)):
         message = f"The labels {unknown} were not fitted, so their sets are the whole line."
@@ -141,11 +142,13 @@ def warn_of_unseen_labels(partition: Partition, x: Any, numbers: AnyArray, stack
 
 
 def without_codes(band: B) -> B:
-    """The same band over the numbers that stand for its dates or labels."""
+    """Turn a band over dates or labels into one over the numbers that stand for them."""
     return band if band.partition._codes is None else dataclasses.replace(band, partition=band.partition._coded(None))
 
 
-def new_rows(band: AnyBand, x: AnyArray, weights: Any, key: Any, *others: Any, **padding: int) -> NewRows:
+def new_rows(
+    band: AnyBand, x: AnyArray, weights: ArrayLike | None, key: Array | None, *others: Any, **padding: int
+) -> NewRows:
     """Checked queries, padded unless any of these or of the `others` is traced."""
     if weights is None and band._weight is not None:
         raise ValueError("This band was fitted with weights, so each query needs its own. Pass them as weights=.")

@@ -1,10 +1,18 @@
-"""`online.init`, `online.predict`, `online.update` and `online.backtest`."""
+"""`online.init`, `online.predict`, `online.update` and `online.backtest`.
+
+A series is refused if the stream's precision would blur its errors y - forecast. One step cannot show that, so plain
+calls keep the latest steps as they were given. They are no part of a state or a ticket:
+copies, pickles and files hold none.
+"""
 
 import dataclasses
+import warnings
+import weakref
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from cops_jax._base import inputs, padded_size, resized, to_device
 from cops_jax._base.inputs import AnyArray, ArrayLike
@@ -13,7 +21,11 @@ from cops_jax._core.level_sets import Sets
 from cops_jax._core.online import State, Ticket, issue, new_state, replay, resolve
 from cops_jax._host.api.covariates import check_partition, warn_of_unseen_labels
 from cops_jax._host.api.notices import awaited
-from cops_jax._host.api.stream_precision import check_series, check_step, keep_forecast
+
+_STEPS_PER_CHECK = 8
+_BLOCK = 128  # steps that are judged together
+_LENIENCE = 8  # Values may move by 4% of the errors' range, which adds about a fifth to a set's length.
+_NOISE = 64 * np.finfo(np.float64).eps  # Errors within this share of y are equal but for float64's own rounding.
 
 
 class Backtest(NamedTuple):
@@ -29,7 +41,7 @@ def init(
     *,
     window: int = 512,
     max_intervals: int = 4,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> State:
     """The state of a stream that has seen nothing.
 
@@ -135,7 +147,7 @@ def backtest(
     return Backtest(resized(sets, len(y)), dataclasses.replace(last, partition=state.partition))
 
 
-def _check_state(state: Any) -> None:
+def _check_state(state: object) -> None:
     if not isinstance(state, State):
         raise TypeError(f"Expected a state from online.init or online.update; got {type(state).__name__}.")
     if state.steps.ndim != 1:
@@ -178,3 +190,59 @@ def _as_one(name: str, value: Any) -> AnyArray:
 def _in_precision(values: AnyArray, state: State) -> AnyArray:
     with np.errstate(over="ignore"):
         return inputs.as_floats(values, state.alpha.dtype)
+
+
+class _WatchedStep(NamedTuple):
+    y: float
+    forecast: float
+
+
+class _Watch(NamedTuple):
+    """The steps of the latest block."""
+
+    steps: tuple[_WatchedStep, ...] = ()
+    is_first: bool = True
+
+
+_forecasts: weakref.WeakKeyDictionary[Ticket, float] = weakref.WeakKeyDictionary()
+_watches: weakref.WeakKeyDictionary[State, _Watch] = weakref.WeakKeyDictionary()
+
+
+def check_series(y: AnyArray, forecast: AnyArray, dtype: np.dtype) -> None:
+    """Refuse a series whose errors y - forecast a cast to `dtype` would blur."""
+    if not (isinstance(y, np.ndarray) and isinstance(forecast, np.ndarray)) or dtype == np.float64:
+        return
+    is_known = (np.abs(y) <= np.finfo(dtype).max) & (np.abs(forecast) <= np.finfo(dtype).max)
+    if not is_known.any():
+        return
+    y = y[is_known]
+    forecast = forecast[is_known]
+    y = y.astype(np.float64)
+    span = np.ptp(np.quantile(y - forecast, [0.01, 0.99]))
+    if min(span, np.ptp(y)) > _NOISE * np.median(np.abs(y)):
+        inputs.check_precision("y", y, dtype, detail=_LENIENCE * span)
+
+
+def keep_forecast(ticket: Ticket, forecast: AnyArray) -> None:
+    if isinstance(forecast, np.ndarray) and not inputs.is_traced(ticket):
+        _forecasts[ticket] = float(forecast)
+
+
+def check_step(before: State, after: State, ticket: Ticket, y: AnyArray) -> None:
+    """Add a step to those that the state `before` had seen. Only a stream that has just begun is stopped."""
+    steps, is_first = _watches.get(before, _Watch())
+    if isinstance(y, np.ndarray) and ticket in _forecasts:
+        steps = (*steps, _WatchedStep(float(y), _forecasts[ticket]))
+        if len(steps) % (_STEPS_PER_CHECK if is_first else _BLOCK) == 0:
+            _check_block(steps, before.alpha.dtype, refuse=is_first)
+    _watches[after] = _Watch(steps, is_first) if len(steps) < _BLOCK else _Watch(is_first=False)
+
+
+def _check_block(steps: tuple[_WatchedStep, ...], dtype: np.dtype, refuse: bool) -> None:
+    y, forecast = np.array(steps).T
+    try:
+        check_series(y, forecast, dtype)
+    except ValueError as error:
+        if refuse:
+            raise
+        warnings.warn(f"In the last {len(steps)} steps, {error}", stacklevel=4)

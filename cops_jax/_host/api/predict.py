@@ -1,14 +1,22 @@
-"""Questions to a fitted band: prediction sets and p-values."""
+"""Questions to a fitted band: prediction sets and p-values.
+
+What plain calls work out about a band is kept for as long as the band is. A band cannot change, so a kept result is the
+one that a new call would give. It is no part of the band: copies, pickles and files hold none.
+"""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+import threading
+import weakref
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Any, TypeVar
 
+import jax
 from jax import Array
 
-from cops_jax._base import each, fetch, in_place, inputs, resized
+from cops_jax._base import current_plan, each, fetch, in_place, inputs, is_traced, resized
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import (
     Band,
@@ -18,17 +26,23 @@ from cops_jax._core.bands import (
     look_up,
     pair_p_values,
     prediction_sets,
-    rivals_of,
+    sorted_ranks,
 )
 from cops_jax._core.conformity import is_linear
 from cops_jax._core.level_sets import Sets
-from cops_jax._host.api.covariates import new_rows, read_queries, without_codes
+from cops_jax._host.api.covariates import AnyBand, new_rows, read_queries, without_codes
 from cops_jax._host.api.notices import awaited, warn_if_quadratic
-from cops_jax._host.api.recall import recalled
 from cops_jax._host.api.whole_lines import warn_of_whole_lines
 
 _PADDED_ENDS = 2**15  # Results up to this size cost next to nothing, so all share one compile.
 _POINTS_PER_SET = 50  # about, at which a search sums over all rows
+
+T = TypeVar("T")
+
+_MOST_RESULTS = 32  # for each band. The one that was used longest ago makes room.
+
+_results: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+_lock = threading.Lock()
 
 
 def predict(
@@ -89,7 +103,14 @@ def predict_quietly(
 
 
 def _sets(
-    band: Band, x: AnyArray, alpha: AnyArray, method: str, max_intervals: int, weights: Any, width: Any, key: Any
+    band: Band,
+    x: AnyArray,
+    alpha: AnyArray,
+    method: str,
+    max_intervals: int,
+    weights: ArrayLike | None,
+    width: ArrayLike | None,
+    key: Array | None,
 ) -> Sets:
     if band._trend is not None:
         found = _sets(_of_residuals(band), x, alpha, method, max_intervals, weights, width, key)
@@ -122,7 +143,7 @@ def _of_residuals(band: Band) -> Band:
     return recalled(band, "residuals", without_trend)
 
 
-def _endless(xp: Any, bounds: Any) -> Any:
+def _endless(xp: ModuleType, bounds: AnyArray) -> AnyArray:
     return xp.array([-math.inf, math.inf], bounds.dtype)
 
 
@@ -158,7 +179,7 @@ def p_values(
     return _of_pairs(band, x, _as_candidates(band, "y", y), key, weights)
 
 
-def _of_pairs(band: Band, x: AnyArray, y: AnyArray, key: Any, weights: Any) -> Array:
+def _of_pairs(band: Band, x: AnyArray, y: AnyArray, key: Array | None, weights: ArrayLike | None) -> Array:
     if band._trend is not None:
         found = _of_pairs(_of_residuals(band), x, in_place(_minus, y, band._trend(x)), key, weights)
         return in_place(_zero_outside, found, y, band.bounds)
@@ -169,11 +190,11 @@ def _of_pairs(band: Band, x: AnyArray, y: AnyArray, key: Any, weights: Any) -> A
     return resized(found, len(x))
 
 
-def _minus(_: Any, y: Any, centre: Any) -> Any:
+def _minus(_: ModuleType, y: AnyArray, centre: AnyArray) -> AnyArray:
     return y - centre
 
 
-def _zero_outside(xp: Any, p: Any, y: Any, bounds: Any) -> Any:
+def _zero_outside(xp: ModuleType, p: AnyArray, y: AnyArray, bounds: AnyArray) -> AnyArray:
     return xp.where((y < bounds[0]) | (y > bounds[1]), 0, p)
 
 
@@ -196,11 +217,11 @@ def p_value_grid(band: Band, x: ArrayLike, y_grid: ArrayLike, *, weights: ArrayL
 
 def _ranked(p_values_of: Callable[..., Array], band: Band, new: NewRows, y: AnyArray) -> Array:
     plain = without_codes(band)
-    rivals = recalled(band, "rivals", lambda: rivals_of(plain))
-    return p_values_of(plain, rivals, new, y)
+    ranks = recalled(band, "ranks", lambda: sorted_ranks(plain))
+    return p_values_of(plain, ranks, new, y)
 
 
-def _as_neighbourhood(band: Band, width: Any, key: Any) -> AnyArray:
+def _as_neighbourhood(band: Band, width: ArrayLike | None, key: Array | None) -> AnyArray:
     if (width is None) != (key is None):
         raise ValueError("A neighbourhood's centre is drawn at random. Give both neighbourhood= and key=, or neither.")
     if width is None:
@@ -221,3 +242,20 @@ def _check_cost(band: Band, x: AnyArray, points: int, stacklevel: int = 4) -> No
         pairs = len(x) * len(band._sample.y) * points
         work = f"Each query sums over all rows, so the {band.score} score"
         warn_if_quadratic(pairs, work, "Use fewer queries.", stacklevel)
+
+
+def recalled(band: AnyBand, question: Hashable, compute: Callable[[], T]) -> T:
+    """`compute()`, or what it gave when this band was last asked this question. The result must not hold the band."""
+    question = question, current_plan(), jax.sharding.get_abstract_mesh()
+    with _lock:
+        known = _results.setdefault(band, {})
+        if question in known:
+            known[question] = known.pop(question)
+            return known[question]
+    result = compute()
+    if not is_traced(result):
+        with _lock:
+            known[question] = result
+            if len(known) > _MOST_RESULTS:
+                del known[next(iter(known))]
+    return result

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.bands import Band, Trend
+from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax._core.tuning.candidates import MULTIPLES, default_bins
-from cops_jax._core.tuning.tuned import Tuned
 from cops_jax._host.api.covariates import read_x
 from cops_jax._host.api.fit import fit
 from cops_jax._host.api.trends import learn_trend
@@ -20,7 +21,7 @@ from cops_jax._host.scales import resolution_of, rules_of_thumb, silvermans_rule
 
 _MOST_TUNING_ROWS = 2**17  # More would cost seconds, and hardly change the choice.
 _LEAST_GAIN = 0.05  # from a trend, as a share of the length, beyond what chance gives
-_LUCK = 8  # Among n rows, a narrow bandwidth is often shorter by a share of this / n, by chance alone.
+_CHANCE_GAIN = 8  # Among n rows, a narrow bandwidth is often shorter by a share of this / n, by chance alone.
 _WIDE = 1.5  # as a multiple of the rule of thumb. A narrower bandwidth often cuts one mode into pieces.
 _PRICE_OF_ONE_PIECE = 1.2  # the most, as a ratio of lengths. A wide bandwidth spills far past a pile of equal y.
 
@@ -69,17 +70,17 @@ def tune_around_trend(
     return TunedBand(dataclasses.replace(band, bounds=of_y.band.bounds, _trend=trend), trend, float(gain))
 
 
-def _of_candidate(values: Any, chooser: Tuned) -> np.ndarray:
+def _of_candidate(values: ArrayLike, chooser: Tuned) -> np.ndarray:
     """The entry of these values for the partition that was chosen."""
     return np.asarray(values)[np.asarray(chooser.candidates).tolist().index(int(chooser.bins))]
 
 
 def _candidate_bins(rows: int, dimensions: int, score: str) -> list[int]:
-    """With many covariates the default candidates stop at one bin, which would ignore them all."""
+    """The numbers of bins to try. With many covariates the default ones stop at 1, which would ignore them all."""
     return [1, 2] if score == "local" and dimensions > 3 else default_bins(rows, dimensions, score)
 
 
-def _smoothed(tuned: Tuned, chooser: Tuned, x: Any, y: np.ndarray, step: float, alpha: float) -> Band:
+def _smoothed(tuned: Tuned, chooser: Tuned, x: ArrayLike, y: np.ndarray, step: float, alpha: float) -> Band:
     """The band over `chooser`'s bins, in which each bin has the widest bandwidth that is as short as any, up to chance.
 
     The shortest bandwidth follows the noise. So narrow ones count only where they clearly beat a single interval,
@@ -101,9 +102,9 @@ def _smoothed(tuned: Tuned, chooser: Tuned, x: Any, y: np.ndarray, step: float, 
     narrow = lengths.min(axis=0) * (1.02 + rows**-0.5)
     may_split = (narrow < intervals) | (narrow * _PRICE_OF_ONE_PIECE < wide.min(axis=0))
     lengths = np.where(may_split, lengths, wide)
-    # Of those that count, take max{h: L(h) <= (1.01 + luck / n) min L}.
-    luck = np.where(may_split, _LUCK, 1)
-    is_short = lengths <= lengths.min(axis=0) * (1.01 + luck / rows)
+    # Of those that count, take max{h: L(h) <= (1.01 + chance_gain / n) min L}.
+    chance_gain = np.where(may_split, _CHANCE_GAIN, 1)
+    is_short = lengths <= lengths.min(axis=0) * (1.01 + chance_gain / rows)
     multiples = np.where(is_short, grid, 0).max(axis=0)
     rules, _ = rules_of_thumb(tuning_y, bins, partition.n_bins)
     bounds = np.asarray(tuned.band.bounds)

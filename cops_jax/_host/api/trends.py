@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from cops_jax._base import fetch, is_traced
+from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.bands import Trend
 from cops_jax._core.bands.trend import count_terms, terms
-from cops_jax._core.tuning.tuned import Tuned
+from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax._host.api.notices import hint
 
 _KNOTS = (0, 1, 3, 7, 15, 31)  # for each column
@@ -70,7 +71,7 @@ def _fit(x: np.ndarray, y: np.ndarray, knots: int, products: bool) -> LearnedTre
     return LearnedTrend(Trend(middle, unit, places, coefficients), residuals / np.maximum(1 - leverage, 0.05))
 
 
-def hint_at_residuals(tuned: Tuned, x: Any, y: Any, mask: Any, alpha: Any) -> None:
+def hint_at_residuals(tuned: Tuned, x: Any, y: Any, mask: ArrayLike | None, alpha: Any) -> None:
     """Say so if one interval around a trend would be far shorter than the sets that `tune` found."""
     if is_traced(tuned, x, y, mask, alpha):
         return

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,9 +12,8 @@ from cops_jax._base import inputs, padded_size, resized
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.bands import SCORES, Partition, Rows, Whole
 from cops_jax._core.density import Kernel, profile
-from cops_jax._core.tuning.algorithm import tune_rows
+from cops_jax._core.tuning.algorithm import Tuned, tune_rows
 from cops_jax._core.tuning.candidates import MULTIPLES, SMOOTH_MULTIPLES, Candidates, default_bins
-from cops_jax._core.tuning.tuned import Tuned
 from cops_jax._host.api.bins import box_shape
 from cops_jax._host.api.covariates import Covariates
 from cops_jax._host.api.fit import check_cost, check_rows
@@ -140,7 +138,7 @@ def _as_x_grid(x_bandwidths: ArrayLike, dimensions: int) -> inputs.AnyArray:
     return inputs.as_positive("x_bandwidths", table.ravel()).reshape(table.shape) * np.ones(dimensions)
 
 
-def _as_bins(bins: Any, dimensions: int) -> np.ndarray:
+def _as_bins(bins: ArrayLike, dimensions: int) -> np.ndarray:
     """Checked candidates: [W] counts for all dimensions alike, or [W, d]."""
     if inputs.is_traced(bins):
         raise ValueError("bins sets an array's shape, so it cannot be traced. Name it in static_argnames.")

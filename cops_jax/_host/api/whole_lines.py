@@ -2,13 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from cops_jax._base import inputs
-from cops_jax._base.inputs import AnyArray
+from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import heavy_queries
 from cops_jax._core.learned import LearnedBand
 from cops_jax._core.ranks import fewest_rows, required_rank
@@ -17,8 +16,10 @@ from cops_jax._host.api.covariates import AnyBand, SmallBinWarning, new_rows
 _NAMED_BINS = 8
 
 
-def warn_of_whole_lines(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArray, *, by_bin: bool = True) -> None:
-    """For a public function to call. Unless ranks are `by_bin` alone, nothing is known about a bin's size."""
+def warn_of_whole_lines(
+    band: AnyBand, x: AnyArray, weights: ArrayLike | None, alpha: AnyArray, *, by_bin: bool = True
+) -> None:
+    """Tell a public function's caller of sets that are the whole line. Bins' sizes count only if ranks are `by_bin`."""
     if inputs.is_traced(band, alpha):
         return
     counts, invalid = jax.device_get((band.counts, band.invalid))
@@ -32,7 +33,7 @@ def warn_of_whole_lines(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArra
 
 
 def warn_of_rows_without_density(band: LearnedBand, alpha: AnyArray) -> None:
-    """One warning for all bins in which so many rows lie where their curve is 0 that the set is the whole line."""
+    """Warn once of all bins in which so many rows lie where their curve is 0 that the set is the whole line."""
     if inputs.is_traced(band, alpha) or band._outputs is not None or band._weight is not None:
         return
     scores, bins, counts, invalid = jax.device_get((band._scores, band._ranked_in, band.counts, band.invalid))
@@ -46,8 +47,10 @@ def warn_of_rows_without_density(band: LearnedBand, alpha: AnyArray) -> None:
         )
 
 
-def warn_of_heavy_queries(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyArray, stacklevel: int = 3) -> None:
-    """One warning for all queries that outweigh their bin, so that their set is the whole line."""
+def warn_of_heavy_queries(
+    band: AnyBand, x: AnyArray, weights: ArrayLike | None, alpha: AnyArray, stacklevel: int = 3
+) -> None:
+    """Warn once of all queries that outweigh their bin, so that their set is the whole line."""
     if band._weight is None or inputs.is_traced(x, weights):
         return
     heavy = heavy_queries(
@@ -70,7 +73,7 @@ def warn_of_heavy_queries(band: AnyBand, x: AnyArray, weights: Any, alpha: AnyAr
 def warn_of_small_bins(
     counts: np.ndarray, alpha: np.ndarray, describe: Callable[[], dict[int, str]], stacklevel: int = 3
 ) -> None:
-    """One warning for all bins whose set is the whole line. `describe` names the bins that x can reach."""
+    """Warn once of all bins whose set is the whole line. `describe` names the bins that x can reach."""
     smallest = float(alpha.min())
     needed = fewest_rows(alpha.min())
     if int(counts.min()) >= needed:

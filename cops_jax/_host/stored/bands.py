@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cops_jax._base import inputs, is_traced, resized
+from cops_jax._base import AnyArray, inputs, is_traced, resized
 from cops_jax._core.bands import SCORES, Band, Boxes, Partition, Trend, assemble
 from cops_jax._core.conformity import Sample
 from cops_jax._core.density import Kernel, profile
@@ -106,12 +106,14 @@ def _check_manifest(path: PathLike, manifest: dict[str, Any]) -> None:
 
 def _read_sample(archive: Archive, kernel: str | Kernel) -> Sample:
     y: Any = entries.read_floats(archive, "y")
-    h: Any = entries.read_floats(archive, "bandwidth").astype(y.dtype)
+    h: AnyArray = entries.read_floats(archive, "bandwidth").astype(y.dtype)
     require(y.ndim == h.ndim == 1 and y.size and h.size, "y or bandwidth is empty or is not a vector")
     smooth: Any = [
         entries.read_floats(archive, name).astype(y.dtype) if name in archive else None for name in ("x", "x_bandwidth")
     ]
-    weight: Any = entries.read_floats(archive, "weight").astype(y.dtype) if archive.manifest.get("weighted") else None
+    weight: AnyArray = (
+        entries.read_floats(archive, "weight").astype(y.dtype) if archive.manifest.get("weighted") else None
+    )
     bins: Any = archive["bin"], archive.get("ranked_in")
     return Sample(smooth[0], y, bins[0], bins[1], h, smooth[1], kernel, weight)
 

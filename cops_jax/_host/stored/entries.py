@@ -14,7 +14,7 @@ from cops_jax._host.files import Archive, DamagedArchiveError, PathLike
 MODEL_FORMAT = "cops_jax.model"  # It stands here so that a reader can tell such a file without the extra.
 
 
-def require(holds: Any, fault: str) -> None:
+def require(holds: object, fault: str) -> None:
     if not holds:
         raise DamagedArchiveError(fault)
 

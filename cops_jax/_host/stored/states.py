@@ -4,12 +4,11 @@ from cops_jax._base.inputs import read_codes, write_codes
 from cops_jax._core import online
 from cops_jax._core.bands import Band, Boxes, Labels, Partition, Whole
 from cops_jax._core.density import Kernel
-from cops_jax._core.learned import Curves, LearnedBand, trusted_curves
-from cops_jax._core.learned.several import Mixtures, trusted_mixtures
+from cops_jax._core.learned import Curves, LearnedBand, Mixtures, trusted_curves, trusted_mixtures
 from cops_jax._core.level_sets import Sets, trusted_sets
-from cops_jax._core.tuning.tuned import Tuned
-from cops_jax._host.api.learned import Regions
+from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax._host.api.online import Backtest
+from cops_jax._host.api.regions import Regions
 from cops_jax._host.stored import bands, learned_bands, streams
 from cops_jax.pickles import State, register, register_record
 

@@ -13,7 +13,7 @@ from cops_jax._host.files import digest
 class Hosts:
     """The processes that own these devices. The owner of the first leads."""
 
-    def __init__(self, devices: tuple[Any, ...]) -> None:
+    def __init__(self, devices: tuple[jax.Device, ...]) -> None:
         self.devices = devices
         self.leads = devices[0].process_index == jax.process_index()
         self.several = len({device.process_index for device in devices}) > 1

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,15 +16,16 @@ from cops_jax._host.devices import without_mesh
 from cops_jax._host.files import PathLike, digest
 from cops_jax._host.progress import progress_bar
 from cops_jax._host.sweep.batches import lay_out, run_batch
-from cops_jax._host.sweep.checkpoints import Checkpoints
+from cops_jax._host.sweep.checkpoints import Batches, Checkpoints, resume
 from cops_jax._host.sweep.hosts import Hosts
-from cops_jax._host.sweep.resume import Batches, resume
 from cops_jax._host.sweep.settings import Part, Settings, blocks
 from cops_jax._host.sweep.tracing import trace
 
+Result = TypeVar("Result")  # a pytree of arrays, each of which gains leading axes
+
 
 def sweep(
-    experiment: Callable[..., Any],
+    experiment: Callable[..., Result],
     key: Array,
     replications: int,
     *,
@@ -33,8 +34,8 @@ def sweep(
     batch_size: int | None = None,
     folder: PathLike | None = None,
     progress: bool | None = None,
-    devices: Sequence[Any] | None = None,
-) -> Any:
+    devices: Sequence[jax.Device] | None = None,
+) -> Result:
     """Run a pure function on many keys, and stack its results on axis 0.
 
     Replication i gets `jax.random.fold_in(key, i)`, whatever the batches, devices or hosts. After
@@ -92,7 +93,7 @@ def _sweep(
     batch_size: int | None,
     folder: PathLike | None,
     progress: bool | None,
-    devices: tuple[Any, ...],
+    devices: tuple[jax.Device, ...],
 ) -> Any:
     parts = _traced_parts(experiment, key, settings, replications)
     hosts = Hosts(devices)
@@ -138,7 +139,7 @@ def _sweep(
 
 
 def _traced_parts(experiment: Callable[..., Any], key: Array, settings: Settings, replications: int) -> list[Part]:
-    """All are traced before any runs, so that a fault in the last shows at once."""
+    """Trace all parts before any runs, so that a fault in the last shows at once."""
     first_cell = {name: values[0] for name, values in settings.traced.items()}
     parts: list[Part] = []
     for values, labels in settings.parts():
@@ -159,7 +160,7 @@ def _traced_parts(experiment: Callable[..., Any], key: Array, settings: Settings
 
 
 def _unplaced(key: Array) -> Array:
-    """The same key, typed, and tied to no mesh or device."""
+    """Copy a key as a typed one that is tied to no mesh or device."""
     data, generator = (jax.random.key_data(key), jax.random.key_impl(key)) if is_key(key) else (key, None)
     return jax.random.wrap_key_data(jax.device_put(np.asarray(data)), impl=generator)
 

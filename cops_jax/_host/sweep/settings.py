@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from cops_jax._base import inputs, is_key
+from cops_jax._base.inputs import ArrayLike
 from cops_jax._host.files import digest
-from cops_jax._host.sweep.summary import without_addresses
-from cops_jax._host.sweep.tracing import Program
+from cops_jax._host.sweep.tracing import Program, without_addresses
 
 _LONGEST_LABEL = 64
 
@@ -90,7 +90,10 @@ class Settings:
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """Its arrays have an axis for the replications and one for the cells, and are filled in as the sweep goes on."""
+    """One program and its results, which have an axis for the replications and one for the cells.
+
+    They fill as it runs.
+    """
 
     labels: dict[str, str]  # of its static values
     program: Program
@@ -125,11 +128,11 @@ def blocks(wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield np.flatnonzero(wanted[:, cells[0]]), np.array(cells)
 
 
-def _is_filled(values: Any) -> bool:
+def _is_filled(values: ArrayLike) -> bool:
     return np.iterable(values) and isinstance(values, Sized) and len(values) > 0
 
 
-def _as_traced(name: str, values: Any) -> np.ndarray:
+def _as_traced(name: str, values: ArrayLike) -> np.ndarray:
     try:
         return np.asarray(inputs.as_array(f"settings[{name!r}]", values))
     except ValueError as error:
@@ -137,12 +140,12 @@ def _as_traced(name: str, values: Any) -> np.ndarray:
 
 
 def _traced_label(value: np.ndarray) -> str:
-    """The same for 1 and 1.0, since one more value can turn a list of integers into floats."""
+    """A value's label. It is the same for 1 and 1.0, since one more value can turn a list of integers into floats."""
     numbers = [int(number) if float(number).is_integer() else number for number in value.ravel().tolist()]
     return _shortened(repr(numbers if value.ndim else numbers[0]))
 
 
-def _static_label(value: Any) -> str:
+def _static_label(value: object) -> str:
     return _shortened(without_addresses(repr(value.item() if isinstance(value, np.generic) else value)))
 
 
@@ -151,7 +154,7 @@ def _shortened(text: str) -> str:
 
 
 def _numbered(labels: Iterable[str]) -> list[str]:
-    """Labels that repeat, as those of lambdas do, are told apart by their order."""
+    """Tell apart labels that repeat, as those of lambdas do, by their order."""
     seen: collections.Counter[str] = collections.Counter()
     distinct = []
     for label in labels:
@@ -161,7 +164,7 @@ def _numbered(labels: Iterable[str]) -> list[str]:
 
 
 def _stacked(leaves: Sequence[np.ndarray]) -> np.ndarray:
-    """On a new second axis. If their shapes differ, what each lacks of the largest is masked."""
+    """Stack results on a new second axis. If their shapes differ, what each lacks of the largest is masked."""
     if len(leaves) == 1:
         return leaves[0][:, None]
     if all(leaf.shape == leaves[0].shape for leaf in leaves):

@@ -11,9 +11,9 @@ import numpy as np
 
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import required_rank
-from cops_jax._host.api.recall import recalled
-from cops_jax.sklearn._answering.fitted_split import FittedSplit, Question
-from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax._host.api.predict import recalled
+from cops_jax.sklearn._answering.fitted_split import FittedSplit, PlacedQueries
+from cops_jax.sklearn._ranking.model_route import Placement
 
 _SLOTS = 32  # for a fold's own sets
 _LEVELS_AT_ONCE = 8
@@ -26,7 +26,7 @@ def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement], y: np.nda
     rows = np.zeros(len(y))
     for fold, placement in zip(folds, asked, strict=True):
         own = np.append(fold.band.counts, 0)[placement.x[:, 0].astype(int)]
-        votes += np.round(fold.p_values(Question(placement), y) * (own + 1)) - 1
+        votes += np.round(fold.p_values(PlacedQueries(placement), y) * (own + 1)) - 1
         rows += own
     return (1 + votes) / (1 + rows)
 

@@ -1,6 +1,10 @@
 """The conformal predictive distribution: the rank of y's scaled residual among those of its bin.
 
 With several folds, the ranks of all of them are pooled.
+
+An *atom* of y is a value that many rows share, such as a bound or a small count.
+The residuals of an atom's rows differ as their centres do, so ranking a residual lands in the middle of the atom. The
+chance of reaching an atom is therefore read from the ranked rows' own y, among rows with a similar forecast.
 """
 
 import dataclasses
@@ -8,15 +12,37 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from cops_jax._core.ranks import required_rank
-from cops_jax.sklearn._answering.atoms import Observed, with_atoms
 from cops_jax.sklearn._learning.forecaster import Forecast
-from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._ranking.model_route import Placement
 
 _VALUES_AT_ONCE = 2**21
 _HEAVIEST = 1e100  # A query this much heavier than any row has all the weight, to within rounding.
 _SUM_ERROR = 1e-12  # A running sum of weights that is this near to a level has reached it.
+
+_LEAST_SHARE = 0.05  # of a bin's weight
+_FEWEST_ROWS = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Observed:
+    """Ranked rows, with the forecast for each."""
+
+    y: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Observed":
+        return Observed(self.y[rows], self.centre[rows], self.spread[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Observed"]) -> "Observed":
+        y = np.concatenate([part.y for part in parts])
+        centre = np.concatenate([part.centre for part in parts])
+        spread = np.concatenate([part.spread for part in parts])
+        return cls(y, centre, spread)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +64,7 @@ class Distribution:
         return cls(residuals[order], weights[order], starts, observed and observed.take(order))
 
     def rows_of(self, number: int) -> slice:
-        """A bin that was never fitted has none."""
+        """The places of a bin's rows. One that was never fitted has none."""
         return slice(*self.starts[number : number + 2]) if 0 <= number < len(self.starts) - 1 else slice(0)
 
 
@@ -138,7 +164,7 @@ def _upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
 
 
 def _pooled_upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:
-    """The same for several folds, which have no weights. Each query sees their rows in an order of its own."""
+    """`_upper_bounds` for several folds, which have no weights. Each query sees their rows in an order of its own."""
     size = sum(len(fold.residuals) for fold in own.folds) + 1
     places = np.where(shares < 1, required_rank(shares, size - 1), size - 1)
     found = []
@@ -152,3 +178,51 @@ def _by_bin(bins: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     order = np.argsort(bins)
     numbers, starts = np.unique(bins[order], return_index=True)
     return zip(numbers.tolist(), np.split(order, starts[1:]), strict=True)
+
+
+def with_atoms(
+    by_rank: np.ndarray, y: np.ndarray, forecast: Forecast, own_share: np.ndarray, ranked: Observed, weights: np.ndarray
+) -> np.ndarray:
+    """[q, k] The distribution function at y in one bin. Between atoms it is `by_rank`, kept within their jumps.
+
+    `own_share` [q] is each query's share of all weight, of which half counts as lying below y.
+    """
+    ranked = ranked.take(weights > 0)
+    weights = weights[weights > 0]
+    values, which, counts = np.unique(ranked.y, return_inverse=True, return_counts=True)
+    atoms = values[(counts >= _FEWEST_ROWS) & (np.bincount(which, weights) >= _LEAST_SHARE * weights.sum())]
+    if not len(atoms):
+        return by_rank
+    # Each row of `steps` is 0, P(Y < a_1), P(Y <= a_1), P(Y < a_2), ..., 1. Sorting mends estimates that cross.
+    chances = [
+        _chance(event, atom, forecast, ranked, weights)
+        for atom in atoms
+        for event in (ranked.y < atom, ranked.y <= atom)
+    ]
+    inner = np.sort(np.column_stack(chances)) * (1 - own_share[:, None]) + own_share[:, None] / 2
+    steps = np.column_stack([np.zeros(len(y)), inner, np.ones(len(y))])
+    reached = np.searchsorted(atoms, y, side="right")
+    least = np.take_along_axis(steps, 2 * reached, axis=1)
+    most = np.take_along_axis(steps, 2 * reached + 1, axis=1)
+    return np.where(np.isin(y, atoms), least, by_rank.clip(least, most))
+
+
+def _chance(event: np.ndarray, atom: float, forecast: Forecast, ranked: Observed, weights: np.ndarray) -> np.ndarray:
+    """[q] The event's chance, rising with the atom's height over the centre: plain or in spreads, as fits better."""
+    fits = []
+    for power in (0, 1):
+        heights = (atom - ranked.centre) / ranked.spread**power
+        knots = _rising_shares(heights, event, weights)
+        error = weights @ (np.interp(heights, *knots) - event) ** 2
+        fits.append((error, np.interp((atom - forecast.centre) / forecast.spread**power, *knots)))
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def _rising_shares(heights: np.ndarray, event: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The median height and the event's share in about n^(1/3) slices of equal count. Tied rows stay together."""
+    ordered = np.sort(heights)
+    rank = (np.searchsorted(ordered, heights) + np.searchsorted(ordered, heights, "right")) / (2 * len(heights))
+    _, slices, sizes = np.unique(np.floor(rank * round(len(rank) ** (1 / 3))), return_inverse=True, return_counts=True)
+    totals = np.bincount(slices, weights)
+    shares = isotonic_regression(np.bincount(slices, weights * event) / totals, weights=totals).x
+    return ordered[np.cumsum(sizes) - (sizes + 1) // 2], shares

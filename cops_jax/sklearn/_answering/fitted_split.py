@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from cops_jax import learned
 from cops_jax._core.bands import Band
@@ -16,19 +17,19 @@ from cops_jax.sklearn._answering.distribution import Distribution, PlacedDistrib
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.predictor import Predictor
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute, curves_for
-from cops_jax.sklearn._ranking.model_route import ModelRoute
+from cops_jax.sklearn._ranking.model_route import ModelRoute, Placement
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
-from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._reading.rows import TableLike
 
 
-class Question(NamedTuple):
+class PlacedQueries(NamedTuple):
     """Queries as a split's band sees them."""
 
     placement: Placement
     curves: learned.Curves | None = None  # for a learned density. The placement's x is then each row's bin.
 
-    def take(self, rows: np.ndarray) -> "Question":
-        return Question(self.placement.take(rows), None if self.curves is None else self.curves[rows])
+    def take(self, rows: np.ndarray) -> "PlacedQueries":
+        return PlacedQueries(self.placement.take(rows), None if self.curves is None else self.curves[rows])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,17 +56,17 @@ class FittedSplit:
         route = dataclasses.replace(self.learned_route, band=self.group_bands[group])
         return dataclasses.replace(self, learned_route=route)
 
-    def ask(self, X: Any, groups: np.ndarray) -> Question:
+    def ask(self, X: TableLike, groups: np.ndarray) -> PlacedQueries:
         if self.learned_route is None:
-            return Question(self.place(X, groups))
+            return PlacedQueries(self.place(X, groups))
         rows = self.predictor.read(X)
         forecast = self.predictor.forecast(rows)
         forecaster: Any = self.predictor.forecaster
         bins = self._bins_of(rows.numbers, forecast, groups)
         placement = Placement(bins[:, None], np.full(len(bins), forecaster.middle), np.full(len(bins), forecaster.unit))
-        return Question(placement, curves_for(self.learned_route.stack, forecaster, rows.numbers, forecast))
+        return PlacedQueries(placement, curves_for(self.learned_route.stack, forecaster, rows.numbers, forecast))
 
-    def place(self, X: Any, groups: np.ndarray) -> Placement:
+    def place(self, X: TableLike, groups: np.ndarray) -> Placement:
         rows = self.predictor.read(X)
         if isinstance(self.route, PaperRoute):
             return self.route(rows.numbers)
@@ -75,24 +76,26 @@ class FittedSplit:
         with host_float64():
             return np.array(self.band.partition.assign(placement.x))
 
-    def band_sets(self, x: np.ndarray, alpha: np.ndarray, max_intervals: int, weights: Any = None) -> Sets:
+    def band_sets(
+        self, x: np.ndarray, alpha: np.ndarray, max_intervals: int, weights: np.ndarray | None = None
+    ) -> Sets:
         """Sets in the band's own units. The caller warns of small bins, in the user's terms."""
         with host_float64():
             return jax.device_get(predict_quietly(self.band, x, alpha, max_intervals=max_intervals, weights=weights))
 
-    def sets(self, asked: Question, alpha: np.ndarray, max_intervals: int, weights: Any) -> Sets:
+    def sets(self, asked: PlacedQueries, alpha: np.ndarray, max_intervals: int, weights: np.ndarray | None) -> Sets:
         """Sets in y's units."""
         x = asked.placement.x
-        found: Any
         if asked.curves is None:
             found = self.band_sets(x, alpha, max_intervals, weights)
         else:
             with host_float64():
-                found = learned_sets(self.ranking_band, asked.curves, x, alpha, max_intervals, weights)
-            found = jax.device_get(found)
+                found = jax.device_get(learned_sets(self.ranking_band, asked.curves, x, alpha, max_intervals, weights))
         return Sets(*asked.placement.ends_in_y(found.lower, found.upper), np.array(found.merged))  # type: ignore[arg-type]
 
-    def p_values(self, asked: Question, y: np.ndarray, key: Any = None, weights: Any = None) -> np.ndarray:
+    def p_values(
+        self, asked: PlacedQueries, y: np.ndarray, key: Array | None = None, weights: np.ndarray | None = None
+    ) -> np.ndarray:
         x, shift, scale = asked.placement
         with np.errstate(over="ignore"):
             z = np.nan_to_num((y - shift) / scale)
@@ -102,7 +105,7 @@ class FittedSplit:
                 return np.asarray(p_values(self.band, x, z, key, weights=weights))
             return np.asarray(learned.p_values(self.ranking_band, asked.curves, z, x, key, weights=weights))
 
-    def placed_distribution(self, X: Any, groups: np.ndarray) -> PlacedDistribution:
+    def placed_distribution(self, X: TableLike, groups: np.ndarray) -> PlacedDistribution:
         """The ranked residuals; and each row's bin, with the shift and scale that turn a residual into its y."""
         if self.distribution is None:
             placement = self.place(X, groups)

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from cops_jax._core.level_sets import Sets
 from cops_jax.sklearn._answering.cross_conformal import close_gaps
-from cops_jax.sklearn._answering.fitted_split import FittedSplit, Question
+from cops_jax.sklearn._answering.fitted_split import FittedSplit, PlacedQueries
 
 
 class _Members(NamedTuple):
@@ -29,7 +30,12 @@ def _groups(split: FittedSplit, flags: np.ndarray, weights: np.ndarray | None) -
 
 
 def sets(
-    split: FittedSplit, asked: Question, flags: np.ndarray, alpha: np.ndarray, slots: int, weights: Any
+    split: FittedSplit,
+    asked: PlacedQueries,
+    flags: np.ndarray,
+    alpha: np.ndarray,
+    slots: int,
+    weights: np.ndarray | None,
 ) -> tuple[Sets, list[int]]:
     """Each query's set in y's units, and the groups that made one unbounded."""
     found: Any = split.sets(asked, alpha, slots, weights)
@@ -58,7 +64,14 @@ def _within(sets: Any, slots: int) -> Sets:
     return Sets(lower, upper, sets.merged | crowded)
 
 
-def p_values(split: FittedSplit, asked: Question, flags: np.ndarray, y: np.ndarray, key: Any, weights: Any) -> Any:
+def p_values(
+    split: FittedSplit,
+    asked: PlacedQueries,
+    flags: np.ndarray,
+    y: np.ndarray,
+    key: Array | None,
+    weights: np.ndarray | None,
+) -> np.ndarray:
     """[q] The largest of each pair's p-values, which reaches alpha just where y is in the union."""
     found = np.array(split.p_values(asked, y, key, weights))
     for _, own_split, rows, own_weights in _groups(split, flags, weights):

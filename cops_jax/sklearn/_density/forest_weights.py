@@ -10,8 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from cops_jax._host.scales import silvermans_rule
-from cops_jax.sklearn._density.context import Context
-from cops_jax.sklearn._density.mixture import Mixture
+from cops_jax.sklearn._density.mixture import Context, Mixture
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest
 
 _KNOTS = 24
@@ -43,7 +42,7 @@ class ForestWeights:
         cls, context: Context, y: np.ndarray, folds: np.ndarray, near: Neighbourhood, seed: int
     ) -> tuple["ForestWeights", Mixture]:
         """The source, and each row's density by the trees that did not see it."""
-        z = context.frame(near.of_residual).z(y)
+        z = context.units(near.of_residual).z(y)
         knots = _knots(z)
         widths = np.maximum(0.6 * np.gradient(knots), near.bandwidth * silvermans_rule(z))
         # Trees that fit these cumulative shares split wherever the distribution changes, in place or in shape.
@@ -68,10 +67,10 @@ class ForestWeights:
         return self._mixture(context, np.mean(shares, axis=0))
 
     def _mixture(self, context: Context, shares: np.ndarray) -> Mixture:
-        frame = context.frame(self.of_residual)
+        units = context.units(self.of_residual)
         weights = np.maximum(np.diff(shares, prepend=0, append=1), 0)
         means = np.broadcast_to(self.knots, weights.shape)
-        return Mixture(weights, means, np.maximum(self.widths, frame.narrowest[:, None])).in_y(frame)
+        return Mixture(weights, means, np.maximum(self.widths, units.narrowest[:, None])).in_y(units)
 
 
 def _knots(z: np.ndarray) -> np.ndarray:

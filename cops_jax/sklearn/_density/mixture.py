@@ -1,6 +1,6 @@
-"""The form that every source of a density gives: for each row, a mixture of Student's t with 7 degrees of freedom.
+"""What a source of a density sees of each row, and what it gives: a mixture of Student's t with 7 degrees of freedom.
 
-That is nearly normal in its bulk, and its tails leave no y without a density.
+That law is nearly normal in its bulk, and its tails leave no y without a density. All is in standard scores of x and y.
 """
 
 import math
@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cops_jax._base import AnyArray
 from cops_jax._core.learned import Curves, trusted_curves
-from cops_jax.sklearn._density.context import Frame
 
-FREEDOM = 7
-PEAK = math.gamma((FREEDOM + 1) / 2) / (math.gamma(FREEDOM / 2) * math.sqrt(FREEDOM * math.pi))
+_SMOOTHING = 0.6  # With components this many steps wide, neighbouring values of a rounded y melt into one.
+
+DF = 7
+PEAK = math.gamma((DF + 1) / 2) / (math.gamma(DF / 2) * math.sqrt(DF * math.pi))
 
 _NODES = 80  # that follow the components
 _OFFSETS = np.array([-4.5, -3, -2, -1.2, -0.4, 0.4, 1.2, 2, 3, 4.5])  # of a component's marks, in its scales
@@ -23,15 +25,48 @@ _VALUES_AT_ONCE = 2**16
 _LEVELS = 2**32  # across a row's values, among which an order tells them apart
 
 
-def bell(u: Any) -> Any:
+class Units(NamedTuple):
+    """For each row, the units in which a source describes y: z = (y - shift) / scale."""
+
+    shift: np.ndarray
+    scale: np.ndarray
+    narrowest: np.ndarray  # the least scale of a component, in these units
+
+    def z(self, y: np.ndarray) -> np.ndarray:
+        return (y - self.shift) / self.scale
+
+
+class Context(NamedTuple):
+    """Some rows, with the forecast for each."""
+
+    x: np.ndarray  # [n, features]
+    centre: np.ndarray
+    spread: np.ndarray  # about 1
+    size: float  # of a residual where the spread is 1
+    resolution: float  # the step to which y is rounded
+
+    def take(self, rows: np.ndarray | slice) -> "Context":
+        return self._replace(x=self.x[rows], centre=self.centre[rows], spread=self.spread[rows])
+
+    def inputs(self, with_forecast: bool = True) -> np.ndarray:
+        return np.column_stack([self.x, self.centre, np.log(self.spread)]) if with_forecast else self.x
+
+    def units(self, of_residual: bool) -> Units:
+        """The units of the scaled residual, for a shape that moves with the centre; or of y, for one that stays."""
+        shift = self.centre if of_residual else np.zeros(len(self.x))
+        scale = self.size * self.spread if of_residual else np.ones(len(self.x))
+        return Units(shift, scale, _SMOOTHING * self.resolution / scale)
+
+
+def student_density(u: AnyArray) -> AnyArray:
     """Student's density, (1 + u^2 / 7)^-4 times its peak."""
-    root = 1 / (1 + u * u / FREEDOM)
+    root = 1 / (1 + u * u / DF)
     square = root * root
     return PEAK * square * square
 
 
 class Mixture(NamedTuple):
-    """Each field is [rows, components]."""
+    """A mixture of one output for each row. Each field is [rows, components]."""
 
     weights: np.ndarray
     means: np.ndarray
@@ -44,9 +79,9 @@ class Mixture(NamedTuple):
         """The mixture of shift + scale * y."""
         return Mixture(self.weights, shift[:, None] + scale[:, None] * self.means, scale[:, None] * self.scales)
 
-    def in_y(self, frame: Frame) -> "Mixture":
-        """From the units of this frame."""
-        return self.moved(frame.shift, frame.scale)
+    def in_y(self, units: Units) -> "Mixture":
+        """Turn a mixture of z in these units into one of y."""
+        return self.moved(units.shift, units.scale)
 
     def at(self, y: np.ndarray) -> np.ndarray:
         """The density at each row's own values y [rows, k]."""
@@ -56,7 +91,7 @@ class Mixture(NamedTuple):
             rows = slice(start, start + step)
             weights, means, scales = self.take(rows)
             u = (y[rows, :, None] - means[:, None]) * (1 / scales[:, None])
-            found[rows] = (bell(u) @ (weights / scales)[:, :, None])[..., 0]
+            found[rows] = (student_density(u) @ (weights / scales)[:, :, None])[..., 0]
         return found
 
     def as_curves(self, *, portable: bool = True) -> Curves:
@@ -85,12 +120,13 @@ class Mixture(NamedTuple):
         return curves
 
     def _refined(self, nodes: np.ndarray, values: np.ndarray, portable: bool) -> Curves:
-        """With a node more in each of the segments whose area is most in doubt, a third of the way down its slope."""
+        """Add a node to each of the segments whose area is least certain, a third of the way down its slope."""
         rises = np.diff(values)
         widths = np.diff(nodes)
-        doubt = np.abs(rises) * widths
-        doubtful = (_in_order(-doubt) if portable else np.argpartition(-doubt, _ADDED_NODES))[:, :_ADDED_NODES]
-        added = np.take_along_axis(nodes[:, :-1] + widths * np.where(rises > 0, 2 / 3, 1 / 3), doubtful, axis=1)
+        uncertainty = np.abs(rises) * widths
+        worst_first = _in_order(-uncertainty) if portable else np.argpartition(-uncertainty, _ADDED_NODES)
+        refined = worst_first[:, :_ADDED_NODES]
+        added = np.take_along_axis(nodes[:, :-1] + widths * np.where(rises > 0, 2 / 3, 1 / 3), refined, axis=1)
         nodes = np.hstack([nodes, added])
         values = np.hstack([values, self.at(added)])
         order = np.argsort(nodes, kind="stable")

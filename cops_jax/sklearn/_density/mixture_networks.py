@@ -1,15 +1,15 @@
 """Networks that give each row a mixture of a few components, one for each fold. They are kept as NumPy arrays."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cops_jax._base.inputs import AnyArray
-from cops_jax.sklearn._density.context import Context
-from cops_jax.sklearn._density.mixture import Mixture, bell
+from cops_jax.sklearn._density.mixture import Context, Mixture, student_density
 from cops_jax.sklearn._density.stacking import mixed
 from cops_jax.sklearn._learning.layers import STEPS_PER_ROUND, Layer, NetworkTrainer, first_layers, forward
 
@@ -53,27 +53,27 @@ class MixtureNetworks:
         cls, context: Context, y: np.ndarray, folds: np.ndarray, view: View, seed: int
     ) -> tuple["MixtureNetworks", Mixture]:
         """The source, and each row's density by the network that did not train on it."""
-        frame = context.frame(view.of_residual)
-        rows = _Rows(_inputs(context, view.with_forecast), frame.z(y), frame.narrowest)
+        units = context.units(view.of_residual)
+        rows = _Batch(_inputs(context, view.with_forecast), units.z(y), units.narrowest)
         source = cls(*view, _train(rows, folds, np.random.default_rng(seed)))
         own = Mixture(*(field[folds, np.arange(len(y))] for field in source._by_fold(context)))
-        return source, own.in_y(frame)
+        return source, own.in_y(units)
 
     def __call__(self, context: Context) -> Mixture:
         by_fold = [Mixture(*fields) for fields in zip(*self._by_fold(context), strict=True)]
         shares = np.full((len(context.x), len(by_fold)), 1 / len(by_fold))
-        return mixed(by_fold, shares).in_y(context.frame(self.of_residual))
+        return mixed(by_fold, shares).in_y(context.units(self.of_residual))
 
     def _by_fold(self, context: Context) -> Mixture:
         outputs = forward(self.layers, _inputs(context, self.with_forecast))
-        return _components(np, outputs, context.frame(self.of_residual).narrowest[None])
+        return _components(np, outputs, context.units(self.of_residual).narrowest[None])
 
 
 def _inputs(context: Context, with_forecast: bool) -> np.ndarray:
     return context.inputs(with_forecast).clip(-_FARTHEST_INPUT, _FARTHEST_INPUT)
 
 
-def _components(xp: Any, outputs: Any, narrowest: Any) -> Mixture:
+def _components(xp: ModuleType, outputs: AnyArray, narrowest: AnyArray) -> Mixture:
     """[folds, rows, components], in NumPy or JAX."""
     logits, means, log_scales = xp.split(outputs, 3, axis=-1)
     odds = xp.exp(logits - logits.max(axis=-1, keepdims=True))
@@ -81,14 +81,14 @@ def _components(xp: Any, outputs: Any, narrowest: Any) -> Mixture:
     return Mixture(odds / odds.sum(axis=-1, keepdims=True), means, scales)
 
 
-class _Rows(NamedTuple):
+class _Batch(NamedTuple):
     x: AnyArray
     z: AnyArray
     narrowest: AnyArray
 
 
-def _first_layers(rows: _Rows, n_folds: int, random: np.random.Generator) -> list[Layer]:
-    """At first every row has about the same mixture, with components spread over the quantiles of z."""
+def _first_layers(rows: _Batch, n_folds: int, random: np.random.Generator) -> list[Layer]:
+    """Random layers that give every row about the same mixture, with components spread over the quantiles of z."""
     count = len(_FIRST_SCALES)
     *hidden, last = first_layers([rows.x.shape[1], *_HIDDEN, 3 * count], _INPUT_BLOCK, n_folds, random)
     means = np.quantile(rows.z, (np.arange(count) + 0.5) / count)
@@ -96,7 +96,7 @@ def _first_layers(rows: _Rows, n_folds: int, random: np.random.Generator) -> lis
     return [*hidden, Layer(last.weights / 50, biases)]
 
 
-def _train(rows: _Rows, folds: np.ndarray, random: np.random.Generator) -> list[Layer]:
+def _train(rows: _Batch, folds: np.ndarray, random: np.random.Generator) -> list[Layer]:
     n_folds = folds.max() + 1
     layers = _first_layers(rows, n_folds, random)
     trainer = NetworkTrainer(_LikelihoodWithLasso(), layers, rows, folds, _BATCH, random, averaging=_AVERAGING)
@@ -123,9 +123,9 @@ def _train(rows: _Rows, folds: np.ndarray, random: np.random.Generator) -> list[
 class _LikelihoodWithLasso(NamedTuple):
     """Minus the log density, with weight decay and a group lasso on the inputs."""
 
-    def losses(self, layers: list[Layer], rows: _Rows) -> Array:
+    def losses(self, layers: list[Layer], rows: _Batch) -> Array:
         weights, means, scales = _components(jnp, forward(layers, rows.x), rows.narrowest)
-        density = (weights / scales * bell((rows.z[..., None] - means) / scales)).sum(axis=-1)
+        density = (weights / scales * student_density((rows.z[..., None] - means) / scales)).sum(axis=-1)
         return -jnp.log(density + 1e-6).mean(axis=-1)  # The floor keeps an outlier from steering.
 
     def stepped(self, layers: list[Layer], moves: list[Layer], rate: Array) -> list[Layer]:

@@ -9,9 +9,8 @@ import numpy as np
 
 from cops_jax._host.scales import resolution_of
 from cops_jax._host.threads import map_in_threads
-from cops_jax.sklearn._density.context import Context
 from cops_jax.sklearn._density.forest_weights import ForestWeights, Neighbourhood
-from cops_jax.sklearn._density.mixture import Mixture
+from cops_jax.sklearn._density.mixture import Context, Mixture
 from cops_jax.sklearn._density.mixture_networks import MixtureNetworks, View
 from cops_jax.sklearn._density.stacking import faded_shares, kept_sources, likeliest_shares, mixed
 from cops_jax.sklearn._learning.standard_scores import beyond_box
@@ -35,7 +34,7 @@ _LEAST_GAIN = 0.04  # in the mean log density over that of normal residuals. Wit
 _REACH = 0.1  # as a share of the range: how far beyond it the sources fade out
 
 
-class _Trained(NamedTuple):
+class _TrainedSource(NamedTuple):
     source: ForestWeights | MixtureNetworks
     held_out: Mixture
 
@@ -59,7 +58,7 @@ class Stack:
         if len(y) < _FEWEST_ROWS and not insist:
             return None
         found = [
-            _Trained(*ForestWeights.cross_fit(context, y, folds, near, seed + 10 * place))
+            _TrainedSource(*ForestWeights.cross_fit(context, y, folds, near, seed + 10 * place))
             for place, near in enumerate(_NEIGHBOURHOODS)
         ]
         advance()
@@ -67,8 +66,8 @@ class Stack:
         if len(y) < _LARGE and np.log(_densities(found, y)).mean(axis=0).max() < needed:
             return None
 
-        def networks(view: View) -> _Trained:
-            return _Trained(*MixtureNetworks.cross_fit(context, y, folds, view, seed))
+        def networks(view: View) -> _TrainedSource:
+            return _TrainedSource(*MixtureNetworks.cross_fit(context, y, folds, view, seed))
 
         if len(y) >= _FEWEST_ROWS_FOR_NETWORKS and folds.max():
             found += map_in_threads(networks, [view for view in _VIEWS if view.with_forecast or context.x.size])
@@ -86,7 +85,10 @@ class Stack:
         return stack, mixed([found[j].held_out for j in kept], stack.shares[None])
 
     def __call__(self, x: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> Mixture:
-        """Beyond the range of the training rows only the first source knows anything, since it follows the centre."""
+        """Each row's density.
+
+        Beyond the training range only the first source knows anything, since it follows the centre.
+        """
         context = Context(x, centre, spread, self.size, self.resolution)
         beyond = beyond_box(np.column_stack([x, centre]), self.box)
         shares = faded_shares(self.shares, trust=np.maximum(1 - beyond / _REACH, 0))
@@ -99,13 +101,13 @@ def context_of(x: np.ndarray, centre: np.ndarray, spread: np.ndarray, y: np.ndar
     return Context(x, centre, spread, size, resolution_of(y))
 
 
-def _densities(found: list[_Trained], y: np.ndarray) -> np.ndarray:
-    """[rows, sources] At each row's own y."""
+def _densities(found: list[_TrainedSource], y: np.ndarray) -> np.ndarray:
+    """[rows, sources] The held-out densities at each row's own y."""
     return np.hstack([own.held_out.at(y[:, None]) for own in found]) + 1e-12
 
 
 def _normal_log_density(context: Context, y: np.ndarray) -> float:
-    """The mean over the rows, if the scaled residuals are taken to be normal."""
-    frame = context.frame(of_residual=True)
-    deviation = max(float(frame.z(y).std()), 1e-9)
-    return -float(np.log(frame.scale * deviation).mean()) - math.log(2 * math.pi * math.e) / 2
+    """The rows' mean log density, if the scaled residuals are taken to be normal."""
+    units = context.units(of_residual=True)
+    deviation = max(float(units.z(y).std()), 1e-9)
+    return -float(np.log(units.scale * deviation).mean()) - math.log(2 * math.pi * math.e) / 2

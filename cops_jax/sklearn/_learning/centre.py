@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 from cops_jax._host.threads import map_in_threads
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, cross_fit, line, mean_prediction
 from cops_jax.sklearn._learning.networks import Networks, Schedule
+from cops_jax.sklearn._learning.point_models import FittedModel
 from cops_jax.sklearn._learning.standard_scores import beyond_box
 
 _FEWEST_ROWS_FOR_NETWORKS = 60
@@ -25,7 +26,7 @@ _LEAST_GAIN_FOR_NETWORKS = 0.005  # If forests and lines find nothing to add to 
 
 
 class Blend(NamedTuple):
-    """For each row."""
+    """Each row's centre, and how much the learners disagree about it."""
 
     centre: np.ndarray
     disagreement: np.ndarray  # among the learners
@@ -36,7 +37,7 @@ class Member:
     """A learner, as one model for each fold."""
 
     target: str  # "y", "log" for log(y - zero), or "residual", which also sees the prediction
-    models: list[Any]
+    models: list[FittedModel]
     log_range: tuple[float, float] = (0.0, 0.0)  # for "log": where y's zero lies, and the largest log in training
     log_units: tuple[float, float] = (0.0, 1.0)  # the logs' mean and deviation, if the models give standard scores
 
@@ -74,48 +75,48 @@ class Centre:
         """
         x, y, _ = examples
         found = list(_forests_and_lines(examples, prediction, folds, seed, zero))
-        moves = _Moves.of(found, prediction, examples)
-        promising = is_built_in or moves.gain(moves.best_weights()) > _LEAST_GAIN_FOR_NETWORKS
+        departures = _Departures.of(found, prediction, examples)
+        promising = is_built_in or departures.gain(departures.best_weights()) > _LEAST_GAIN_FOR_NETWORKS
         if promising and x.size and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
             found += _networks(examples, folds, seed, zero)
-            moves = _Moves.of(found, prediction, examples)
-            if moves.is_nearly_noiseless():
+            departures = _Departures.of(found, prediction, examples)
+            if departures.is_nearly_noiseless():
                 found.append(_whitened_networks(examples, folds, seed))
-                moves = _Moves.of(found, prediction, examples)
-        weights = moves.best_weights()
+                departures = _Departures.of(found, prediction, examples)
+        weights = departures.best_weights()
         kept = np.flatnonzero(weights)
         seen = np.column_stack([x, prediction])
         box = np.stack([seen.min(axis=0), seen.max(axis=0)])
-        reach = np.inf if is_built_in else 0.02 + 4 * max(moves.gain(weights), 0)
+        reach = np.inf if is_built_in else 0.02 + 4 * max(departures.gain(weights), 0)
         centre = cls([found[j].member for j in kept], weights[kept], box, reach)
-        return centre, centre._blend(prediction, moves.offered[:, kept], np.ones(len(y)))
+        return centre, centre._blend(prediction, departures.departures[:, kept], np.ones(len(y)))
 
     def __call__(self, x: np.ndarray, prediction: np.ndarray) -> Blend:
         asked = np.column_stack([x, prediction])
         inside = asked.clip(*self.box)
         beyond = beyond_box(asked, self.box)
         x, edge = (x, prediction) if np.isinf(self.reach) else (inside[:, :-1], inside[:, -1])
-        moves = np.reshape([member(x, edge) - edge for member in self.members], (len(self.members), len(x))).T
-        return self._blend(prediction, moves, np.maximum(1 - beyond / self.reach, 0))
+        departures = np.reshape([member(x, edge) - edge for member in self.members], (len(self.members), len(x))).T
+        return self._blend(prediction, departures, np.maximum(1 - beyond / self.reach, 0))
 
-    def _blend(self, prediction: np.ndarray, moves: np.ndarray, trust: np.ndarray) -> Blend:
-        shift = moves @ self.weights
+    def _blend(self, prediction: np.ndarray, departures: np.ndarray, trust: np.ndarray) -> Blend:
+        shift = departures @ self.weights
         rest = max(1 - self.weights.sum(), 0)
-        variance = (moves - shift[:, None]) ** 2 @ (self.weights + 0.02) + shift**2 * (rest + 0.02)
+        variance = (departures - shift[:, None]) ** 2 @ (self.weights + 0.02) + shift**2 * (rest + 0.02)
         return Blend(prediction + trust * shift, np.sqrt(variance))
 
 
-class _Trained(NamedTuple):
+class _TrainedMember(NamedTuple):
     member: Member
     held_out: np.ndarray  # each row's y, as predicted by the model that did not see it
 
 
 def _forests_and_lines(
     examples: Examples, prediction: np.ndarray, folds: np.ndarray, seed: int, zero: float
-) -> Iterator[_Trained]:
-    def train(place: int, member: Member, learn: Any, own: Examples) -> _Trained:
+) -> Iterator[_TrainedMember]:
+    def train(place: int, member: Member, learn: Any, own: Examples) -> _TrainedMember:
         models, held_out = cross_fit(learn, own, folds, seed + 10 * place)
-        return _Trained(dataclasses.replace(member, models=models), member.as_y(held_out, prediction))
+        return _TrainedMember(dataclasses.replace(member, models=models), member.as_y(held_out, prediction))
 
     deep_forest = functools.partial(Forest.learn, leaf=1)
     residuals = examples._replace(x=np.column_stack([examples.x, prediction]), y=examples.y - prediction)
@@ -135,20 +136,20 @@ def _logs(y: np.ndarray, zero: float) -> np.ndarray | None:
     return np.log(y - zero) if 0 < y.min() - zero < np.ptp(y) else None
 
 
-def _networks(examples: Examples, folds: np.ndarray, seed: int, zero: float) -> list[_Trained]:
-    """From stiff to supple. The weights then pick what suits the noise."""
+def _networks(examples: Examples, folds: np.ndarray, seed: int, zero: float) -> list[_TrainedMember]:
+    """Train networks from stiff to supple. The weights then pick what suits the noise."""
 
-    def of_y(schedule: Schedule) -> _Trained:
+    def of_y(schedule: Schedule) -> _TrainedMember:
         networks, held_out = Networks.cross_fit(examples, folds, schedule, seed)
-        return _Trained(Member("y", [networks]), held_out)
+        return _TrainedMember(Member("y", [networks]), held_out)
 
-    def of_logs(logs: np.ndarray) -> _Trained:
+    def of_logs(logs: np.ndarray) -> _TrainedMember:
         steps = int(np.clip(rows, 200, _MOST_STEPS // 2))
         schedule = Schedule(steps, decay=0.3 if rows < 2000 else 0.05, robust_beyond=1.0, with_ranks=True)
         scores = (logs - logs.mean()) / logs.std()
         networks, held_out = Networks.cross_fit(examples._replace(y=scores), folds, schedule, seed)
         member = Member("log", [networks], (zero, logs.max()), (logs.mean(), logs.std()))
-        return _Trained(member, member.as_y(held_out))
+        return _TrainedMember(member, member.as_y(held_out))
 
     rows = len(folds)
     schedules = (
@@ -162,48 +163,50 @@ def _networks(examples: Examples, folds: np.ndarray, seed: int, zero: float) -> 
     return map_in_threads(operator.call, tasks)
 
 
-def _whitened_networks(examples: Examples, folds: np.ndarray, seed: int) -> _Trained:
-    """Where noise is slight, y can hang on small differences between columns. Whitening makes those large."""
+def _whitened_networks(examples: Examples, folds: np.ndarray, seed: int) -> _TrainedMember:
+    """Train networks on whitened columns. Where noise is slight, y can hang on small differences between columns."""
     variances, directions = np.linalg.eigh(examples.x.T @ examples.x / len(folds))
     real = variances > 1e-12 * variances[-1]
     steps = int(np.clip(len(folds), 3000, _MOST_STEPS))
     whitening = directions[:, real] / np.sqrt(variances[real])
     schedule = Schedule(steps, decay=0.02, robust_beyond=0.1, with_ranks=False, whitening=whitening)
     networks, held_out = Networks.cross_fit(examples, folds, schedule, seed)
-    return _Trained(Member("y", [networks]), held_out)
+    return _TrainedMember(Member("y", [networks]), held_out)
 
 
-class _Moves(NamedTuple):
+class _Departures(NamedTuple):
     """Departures from the prediction on held-out rows."""
 
-    offered: np.ndarray  # [n, members]
-    needed: np.ndarray  # [n] the residuals
+    departures: np.ndarray  # [n, members]
+    residuals: np.ndarray  # [n] of the prediction
     sample_weight: np.ndarray
 
     @classmethod
-    def of(cls, found: list[_Trained], prediction: np.ndarray, examples: Examples) -> "_Moves":
-        offered = np.column_stack([own.held_out - prediction for own in found])
+    def of(cls, found: list[_TrainedMember], prediction: np.ndarray, examples: Examples) -> "_Departures":
+        departures = np.column_stack([own.held_out - prediction for own in found])
         sample_weight = np.ones(len(prediction)) if examples.sample_weight is None else examples.sample_weight
-        return cls(offered, examples.y - prediction, sample_weight)
+        return cls(departures, examples.y - prediction, sample_weight)
 
     def best_weights(self) -> np.ndarray:
         """Non-negative least squares, reweighted so that large errors count by their size and not its square."""
-        say = np.sqrt(self.sample_weight)
+        root_weights = np.sqrt(self.sample_weight)
         for _ in range(4):
-            weights = nnls(self.offered * say[:, None], self.needed * say, maxiter=1000)[0]
+            weights = nnls(self.departures * root_weights[:, None], self.residuals * root_weights, maxiter=1000)[0]
             weights /= max(weights.sum(), 1)
-            errors = self.needed - self.offered @ weights
-            say = np.sqrt(self.sample_weight) * np.maximum(np.abs(errors) / (self._size(errors) or 1), 1) ** -0.5
+            errors = self.residuals - self.departures @ weights
+            root_weights = (
+                np.sqrt(self.sample_weight) * np.maximum(np.abs(errors) / (self._size(errors) or 1), 1) ** -0.5
+            )
         return weights
 
     def gain(self, weights: np.ndarray) -> float:
         """The share of the mean absolute error that these weights remove."""
-        return 1 - self._size(self.needed - self.offered @ weights) / (self._size(self.needed) or 1)
+        return 1 - self._size(self.residuals - self.departures @ weights) / (self._size(self.residuals) or 1)
 
     def is_nearly_noiseless(self) -> bool:
         """Whether the blend errs by little beside y's own scale, and by much less than a line does."""
-        error = self._size(self.needed - self.offered @ self.best_weights())
-        return error < min(_LITTLE_ERROR, self._size(self.needed - self.offered[:, _LINE]) / 3)
+        error = self._size(self.residuals - self.departures @ self.best_weights())
+        return error < min(_LITTLE_ERROR, self._size(self.residuals - self.departures[:, _LINE]) / 3)
 
     def _size(self, errors: np.ndarray) -> float:
         return float(np.average(np.abs(errors), weights=self.sample_weight))

@@ -1,8 +1,8 @@
-"""The estimator's own forests and lines, and training any of them by folds."""
+"""The estimator's own forests and lines as plain arrays, and training any of them by folds."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,12 +10,114 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import RidgeCV
 from sklearn.tree import ExtraTreeRegressor
 
+from cops_jax._base import AnyArray
 from cops_jax._host.threads import in_turn, map_in_threads
-from cops_jax.sklearn._learning.trees import Trees
+from cops_jax.sklearn._learning.point_models import FittedModel
+
+_PATHS_AT_ONCE = 2**16
 
 _TREES = 100  # in all folds together
 _LARGE = 3000  # rows
 _FOLDS = 5
+
+M = TypeVar("M", bound=FittedModel)
+
+
+class Tree(NamedTuple):
+    """The fields of `Trees`, for one."""
+
+    feature: np.ndarray
+    threshold: np.ndarray
+    children: np.ndarray
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Trees:
+    """Each tree's forks and leaves, padded to those of the largest. Fork 0 is the root."""
+
+    feature: np.ndarray  # [trees, forks]
+    threshold: np.ndarray  # [trees, forks] Rows are compared in its dtype. One at or under it goes to the first child.
+    children: np.ndarray  # [trees, forks, 2]: a fork's number, or ~j for leaf j
+    values: np.ndarray  # [trees, leaves, outputs]
+
+    @classmethod
+    def of(cls, fitted: Sequence[Any]) -> "Trees":
+        """Copy scikit-learn's regression trees, with no change to any prediction."""
+        return cls.join([_without_statistics(own.tree_) for own in fitted])
+
+    @classmethod
+    def join(cls, trees: Sequence[Tree]) -> "Trees":
+        feature, threshold, children, values = map(_stacked, zip(*trees, strict=True))
+        single = values.astype(np.float32)
+        return cls(_narrowed(feature), threshold, _narrowed(children), single if (single == values).all() else values)
+
+    def leaves(self, x: np.ndarray) -> np.ndarray:
+        """[trees, rows] The leaf of each row of x, which has no missing values."""
+        x = np.ascontiguousarray(x, self.threshold.dtype)
+        cuts = range(0, len(x), max(_PATHS_AT_ONCE // len(self.feature), 1))
+        return np.hstack([self._descend(block) for block in np.split(x, cuts[1:])])
+
+    def _descend(self, x: np.ndarray) -> np.ndarray:
+        """All rows step down all trees together. A path that has reached its leaf drops out."""
+        n_trees, n_forks = self.feature.shape
+        found = np.empty(n_trees * len(x), np.intp)
+        path = np.arange(len(found))
+        root = np.repeat(np.arange(n_trees) * n_forks, len(x))
+        row_start = np.tile(np.arange(len(x)) * x.shape[1], n_trees)
+        fork = root
+        while len(path):
+            goes_right = x.take(row_start + self.feature.take(fork)) > self.threshold.take(fork)
+            child = self.children.take(2 * fork + goes_right)
+            if child.min() < 0:
+                found[path] = ~child
+                going = np.flatnonzero(child >= 0)
+                path = path.take(going)
+                root = root.take(going)
+                row_start = row_start.take(going)
+                child = child.take(going)
+            fork = root + child
+        return found.reshape(n_trees, len(x))
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        """[rows, outputs] The mean of the trees' predictions."""
+        total = np.zeros((len(x), self.values.shape[2]))
+        for values, leaves in zip(self.values, self.leaves(x), strict=True):
+            total += values[leaves]
+        return total / len(self.values)
+
+
+def tree_of(
+    is_fork: np.ndarray, feature: AnyArray, threshold: AnyArray, children: np.ndarray, values: np.ndarray
+) -> Tree:
+    """Make a tree from columns with an entry for every node, fork or leaf.
+
+    `children` [nodes, 2] holds nodes' places.
+    """
+    if not is_fork.any():  # A root that is a leaf becomes a fork with that leaf on both sides.
+        return Tree(np.zeros(1, int), np.zeros(1, threshold.dtype), np.full((1, 2), ~0), values)
+    number = np.where(is_fork, is_fork.cumsum() - 1, ~((~is_fork).cumsum() - 1))
+    return Tree(feature[is_fork], threshold[is_fork], number[children[is_fork]], values[~is_fork])
+
+
+def _without_statistics(tree: Any) -> Tree:
+    # Rows are float32, so they compare with a threshold as they do with the float32 at or under it.
+    nearest = tree.threshold.astype(np.float32)
+    threshold = np.where(nearest > tree.threshold, np.nextafter(nearest, np.float32(-np.inf)), nearest)
+    children = np.column_stack([tree.children_left, tree.children_right])
+    return tree_of(tree.children_left >= 0, tree.feature, threshold, children, tree.value[:, :, 0])
+
+
+def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    stacked = np.zeros((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype)
+    for row, array in zip(stacked, arrays, strict=True):
+        row[: len(array)] = array
+    return stacked
+
+
+def _narrowed(numbers: np.ndarray) -> np.ndarray:
+    """Cast numbers to the smallest signed type that holds them."""
+    return numbers.astype(np.min_scalar_type(-1 - np.abs(numbers).max()))
 
 
 class Examples(NamedTuple):
@@ -84,8 +186,8 @@ class GammaLine:
             log_mean = x @ slopes + terms[-1]
             ratio = y * np.exp(np.minimum(-log_mean, 500))
             loss = np.mean(log_mean + ratio) + penalty * (slopes @ slopes) / 2
-            pull = (1 - ratio) / len(y)
-            return loss, np.append(pull @ x + penalty * slopes, pull.sum())
+            by_row = (1 - ratio) / len(y)
+            return loss, np.append(by_row @ x + penalty * slopes, by_row.sum())
 
         start = np.append(np.zeros(x.shape[1]), np.log(y.mean()))
         options = {"maxiter": 100, "maxls": 50, "gtol": 1e-4, "ftol": 64 * np.finfo(float).eps}
@@ -103,8 +205,8 @@ def folds_of(subjects: np.ndarray) -> np.ndarray:
 
 
 def cross_fit(
-    learn: Callable[[Examples, int], Any], examples: Examples, folds: np.ndarray, seed: int
-) -> tuple[list[Any], np.ndarray]:
+    learn: Callable[[Examples, int], M], examples: Examples, folds: np.ndarray, seed: int
+) -> tuple[list[M], np.ndarray]:
     """One model for each fold, and each row's prediction by the model that did not see it."""
     models = []
     held_out = np.empty(examples.y.shape)
@@ -114,8 +216,8 @@ def cross_fit(
     return models, held_out
 
 
-def prediction_of(model: Any, x: np.ndarray) -> np.ndarray:
-    """Of one of these learners, or of the scikit-learn model that an older pickle holds in its place."""
+def prediction_of(model: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Predict with one of our own learners, or with one of scikit-learn's, at which threads take turns."""
     if not isinstance(model, BaseEstimator):
         return model.predict(x)
     with in_turn():

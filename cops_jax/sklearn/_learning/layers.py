@@ -16,7 +16,7 @@ STEPS_PER_ROUND = 50
 
 
 class Layer(NamedTuple):
-    """Of all folds' networks, in NumPy or JAX."""
+    """One layer of all folds' networks, in NumPy or JAX."""
 
     weights: AnyArray  # [folds, inputs, outputs]
     biases: AnyArray  # [folds, 1, outputs]

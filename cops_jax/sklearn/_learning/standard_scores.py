@@ -12,7 +12,10 @@ _FARTHEST = 1e6  # Trees work in float32.
 
 @dataclasses.dataclass(frozen=True)
 class Features:
-    """A missing or infinite value becomes its column's median, and is marked in a column of its own."""
+    """Complete, standardised columns.
+
+    A missing or infinite value becomes its column's median, and is marked in a column of its own.
+    """
 
     medians: np.ndarray
     marked: np.ndarray  # the columns that lacked a value in training
@@ -47,7 +50,7 @@ def standardised(values: np.ndarray, middle: np.ndarray | float, unit: np.ndarra
 
 
 class Knots(NamedTuple):
-    """With these, `np.interp` ranks any value."""
+    """Some values of a column and their ranks, between which `np.interp` ranks any value."""
 
     values: np.ndarray
     ranks: np.ndarray  # from 0 to 2

@@ -7,12 +7,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from cops_jax._host.threads import in_turn
-from cops_jax.sklearn._learning.model_traits import first_readers, is_sample_weight
-from cops_jax.sklearn._learning.point_models import Models, input_for, own_copy, predict_with
-from cops_jax.sklearn._reading.rows import Rows, TableLike, is_frame, take
+from cops_jax.sklearn._learning.point_models import (
+    FittedModel,
+    Models,
+    first_readers,
+    input_for,
+    is_sample_weight,
+    own_copy,
+    predict_with,
+)
+from cops_jax.sklearn._reading.rows import TableLike, TableRows, is_frame, take
 
 _BOOSTERS = {"catboost", "lightgbm", "xgboost"}
 _ABOUT_TYPES = re.compile("convert|dtype|numeric|numpy|ufunc|array|frame|float|string|data type", re.IGNORECASE)
@@ -24,7 +31,7 @@ def at_least_two(index: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.append(index, others[:1]) if len(index) == 1 else index
 
 
-def fit_as_it_is(model: Any, x: TableLike, y: np.ndarray, /, **options: Any) -> Any:
+def fit_as_it_is(model: BaseEstimator, x: TableLike, y: np.ndarray, /, **options: Any) -> BaseEstimator:
     """Train a model by its own `fit`, which need not return it."""
     model.fit(x, y, **options)
     return model
@@ -34,16 +41,16 @@ def fit_as_it_is(model: Any, x: TableLike, y: np.ndarray, /, **options: Any) -> 
 class Trainer:
     """Trains copies of an estimator, by `fit(copy, x, y, **options)`."""
 
-    estimator: Any
+    estimator: BaseEstimator
     options: dict[str, Any]
     after_each: Callable[[], object]
     fit: Callable[..., Any]
 
     def cross_fit(
-        self, rows: Rows, y: np.ndarray, folds: np.ndarray, seed: int, *, encoded: bool
+        self, rows: TableRows, y: np.ndarray, folds: np.ndarray, seed: int, *, encoded: bool
     ) -> tuple[Models, np.ndarray]:
         """One model for each fold, and each row's prediction by the model that did not see it."""
-        models: list[Any] = []
+        models: list[FittedModel] = []
         held_out = np.empty(y.shape)
         for fold in range(folds.max() + 1):
             seen = np.flatnonzero((folds != fold) | (folds.max() == 0))
@@ -61,7 +68,7 @@ class Trainer:
         return Models(models, encoded, outputs=y[0].size), held_out
 
     @in_turn()
-    def _fit(self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool) -> Any:
+    def _fit(self, rows: TableRows, y: np.ndarray, options: dict[str, Any], seed: int, encoded: bool) -> BaseEstimator:
         model = _unfitted(self.estimator)
         settings = model.get_params()
         unseeded = [name for name, value in settings.items() if name.endswith("random_state") and value is None]
@@ -69,9 +76,9 @@ class Trainer:
         return self.fit(model, input_for(model, rows, encoded), y, **options)
 
     def _fit_in_a_form_that_it_takes(
-        self, rows: Rows, y: np.ndarray, options: dict[str, Any], seed: int
+        self, rows: TableRows, y: np.ndarray, options: dict[str, Any], seed: int
     ) -> tuple[Any, bool]:
-        """On X itself or, if the model objects to a frame's types, encoded as numbers and one-hot columns."""
+        """Fit on X itself or, if the model objects to a frame's types, on X encoded as numbers and one-hot columns."""
         try:
             model = self._fit(rows, y, options, seed, encoded=False)
             if is_frame(rows.given) and len(y) > 1:  # Ridge fits dates, and fails only when it predicts.
@@ -118,7 +125,7 @@ def _is_for_validation(option: str) -> bool:
     return bool(re.search(r"(^|_)(eval|val|validation)(_|$)", option))
 
 
-def _unfitted(estimator: Any) -> Any:
+def _unfitted(estimator: BaseEstimator) -> BaseEstimator:
     try:
         return own_copy(clone(estimator))  # The clone of a frozen model or step is the user's own object.
     except RuntimeError:  # CatBoost's constructor alters cat_features, which clone refuses.

@@ -10,25 +10,22 @@ from cops_jax._host.devices import host_float64
 from cops_jax._host.scales import resolution_of
 from cops_jax.learned import fit
 from cops_jax.sklearn._learning.forests_and_lines import Examples
-from cops_jax.sklearn._learning.model_traits import takes_several_outputs
-from cops_jax.sklearn._learning.point_models import JointModels
+from cops_jax.sklearn._learning.point_models import JointModels, takes_several_outputs
 from cops_jax.sklearn._learning.standard_scores import standardised
 from cops_jax.sklearn._outputs.fitted import JointSplit, bins_of, mixtures_for
-from cops_jax.sklearn._outputs.predictor import JointForecaster, Outlook
-from cops_jax.sklearn._outputs.sources import Known
-from cops_jax.sklearn._outputs.stack import JointStack
-from cops_jax.sklearn._ranking.cuts import Cutter
-from cops_jax.sklearn._ranking.model_route import ModelRoute
+from cops_jax.sklearn._outputs.forecaster import JointForecast, JointForecaster
+from cops_jax.sklearn._outputs.stack import JointStack, TrainingRows
+from cops_jax.sklearn._ranking.model_route import Binning, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
-from cops_jax.sklearn._reading.outputs import Outputs
+from cops_jax.sklearn._reading.responses import Outputs
 from cops_jax.sklearn._recipe import Data, Learned, Outcome, Recipe, Training, in_numpy
 
 _MOST_DENSITY_ROWS = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
-class SeveralOutputsRecipe(Recipe[Outlook]):
-    """From one split of the rows to a `JointSplit`."""
+class SeveralOutputsRecipe(Recipe[JointForecast]):
+    """The steps from one split of the rows to a `JointSplit`."""
 
     outputs: Outputs
     bounds: np.ndarray  # [2, d]
@@ -50,21 +47,21 @@ class SeveralOutputsRecipe(Recipe[Outlook]):
 
     def _learn_forecaster(
         self, examples: Examples, held_out: np.ndarray, folds: np.ndarray
-    ) -> tuple[JointForecaster, Outlook]:
+    ) -> tuple[JointForecaster, JointForecast]:
         return JointForecaster.learn(examples, held_out, folds, self.settings.seed, adjust=self.settings.adjust_centre)
 
-    def _rank(self, learned: Learned[Outlook], data: Data, split: Split) -> Outcome:
+    def _rank(self, learned: Learned[JointForecast], data: Data, split: Split) -> Outcome:
         settings = self.settings
         forecaster = learned.predictor.forecaster
         assert isinstance(forecaster, JointForecaster)
         y = standardised(data.y[split.training], forecaster.middle, forecaster.unit)
-        known = Known(learned.of_training, y, np.array([resolution_of(column) for column in y.T]))
+        known = TrainingRows(learned.of_training, y, np.array([resolution_of(column) for column in y.T]))
         some = np.arange(min(len(y), _MOST_DENSITY_ROWS))
         stack = JointStack.learn(known.take(some), learned.folds[some], settings.seed)
         self.advance()
 
-        cutter = Cutter(data.groups, split, settings.alpha, settings.bins)
-        route = ModelRoute("centred", "spread", cutter.edges(learned.of_training.spread, cutter.usual_bins()))
+        binning = Binning(data.groups, split, settings.alpha, settings.bins)
+        route = ModelRoute("centred", "spread", binning.edges(learned.of_training.spread, binning.usual_bins()))
         bins = bins_of(route, learned.of_ranked, data.groups[split.ranked])
         weights = None if data.weights is None else data.weights[split.ranked]
         ranked = split.ranked

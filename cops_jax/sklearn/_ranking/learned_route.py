@@ -15,7 +15,7 @@ from cops_jax.sklearn._density.mixture import Mixture
 from cops_jax.sklearn._density.stack import Stack, context_of
 from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import folds_of
-from cops_jax.sklearn._ranking.model_trials import Merit
+from cops_jax.sklearn._ranking.model_trials import Performance
 
 _MOST_TRAINING_ROWS = 30_000
 _MOST_TRIED_ROWS = 3000
@@ -46,11 +46,11 @@ def curves_for(stack: Stack, forecaster: Forecaster, numbers: np.ndarray, foreca
 
 class DensityTrial(NamedTuple):
     stack: Stack
-    merit: Merit
+    performance: Performance
     rows: int  # that it was tried on
 
-    def beats(self, kernel: Merit, alpha: float) -> bool:
-        return self.merit.cost(self.rows, alpha) < _HEAD_START * kernel.cost(self.rows, alpha)
+    def beats(self, kernel: Performance, alpha: float) -> bool:
+        return self.performance.cost(self.rows, alpha) < _HEAD_START * kernel.cost(self.rows, alpha)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,7 @@ class BinnedRows:
         subjects: np.ndarray,
         alpha: float,
         seed: int,
-        advance: Callable[[], Any],
+        advance: Callable[[], object],
         insist: bool,
     ) -> DensityTrial | None:
         """Learn a density from the training rows, unless they are plain."""
@@ -83,7 +83,7 @@ class BinnedRows:
             return None
         stack, held_out = found
         tried = rows[:_MOST_TRIED_ROWS]
-        return DensityTrial(stack, self._merit(held_out.take(slice(len(tried))), tried, alpha), len(tried))
+        return DensityTrial(stack, self._performance(held_out.take(slice(len(tried))), tried, alpha), len(tried))
 
     def ranker(self, stack: Stack, rows: np.ndarray, weights: np.ndarray | None) -> Callable[[np.ndarray], Any]:
         """A function from some of these rows to the band that ranks only them."""
@@ -94,10 +94,10 @@ class BinnedRows:
     def _rank(self, curves: learned.Curves, rows: np.ndarray, **options: Any) -> learned.LearnedBand:
         return learned.fit(curves, self.y[rows], self.bins[rows], label_bins(self.n_bins), **options)
 
-    def _merit(self, held_out: Mixture, rows: np.ndarray, alpha: float) -> Merit:
+    def _performance(self, held_out: Mixture, rows: np.ndarray, alpha: float) -> Performance:
         curves = held_out.as_curves()
         bins = self.bins[rows]
         sets: Any = jax.device_get(predict_quietly(self._rank(curves, rows), curves, bins, alpha, 8))
         counted = required_rank(alpha, np.bincount(bins))[bins] > 0
         lengths = sets.length * self.forecaster.unit
-        return Merit.of(lengths, sets.count, sets.contains(self.y[rows]), counted, list(self.forecast.take(rows)))
+        return Performance.of(lengths, sets.count, sets.contains(self.y[rows]), counted, list(self.forecast.take(rows)))

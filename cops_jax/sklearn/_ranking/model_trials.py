@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cops_jax._base import AnyArray
 from cops_jax._core.bands import Band
 from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.bins import label_bins
@@ -14,8 +15,7 @@ from cops_jax._host.api.fit import fit
 from cops_jax._host.api.predict import predict_quietly
 from cops_jax._host.scales import rules_of_thumb
 from cops_jax.sklearn._learning.forecaster import Forecast
-from cops_jax.sklearn._ranking.cuts import Cutter
-from cops_jax.sklearn._ranking.model_route import RESPONSES, ModelRoute
+from cops_jax.sklearn._ranking.model_route import RESPONSES, Binning, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 
 _DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}  # from the most even coverage
@@ -30,7 +30,7 @@ _PRICE_OF_A_PIECE = 0.02  # as a share of the length
 _PRICE_OF_UNEVENNESS = 0.2  # likewise, for a fifth of the rows that misses twice as often as it should
 
 
-class Merit(NamedTuple):
+class Performance(NamedTuple):
     """How the training rows' own sets turn out."""
 
     length: float  # the mean, in y's units
@@ -38,8 +38,10 @@ class Merit(NamedTuple):
     worst_fifth: float = 1.0  # the lowest coverage among fifths of the centre and of the spread
 
     @classmethod
-    def of(cls, lengths: Any, pieces: Any, covered: Any, counted: np.ndarray, forecast: list[np.ndarray]) -> "Merit":
-        """A bin too small for alpha is unbounded in every trial, so its rows are not `counted`."""
+    def of(
+        cls, lengths: AnyArray, pieces: AnyArray, covered: AnyArray, counted: np.ndarray, forecast: list[np.ndarray]
+    ) -> "Performance":
+        """Sum up rows' sets. A bin too small for alpha is unbounded in every trial, so its rows are not `counted`."""
         if not counted.any():
             return cls(np.inf)
         worst = min(_worst_fifth(covered, values) for values in forecast)
@@ -57,13 +59,13 @@ class Trial(NamedTuple):
     route: ModelRoute
     multiple: float
     h: np.ndarray
-    merit: Merit
+    performance: Performance
 
     def report(self) -> dict[str, Any]:
         route = self.route
         width = "wide" if self.multiple in _WIDE else "narrow"
         choice = {"response": route.response, "bin_by": route.bin_by, "bins": route.n_bins, "bandwidths": width}
-        return choice | self.merit._asdict()
+        return choice | self.performance._asdict()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,14 +98,14 @@ class Residuals:
         return _fit(placement.x, z, trial.h, used, as_mask(ranked, len(z)), weights), ranked
 
     def _partitions(self, bins: int | None) -> Iterator[tuple[str, np.ndarray]]:
-        """The number of bins grows with the ranked rows. Where that gives one, two are tried as well."""
-        cutter = Cutter(self.groups, self.split, self.alpha, bins)
-        usual = cutter.usual_bins()
+        """The bins to try. Their number grows with the ranked rows, and where that gives one, two are tried as well."""
+        binning = Binning(self.groups, self.split, self.alpha, bins)
+        usual = binning.usual_bins()
         counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]
         if not bins and usual == 1:
-            counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if cutter.misses() >= needed]
+            counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if binning.misses() >= needed]
         for by, count in counts:
-            yield by, cutter.edges(getattr(self.forecast, by)[self.split.training], count)
+            yield by, binning.edges(getattr(self.forecast, by)[self.split.training], count)
 
     def _try(self, route: ModelRoute, multiple: float, bins_at_once: int) -> Trial:
         rows = self.split.training
@@ -115,16 +117,16 @@ class Residuals:
         h = np.maximum(multiple * rules, unit)
         counted = required_rank(self.alpha, np.bincount(labels))[labels] > 0
         if not counted.any():
-            return Trial(route, multiple, h, Merit(np.inf))
+            return Trial(route, multiple, h, Performance(np.inf))
         lower, upper = _sets_of_bins(placement.x, every_z, h, as_mask(rows, len(self.y)), self.alpha, bins_at_once)
         covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
         lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * placement.scale[rows]
         pieces = (lower <= upper).sum(axis=1)[labels]
         forecast = [values[rows] for values in self.forecast]
-        return Trial(route, multiple, h, Merit.of(lengths, pieces, covered, counted, forecast))
+        return Trial(route, multiple, h, Performance.of(lengths, pieces, covered, counted, forecast))
 
     def _cost(self, trial: Trial, fewest_bins: int) -> float:
-        """Lengths on n rows are noisy by about 1 / sqrt(n).
+        """A trial's cost, raised for its departures from the usual choice. Lengths on n rows are noisy by 1 / sqrt(n).
 
         So each departure from the choice that is usually best (a scaled response, wide bandwidths, no extra bins)
         has to win by that much.
@@ -132,11 +134,13 @@ class Residuals:
         rows = len(self.split.training)
         route = trial.route
         departures = _DEPARTURES[route.response] + (trial.multiple in _NARROW) + (route.n_bins > fewest_bins)
-        return trial.merit.cost(rows, self.alpha) * (1 + rows**-0.5) ** departures
+        return trial.performance.cost(rows, self.alpha) * (1 + rows**-0.5) ** departures
 
 
-def _fit(labels: np.ndarray, z: np.ndarray, h: np.ndarray, used: np.ndarray, ranked: np.ndarray, weights: Any) -> Band:
-    """Other rows are masked rather than cut off, so that all fits share their compiled code."""
+def _fit(
+    labels: np.ndarray, z: np.ndarray, h: np.ndarray, used: np.ndarray, ranked: np.ndarray, weights: np.ndarray | None
+) -> Band:
+    """Fit the rows that are `used`. The others are masked rather than cut off, so that all fits share compiled code."""
     return fit(labels, z, label_bins(len(h)), h, mask=used, ranked=ranked, weights=weights)
 
 

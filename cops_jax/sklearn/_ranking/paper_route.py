@@ -11,7 +11,7 @@ from cops_jax._core.tuning.candidates import default_bins
 from cops_jax._host.api.fit import fit
 from cops_jax._host.api.tune import tune
 from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
-from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._ranking.model_route import Placement
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 
 MOST_COVARIATES = 3
@@ -21,7 +21,7 @@ _MOST_QUADRATIC_ROWS = 30_000
 
 @dataclasses.dataclass(frozen=True)
 class PaperRoute:
-    """Each covariate is replaced by its rank among the training rows, and a missing one by the middle rank.
+    """Bins of the covariates' ranks among the training rows, in which a missing value has the middle rank.
 
     That spreads x evenly, so that one bandwidth suits all of it, and no x is so far from the rows
     that its conditional set is the whole line.
@@ -43,13 +43,23 @@ class PaperRoute:
 
 
 def _default_score(rows: int, dimensions: int, *, weighted: bool) -> str:
-    """With weights, each set of the conditional score visits all rows."""
+    """The conditional score where it is quick, and else the local one.
+
+    With weights, each of its sets visits all rows.
+    """
     is_quick = rows <= _MOST_QUADRATIC_ROWS or (dimensions == 1 and not weighted)
     return "conditional" if rows >= _FEWEST_CONDITIONAL_ROWS and is_quick else "local"
 
 
 def tune_on_split(
-    x: np.ndarray, y: np.ndarray, split: Split, weights: Any, seed: int, alpha: float, bins: int | None, density: str
+    x: np.ndarray,
+    y: np.ndarray,
+    split: Split,
+    weights: np.ndarray | None,
+    seed: int,
+    alpha: float,
+    bins: int | None,
+    density: str,
 ) -> tuple[Band, np.ndarray, list[dict[str, Any]]]:
     """Algorithm 3 on a given split: the band, the rows that it ranks, and the partitions that were tried."""
     used = as_mask(np.concatenate(split), len(y))
@@ -61,7 +71,7 @@ def tune_on_split(
     if not bins and score != "local":
         counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
     refine = score != "local" and dimensions > 1
-    options = {"score": score, "mask": used, "weights": weights}
+    options: dict[str, Any] = {"score": score, "mask": used, "weights": weights}
     tuned = tune(jax.random.key(seed), x, y, alpha, counts, refine=refine, ranked=ranked | ~used, **options)
     tried = [{"bins": b, "length": q} for b, q in zip(counts, tuned.objective.tolist(), strict=True)]
     if weights is not None:

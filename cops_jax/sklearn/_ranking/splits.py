@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cops_jax._base import fetch
-from cops_jax._base.inputs import as_labels
+from cops_jax._base.inputs import ArrayLike, as_labels
 from cops_jax._core.ranks import fewest_rows, required_rank
 from cops_jax._host.threads import in_turn
 
@@ -35,7 +35,7 @@ class Subjects(NamedTuple):
 
     @classmethod
     @in_turn()
-    def draw(cls, subjects: Any, n: int, random: np.random.RandomState) -> "Subjects":
+    def draw(cls, subjects: ArrayLike | None, n: int, random: np.random.RandomState) -> "Subjects":
         order = random.permutation(n)
         if subjects is None:
             return cls(np.arange(n), order, order)

@@ -1,6 +1,7 @@
 """One column of a table, read as numbers."""
 
 import re
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -49,8 +50,8 @@ class Numbers(NamedTuple):
     kind: str | None  # `PLAIN_NUMBERS` or a kind of time; None if all values are missing
 
 
-def as_numbers(name: Any, column: pd.Series, form: str | None) -> Numbers:
-    """Any text in the column has the date format `form`."""
+def as_numbers(name: Hashable, column: pd.Series, form: str | None) -> Numbers:
+    """Read a column as numbers. Any text in it has the date format `form`."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         values = column.to_numpy(np.float64)
         return Numbers(values, None if np.isnan(values).all() else PLAIN_NUMBERS)

@@ -28,7 +28,7 @@ _is_checking = contextvars.ContextVar("is_checking", default=True)
 
 @contextlib.contextmanager
 def unchecked_labels() -> Iterator[None]:
-    """For a caller that itself tells the user of new labels."""
+    """Give no warning of new labels within a block, for a caller that itself tells the user of them."""
     token = _is_checking.set(False)
     try:
         yield
@@ -42,7 +42,7 @@ def are_labels_checked() -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class KnownLabels:
-    """Those of one column."""
+    """The labels that one column held in `fit`."""
 
     labels: list[str]
     is_open: bool  # whether new labels are to be expected, as with names or free text

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from cops_jax.sklearn._reading.column_as_numbers import (
     other_order,
 )
 from cops_jax.sklearn._reading.known_labels import KnownLabels, are_labels_checked
-from cops_jax.sklearn._reading.rows import Rows, as_given, count_rows, is_frame
+from cops_jax.sklearn._reading.rows import TableLike, TableRows, as_given, count_rows, is_frame
 from cops_jax.sklearn._reading.time_units import TimeUnits, counted_times, with_times
 
 _MOST_CATEGORIES = 32
@@ -32,7 +32,7 @@ _MOST_FLATTENED = 64  # values in a row of an array with more than two axes
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
+class TableLayout:
     """What X looked like in `fit`. The columns of an array are named by their places."""
 
     names: tuple[Any, ...] | None  # None if X was no frame
@@ -47,7 +47,7 @@ class Columns:
 
     @classmethod
     @in_turn()
-    def learn(cls, x: Any) -> "Columns":
+    def learn(cls, x: TableLike) -> "TableLayout":
         """The layout alone. `with_values` completes it from the training rows."""
         x = _as_table(as_given(x))
         count_rows(x)
@@ -76,7 +76,7 @@ class Columns:
         return cls(names, width, categories, dates, None, kinds, TimeUnits.learn(x), labels, spans)
 
     @in_turn()
-    def with_values(self, x: Any, rows: np.ndarray) -> "Columns":
+    def with_values(self, x: TableLike, rows: np.ndarray) -> "TableLayout":
         """Add the labels seen in these rows, or the fullest sparse columns. Any other label encodes as all zeros."""
         x = _as_table(as_given(x))
         if sparse.issparse(x):
@@ -88,28 +88,30 @@ class Columns:
         return dataclasses.replace(self, categories=found)
 
     @in_turn()
-    def checked(self, x: Any, reader: str = "COPSRegressor") -> Any:
+    def checked(self, x: TableLike, reader: str = "COPSRegressor") -> TableLike:
         """X with its columns in the fitted order, if it has those that were fitted."""
         given = self._in_fitted_order(as_given(x))
         self._check_shape(_as_table(given), reader)
         return given
 
     @in_turn()
-    def read(self, x: Any, reader: str = "COPSRegressor") -> Rows:
+    def read(self, x: TableLike, reader: str = "COPSRegressor") -> TableRows:
         """X, and its numbers. Errors name the `reader`."""
         given = self._with_counted_times(self.checked(x, reader))
-        table: Any = _as_table(given)
+        table: TableLike = _as_table(given)
         if self.picked is not None:
-            return Rows(given, _picked_numbers(table, self.picked) if self.picked else np.empty((count_rows(given), 0)))
+            return TableRows(
+                given, _picked_numbers(table, self.picked) if self.picked else np.empty((count_rows(given), 0))
+            )
         table = table.toarray() if sparse.issparse(table) else table if is_frame(table) else np.asarray(table)
         if _is_numeric_array(table) and not self.categories and not self._kinds_of_time:
-            return Rows(given, table.astype(np.float64))
+            return TableRows(given, table.astype(np.float64))
         parts = [self._encode(name, _column_at(table, place)) for place, name in enumerate(self.keys)]
-        return Rows(given, np.column_stack(parts))
+        return TableRows(given, np.column_stack(parts))
 
     @in_turn()
-    def in_fitted_units(self, rows: Rows) -> Rows:
-        """The same rows, with any times in X as a model saw them in `fit`."""
+    def in_fitted_units(self, rows: TableRows) -> TableRows:
+        """Give any times in X the units and zones in which a model saw them in `fit`."""
         return rows if self.time_units is None else rows._replace(given=self.time_units.restore(rows.given))
 
     @property
@@ -122,7 +124,7 @@ class Columns:
         return set((self.kinds or {}).values()) - {PLAIN_NUMBERS}
 
     @property
-    def keys(self) -> list[Any]:
+    def keys(self) -> list[Hashable]:
         """The names of the columns, or else their places."""
         return list(self.names or range(self.width or 0))
 
@@ -131,7 +133,7 @@ class Columns:
         """The names, if they are all text, which is when scikit-learn counts them."""
         return self.names if self.names and all(isinstance(name, str) for name in self.names) else None
 
-    def warn_if_matched_by_place(self, x: Any, stacklevel: int) -> None:
+    def warn_if_matched_by_place(self, x: TableLike, stacklevel: int) -> None:
         """Give scikit-learn's warning when only one of X and the fitted table has names."""
         if self.names is None and inputs.column_names(x) is not None:
             message = "X has feature names, but COPSRegressor was fitted without feature names"
@@ -142,8 +144,8 @@ class Columns:
         warnings.warn(message, stacklevel=stacklevel + 1)
 
     @in_turn()
-    def warn_if_dates_are_in_doubt(self, x: Any, stacklevel: int) -> None:
-        """For the X that was fitted."""
+    def warn_if_dates_are_in_doubt(self, x: TableLike, stacklevel: int) -> None:
+        """Warn of columns of the fitted X in which day and month could be swapped."""
         for name, form in self.dates.items():
             if other := other_order(_column(_as_table(x), name), form):
                 warnings.warn(
@@ -153,7 +155,9 @@ class Columns:
                 )
 
     @in_turn()
-    def warn_of_unseen_labels(self, x: Any, stacklevel: int, reader: str = "COPSRegressor", skip: Any = ()) -> None:
+    def warn_of_unseen_labels(
+        self, x: TableLike, stacklevel: int, reader: str = "COPSRegressor", skip: Collection[Hashable] = ()
+    ) -> None:
         """Name the labels that `fit` never met, in each column but those to `skip`."""
         if not (self.labels and are_labels_checked()):
             return
@@ -168,7 +172,7 @@ class Columns:
                     stacklevel=stacklevel + 2,
                 )
 
-    def _with_counted_times(self, x: Any) -> Any:
+    def _with_counted_times(self, x: TableLike) -> TableLike:
         """X with times in place of any numbers that count the fitted times, as whole nanoseconds do."""
         if not self._kinds_of_time or not _is_table(x):
             return x
@@ -180,7 +184,7 @@ class Columns:
         changed = {place: times for place, times in found.items() if times is not None}
         return with_times(x if is_frame(x) else pd.DataFrame(x, columns=self.keys), changed) if changed else x
 
-    def _in_fitted_order(self, x: Any) -> Any:
+    def _in_fitted_order(self, x: TableLike) -> TableLike:
         if self.names is None or not is_frame(x):
             if self.names is not None and self.categories:
                 raise ValueError(f"X was fitted as a frame with categorical columns. Pass a frame with {self.names}.")
@@ -194,7 +198,7 @@ class Columns:
             )
         return x[list(self.names)]
 
-    def _check_shape(self, x: Any, reader: str) -> None:
+    def _check_shape(self, x: TableLike, reader: str) -> None:
         shape: Any = getattr(x, "shape", (count_rows(x),))
         if self.width is None:
             return
@@ -203,7 +207,7 @@ class Columns:
         if shape[1] != self.width:
             raise ValueError(f"X has {shape[1]} features, but {reader} is expecting {self.width} features as input.")
 
-    def _encode(self, name: Any, column: pd.Series) -> np.ndarray:
+    def _encode(self, name: Hashable, column: pd.Series) -> np.ndarray:
         if name in self.categories:
             labels = pd.Index(self.categories[name], dtype=object)
             places = labels.get_indexer(as_labels(column))
@@ -216,41 +220,41 @@ class Columns:
         return values
 
 
-def _as_table(x: Any) -> Any:
+def _as_table(x: TableLike) -> TableLike:
     """A list of equally long rows of mixed values, as an array. Anything else stays as it is."""
     listed = isinstance(x, list | tuple) and all(isinstance(row, list | tuple) for row in x)
     return np.array(x, dtype=object) if listed and len(set(map(len, x))) == 1 else x
 
 
-def _is_table(x: Any) -> bool:
+def _is_table(x: TableLike) -> bool:
     return is_frame(x) or (isinstance(x, np.ndarray) and x.ndim == 2)
 
 
-def _is_numeric_array(x: Any) -> bool:
+def _is_numeric_array(x: TableLike) -> bool:
     if isinstance(x, np.ndarray) and x.dtype.kind == "c":
         raise ValueError("Complex data not supported. Give the real and imaginary parts as columns of their own.")
     return isinstance(x, np.ndarray) and x.dtype.kind in "biuf"
 
 
-def _column(table: Any, name: Any) -> pd.Series:
+def _column(table: TableLike, name: Any) -> pd.Series:
     return as_series(table[name] if is_frame(table) else np.asarray(table)[:, name])
 
 
-def _column_at(table: Any, place: int) -> pd.Series:
+def _column_at(table: TableLike, place: int) -> pd.Series:
     return as_series(table.iloc[:, place] if hasattr(table, "iloc") else table[:, place])
 
 
-def _span(name: Any, column: pd.Series, form: str | None) -> tuple[float, float]:
+def _span(name: Hashable, column: pd.Series, form: str | None) -> tuple[float, float]:
     seconds = as_numbers(name, column, form).values
     return float(np.nanmin(seconds)), float(np.nanmax(seconds))
 
 
-def _picked_numbers(x: Any, places: list[int]) -> np.ndarray:
+def _picked_numbers(x: TableLike, places: list[int]) -> np.ndarray:
     if sparse.issparse(x):
         return x.tocsr()[:, places].toarray().astype(np.float64)
     return np.asarray(x).reshape(count_rows(x), -1)[:, places].astype(np.float64)
 
 
-def _absent(wanted: Sequence[Any], given: Sequence[Any]) -> list[Any]:
+def _absent(wanted: Sequence[Hashable], given: Sequence[Hashable]) -> list[Hashable]:
     present = set(given)
     return [name for name in wanted if name not in present]

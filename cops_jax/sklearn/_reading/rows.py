@@ -14,30 +14,30 @@ TableLike: TypeAlias = Any
 """Whatever a model may take as X: an array, a frame, a sparse matrix, a list of texts or a dict of arrays."""
 
 
-class Rows(NamedTuple):
-    """The same rows twice."""
+class TableRows(NamedTuple):
+    """Some rows of X, both as they were given and as numbers."""
 
-    given: Any  # X itself
+    given: TableLike  # X itself
     numbers: np.ndarray  # [n, features] float64: what can be read of it, with NaN where a value is missing
 
-    def take(self, index: np.ndarray) -> "Rows":
-        return Rows(take(self.given, index), self.numbers[index])
+    def take(self, index: np.ndarray) -> "TableRows":
+        return TableRows(take(self.given, index), self.numbers[index])
 
-    def for_model(self, encoded: bool) -> Any:
+    def for_model(self, encoded: bool) -> TableLike:
         """A copy of one form, since a model may overwrite its input or keep it."""
         return copy.deepcopy(self.numbers if encoded else self.given)
 
 
-def is_frame(x: Any) -> bool:
+def is_frame(x: TableLike) -> bool:
     return hasattr(x, "columns")
 
 
-def is_named_inputs(x: Any) -> bool:
+def is_named_inputs(x: TableLike) -> bool:
     """A dict of arrays, as networks with several inputs take."""
     return isinstance(x, Mapping) and not sparse.issparse(x) and len(x) > 0
 
 
-def as_given(x: Any) -> Any:
+def as_given(x: TableLike) -> TableLike:
     """X in a form whose rows can be taken. Only what has no such form of its own becomes a NumPy array."""
     if isinstance(x, np.ma.MaskedArray):  # Most models would read the number under the mask.
         return np.ma.filled(x if x.dtype.kind == "f" else x.astype(np.float64), np.nan)
@@ -51,7 +51,7 @@ def as_given(x: Any) -> Any:
     return fetch(x)
 
 
-def _as_matrix_if_numbers(x: list[Any] | tuple[Any, ...]) -> Any:
+def _as_matrix_if_numbers(x: list[Any] | tuple[Any, ...]) -> TableLike:
     try:
         if x and np.asarray(x[0]).dtype.kind in "biufMm" and (matrix := np.asarray(x)).dtype.kind in "biufMm":
             return matrix
@@ -60,7 +60,7 @@ def _as_matrix_if_numbers(x: list[Any] | tuple[Any, ...]) -> Any:
     return x
 
 
-def count_rows(x: Any) -> int:
+def count_rows(x: TableLike) -> int:
     if is_named_inputs(x):
         return count_rows(next(iter(x.values())))
     shape: Any = getattr(x, "shape", (len(x),) if isinstance(x, list | tuple) else ())
@@ -72,7 +72,7 @@ def count_rows(x: Any) -> int:
 
 
 @in_turn()
-def take(x: Any, index: np.ndarray) -> Any:
+def take(x: TableLike, index: np.ndarray) -> TableLike:
     """Some rows of X, in a container of the same kind."""
     if is_named_inputs(x):
         return {name: take(as_given(part), index) for name, part in x.items()}

@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import importlib
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import pandas as pd
 
 from cops_jax._base import inputs
 from cops_jax.sklearn._reading.column_as_numbers import as_series, times_of
-from cops_jax.sklearn._reading.rows import is_frame, is_named_inputs
+from cops_jax.sklearn._reading.rows import TableLike, is_frame, is_named_inputs
 
 _WHOLE = 0  # the key of an X that is one array or series
 _PER_SECOND = {"ns": 1e9, "us": 1e6, "ms": 1e3, "s": 1.0}
@@ -29,12 +29,12 @@ _CALENDAR_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")  
 class TimeType:
     """The type of one part of X that held dates or durations."""
 
-    key: Any  # a frame's column by its place, a dict's key, or `_WHOLE`
+    key: Hashable  # a frame's column by its place, a dict's key, or `_WHOLE`
     dtype: str  # NumPy's
     zone: Any  # a name, a tzinfo or None
 
     @classmethod
-    def of(cls, key: Any, part: Any) -> "TimeType | None":
+    def of(cls, key: Hashable, part: Any) -> "TimeType | None":
         if not hasattr(part, "dtype"):
             return None
         dtype = getattr(part.dtype, "pyarrow_dtype", part.dtype)
@@ -81,11 +81,11 @@ class TimeUnits:
     types: list[TimeType]
 
     @classmethod
-    def learn(cls, x: Any) -> "TimeUnits | None":
+    def learn(cls, x: TableLike) -> "TimeUnits | None":
         types = [found for key, part in _parts(x).items() if (found := TimeType.of(key, part))]
         return cls(_library(x), types) if types else None
 
-    def restore(self, x: Any) -> Any:
+    def restore(self, x: TableLike) -> TableLike:
         """X with its times in the fitted units and zones. A frame's columns are in the fitted order."""
         if self.library == "numpy" and is_frame(x):
             return np.column_stack([self.types[0].values_of(part) for part in _parts(x).values()])
@@ -96,8 +96,8 @@ class TimeUnits:
         changed = {own.key: _like(parts[own.key], own) for own in differing if hasattr(parts[own.key], "dtype")}
         return _with_parts(x, changed) if changed else x
 
-    def _as_fitted_frame(self, x: Any) -> Any:
-        """pandas and polars do not have the same units, and turn them into different numbers."""
+    def _as_fitted_frame(self, x: TableLike) -> TableLike:
+        """Convert a frame to the fitted library, since pandas and polars turn the same times into different numbers."""
         if self.library == "pandas":
             return pd.DataFrame({name: _as_zoned_series(x[name]) for name in x.columns})
         return importlib.import_module("polars").from_pandas(x) if self.library == "polars" else x
@@ -122,7 +122,10 @@ def counted_times(column: pd.Series, kind: str, span: tuple[float, float]) -> pd
 
 
 def _unit_of(counts: np.ndarray, kind: str, low: float, high: float) -> str | None:
-    """Where times can be near 0, as durations and dates around 1970 can, a size tells no unit: take nanoseconds."""
+    """The unit in which numbers count times.
+
+    Where those can be near 0, as durations can, a size tells none: take ns.
+    """
     if all(_CALENDAR_DIGITS.fullmatch(f"{count:.0f}") for count in counts):
         return None
     for unit, per_second in _PER_SECOND.items():
@@ -137,7 +140,7 @@ def _unit_of(counts: np.ndarray, kind: str, low: float, high: float) -> str | No
     return None
 
 
-def with_times(frame: Any, times: dict[int, pd.Series]) -> Any:
+def with_times(frame: TableLike, times: dict[int, pd.Series]) -> TableLike:
     """A copy of a frame, with these columns by their places."""
     if hasattr(frame, "iloc"):
         return _with_parts(frame, times)
@@ -150,13 +153,13 @@ def with_times(frame: Any, times: dict[int, pd.Series]) -> Any:
     return _with_parts(frame, changed)
 
 
-def _library(x: Any) -> str:
+def _library(x: TableLike) -> str:
     if hasattr(x, "iloc"):
         return "pandas"
     return "numpy" if isinstance(x, np.ndarray) else type(x).__module__.partition(".")[0]
 
 
-def _parts(x: Any) -> Mapping[Any, Any]:
+def _parts(x: TableLike) -> Mapping[Any, Any]:
     if is_frame(x):
         return dict(enumerate(inputs.split_columns(x)))
     if isinstance(x, np.ndarray) and x.dtype.kind not in "Mm":
@@ -164,7 +167,7 @@ def _parts(x: Any) -> Mapping[Any, Any]:
     return x if is_named_inputs(x) else {_WHOLE: x}
 
 
-def _with_parts(x: Any, changed: dict[Any, Any]) -> Any:
+def _with_parts(x: TableLike, changed: dict[Any, Any]) -> TableLike:
     if is_named_inputs(x):
         return {**x, **changed}
     if not is_frame(x):

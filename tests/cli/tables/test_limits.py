@@ -14,8 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 import xlwt
 
-from cops_jax._cli.tables import Hints, limits, read_table
-from cops_jax._cli.tables.formats import sheets
+from cops_jax._cli.tables import Hints, limits, read_table, sheets
 
 SWOLLEN = b"x,y\n" + b"1,2\n" * 300_000
 

@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cops_jax._cli.tables import Hints, Kind, Wanted, read_table, read_values
-from cops_jax._cli.tables.formats.text.body import _is_regular, _read_irregular, _read_regular
+from cops_jax._cli.tables.text import _is_regular, _read_irregular, _read_regular
 
 CLEAN = 'name,größe,price\nAnn,1.5,1200.25\nBob,,3\n"C, D",-2,4.5\n'
 VALUES = [[1.5, 1200.25], [np.nan, 3], [-2, 4.5]]

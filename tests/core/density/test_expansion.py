@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial, chebyshev
 
 from cops_jax._core.density import expansion, profile, tolerance
 from cops_jax._core.density.cells import Cells
-from cops_jax._core.density.precision import with_margin
+from cops_jax._core.density.kernels import with_margin
 
 PLACES = np.linspace(-1, 1, 41)  # across a cell, whose radius is 1/4
 DISTANCES = np.linspace(-10, 10, 2001)  # from its centre

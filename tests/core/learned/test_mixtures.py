@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 
 import cops_jax as cops
 from cops_jax import diagnostics, learned
-from cops_jax._core.learned.several.components import _log_height
+from cops_jax._core.learned.mixtures import _log_height
 from cops_jax.learned import Mixtures, Regions
 from tests.support import STORED, reference
 from tests.support.checks import precision

@@ -9,7 +9,7 @@ import pytest
 
 import cops_jax as cops
 from cops_jax import online
-from cops_jax._core.online.debt import Debt
+from cops_jax._core.online.state import Debt
 
 STEPS = 900
 BINS = 2

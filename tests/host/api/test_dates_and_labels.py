@@ -16,6 +16,7 @@ from cops_jax._host.api.notices import note_dependence
 from cops_jax.frames import to_frame
 from cops_jax.sklearn import COPSRegressor
 from tests.support import STORED
+from tests.support.checks import plan_changed
 
 STEPS = np.arange(120)
 Y = (STEPS // 40 * 10 + np.sin(STEPS)).astype(np.float32)
@@ -82,7 +83,9 @@ def test_tuned_bands_are_saved_and_pickled_with_their_codes(x, tmp_path):
         assert_same(cops.predict(twin, x), cops.predict(band, x))
 
 
-def test_stored_bands_over_dates_and_labels_open(by_number):
+def test_stored_bands_over_dates_and_labels_open():
+    with plan_changed(lattice_rows=0):  # as they were fitted
+        by_number = cops.predict(cops.fit(STEPS, Y, cops.edge_bins([40, 80]), 0.3), STEPS)
     assert_same(cops.predict(cops.load(STORED / "dates.cops"), DAYS), by_number)
     assert_same(cops.predict(cops.load(STORED / "labels.cops"), TOWNS), by_number)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cops_jax as cops
-from cops_jax._host.api import predict, recall
+from cops_jax._host.api import predict
 
 QUERIES = np.array([0.2, 0.7], "float32")
 
@@ -39,7 +39,7 @@ def test_each_question_is_solved_once_and_gets_its_own_answer(band, monkeypatch)
 
 
 def test_rows_are_sorted_once_for_all_p_values(band, monkeypatch):
-    sorts = counting(monkeypatch, "rivals_of")
+    sorts = counting(monkeypatch, "sorted_ranks")
     pairs = cops.p_values(band, QUERIES, [0.5, 0.5])
     np.testing.assert_array_equal(cops.p_value_grid(band, QUERIES, [0.5])[:, 0], pairs)
     assert len(sorts) == 1
@@ -57,9 +57,9 @@ def test_nothing_is_kept_in_a_pickle_or_beyond_the_band(rng):
     for alpha in np.linspace(0.1, 0.5, 40):
         cops.predict(band, QUERIES, alpha)
     assert pickle.dumps(band) == before
-    assert len(recall._results[band]) == recall._MOST_RESULTS
+    assert len(predict._results[band]) == predict._MOST_RESULTS
     gc.collect()
-    n_bands = len(recall._results)
+    n_bands = len(predict._results)
     del band
     gc.collect()
-    assert len(recall._results) == n_bands - 1
+    assert len(predict._results) == n_bands - 1

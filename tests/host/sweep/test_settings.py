@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import cops_jax as cops
-from cops_jax._host.sweep import layout, run
+from cops_jax._host.sweep import run
+from cops_jax._host.sweep.batches import Layout
 from cops_jax._host.sweep.tracing import trace
 from cops_jax.simulation import MODELS
 from tests.support import STORED
@@ -179,7 +180,7 @@ def held(key):
 
 def test_an_accelerators_width_follows_the_compiled_programs_memory(monkeypatch, batches):
     monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
-    monkeypatch.setattr(layout, "_ASSUMED_BYTES", 2**25)
+    monkeypatch.setattr("cops_jax._host.sweep.batches._ASSUMED_BYTES", 2**25)
 
     def width(experiment, **options):
         cops.sweep(experiment, KEY, 100, **options)
@@ -201,6 +202,6 @@ def test_the_chosen_width_was_found_to_fit_however_memory_grows(power, batch_siz
     def bytes_of(candidate):
         return tried.setdefault(candidate.width, int(free / 2000 * candidate.width**power))
 
-    chosen = layout.Layout.for_memory(tuple(jax.devices()[:1]), 10**6, batch_size, summary, free, bytes_of)
+    chosen = Layout.for_memory(tuple(jax.devices()[:1]), 10**6, batch_size, summary, free, bytes_of)
     assert tried[chosen.width] <= free * (0.8 if batch_size else 0.25)
     assert len(tried) <= 5

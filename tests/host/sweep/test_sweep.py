@@ -15,7 +15,7 @@ import pytest
 
 import cops_jax as cops
 from cops_jax._host.sweep import run
-from cops_jax._host.sweep.layout import Layout, usable_devices
+from cops_jax._host.sweep.batches import Layout, usable_devices
 from cops_jax._host.sweep.tracing import trace
 from tests.support import ROOT, STORED
 from tests.support.sweep_worker import band_length, experiment
@@ -167,7 +167,7 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
     ],
 )
 def test_linear_algebra_gets_no_threads_in_which_it_could_hang(work, threads, monkeypatch):
-    monkeypatch.setattr("cops_jax._host.sweep.layout.usable_cores", lambda: 3)
+    monkeypatch.setattr("cops_jax._host.sweep.batches.usable_cores", lambda: 3)
     program = trace(lambda key: work(jax.random.normal(key, (4, 4))), KEY, {})
     assert Layout.for_cache(tuple(jax.devices("cpu")[:1]), 100, None, program.summary).threads == threads
 
@@ -187,7 +187,7 @@ def test_threads_change_no_result(monkeypatch, dtype):
         return jax.random.normal(key, (3,))
 
     alone = cops.sweep(draw, KEY, 23, batch_size=10)
-    monkeypatch.setattr("cops_jax._host.sweep.layout.usable_cores", lambda: 3)
+    monkeypatch.setattr("cops_jax._host.sweep.batches.usable_cores", lambda: 3)
     monkeypatch.setattr("cops_jax._host.threads.usable_cores", lambda: 3)
     in_threads = cops.sweep(draw, KEY, 23, batch_size=10)
     assert in_threads.dtype == dtype

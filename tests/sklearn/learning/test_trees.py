@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.tree import DecisionTreeRegressor
 
-from cops_jax.sklearn._learning.trees import Trees
+from cops_jax.sklearn._learning.forests_and_lines import Trees
 
 
 @pytest.mark.parametrize(("rows", "outputs"), [(3, 1), (129, 1), (500, 3), (33_000, 1)])

@@ -110,7 +110,7 @@ def test_blocks_of_rows_change_no_answer(sample, monkeypatch):
 
     expected = answers()
     monkeypatch.setattr("cops_jax.sklearn._outputs.fitted._ROWS_AT_ONCE", len(x) * 3 // 5)
-    monkeypatch.setattr("cops_jax._host.api.learned.regions._ROWS_AT_ONCE", len(x))
+    monkeypatch.setattr("cops_jax._host.api.regions._ROWS_AT_ONCE", len(x))
     for found, own in zip(answers(), expected, strict=True):
         np.testing.assert_allclose(found, own, rtol=1e-9)
 

@@ -18,7 +18,7 @@ import cops_jax as cops
 from cops_jax import pickles
 from cops_jax.sklearn import COPSRegressor
 from cops_jax.sklearn._codecs import CODECS
-from cops_jax.sklearn._learning.plain_models import Boosted
+from cops_jax.sklearn._learning.built_in_model import Boosted
 from tests.support import STORED
 from tests.support.awkward_jax import awkward_jax
 from tests.support.model_cases import CASES, answers, fitted, houses

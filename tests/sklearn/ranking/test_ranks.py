@@ -16,7 +16,7 @@ from sklearn.tree import DecisionTreeRegressor
 import cops_jax as cops
 from cops_jax.sklearn import COPSRegressor
 from cops_jax.sklearn._answering import cross_conformal
-from cops_jax.sklearn._ranking.placement import Placement
+from cops_jax.sklearn._ranking.model_route import Placement
 from cops_jax.sklearn._ranking.splits import without_surplus
 from tests.sklearn.reading.test_input import Spy, seen  # noqa: F401
 

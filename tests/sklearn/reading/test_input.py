@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from cops_jax.sklearn import COPSRegressor
-from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.layout import TableLayout
 
 pytestmark = pytest.mark.usefixtures("small_learners")
 
@@ -161,12 +161,12 @@ SECONDS = np.array([1705104000, np.nan, 1709337600])
 )
 def test_dates_and_decimals_are_numbers(column, expected):
     frame = (pl if isinstance(column, pl.Series) else pd).DataFrame({"when": column})
-    np.testing.assert_array_equal(Columns.learn(frame).read(frame).numbers[:, 0], expected)
+    np.testing.assert_array_equal(TableLayout.learn(frame).read(frame).numbers[:, 0], expected)
 
 
 @pytest.mark.parametrize("values", [["2019", "2020"], ["May", "June"], ["2024-01-01", "soon"], ["1.5", "2.5"]])
 def test_other_text_is_a_category(values):
-    assert list(Columns.learn(pd.DataFrame({"when": values})).categories) == ["when"]
+    assert list(TableLayout.learn(pd.DataFrame({"when": values})).categories) == ["when"]
 
 
 def test_a_line_finds_the_trend_in_dates_as_text(rng):

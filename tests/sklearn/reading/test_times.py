@@ -14,7 +14,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import DecisionTreeRegressor
 
 from cops_jax.sklearn import COPSRegressor, ShiftEstimator
-from cops_jax.sklearn._reading.layout import Columns
+from cops_jax.sklearn._reading.layout import TableLayout
 
 pytestmark = pytest.mark.usefixtures("small_learners")
 
@@ -37,7 +37,7 @@ def frame(column):
 @pytest.mark.parametrize("fitted", KINDS)
 def test_only_the_fitted_kind_is_read(fitted, asked):
     for first in KINDS[fitted]:
-        columns = Columns.learn(frame(first))
+        columns = TableLayout.learn(frame(first))
         for second in KINDS[asked]:
             if asked == fitted:
                 assert np.isfinite(columns.read(frame(second)).numbers).all()
@@ -49,7 +49,7 @@ def test_only_the_fitted_kind_is_read(fitted, asked):
 
 def test_zones_in_text_count_too():
     zoned, naive = (frame(times.map(datetime.datetime.isoformat)) for times in (TOKYO, HOURS))
-    columns = Columns.learn(zoned)
+    columns = TableLayout.learn(zoned)
     np.testing.assert_array_equal(columns.read(zoned).numbers, columns.read(frame(TOKYO)).numbers)
     with pytest.raises(ValueError, match="Give dates with a time zone"):
         columns.read(naive)
@@ -73,8 +73,8 @@ def test_the_estimators_refuse_another_kind_after_pickling(rng):
 def test_dates_as_text_are_read_without_a_warning(form):
     texts = frame(HOURS.dt.strftime(form))
     with warnings.catch_warnings(action="error"):
-        found = Columns.learn(texts).read(texts).numbers
-    np.testing.assert_array_equal(found, Columns.learn(frame(HOURS)).read(frame(HOURS)).numbers)
+        found = TableLayout.learn(texts).read(texts).numbers
+    np.testing.assert_array_equal(found, TableLayout.learn(frame(HOURS)).read(frame(HOURS)).numbers)
 
 
 def in_forms(times):
@@ -105,7 +105,7 @@ def test_a_tree_gives_the_same_answers_in_any_unit(form, rng):
 
 
 def as_the_model_gets_it(fitted, asked):
-    columns = Columns.learn(fitted)
+    columns = TableLayout.learn(fitted)
     return columns.in_fitted_units(columns.read(asked)).given
 
 
@@ -133,7 +133,7 @@ def test_times_outside_a_table():
 @pytest.mark.parametrize("times", [HOURS, TOKYO, HOURS.dt.strftime("%Y-%m-%d %H:%M")], ids=["dates", "zoned", "text"])
 def test_dates_may_come_as_counts_since_1970(times, unit):
     counts = pd.Series(pd.DatetimeIndex(times).as_unit(unit).asi8)
-    columns = Columns.learn(frame(times))
+    columns = TableLayout.learn(frame(times))
     expected = columns.read(frame(times)).numbers
     for asked in (frame(counts), frame(pl.Series(counts)), counts.to_numpy()[:, None], frame(counts.astype(float))):
         np.testing.assert_array_equal(columns.read(asked).numbers, expected)
@@ -145,18 +145,18 @@ def test_dates_may_come_as_counts_since_1970(times, unit):
 
 def test_short_durations_and_mixed_arrays_may_come_as_nanoseconds():
     durations = pd.Series(pd.to_timedelta(np.arange(10, 500), "s")).dt.as_unit("ns")
-    columns = Columns.learn(frame(durations))
+    columns = TableLayout.learn(frame(durations))
     expected = columns.read(frame(durations)).numbers
     np.testing.assert_array_equal(columns.read(frame(durations.astype("int64"))).numbers, expected)
     mixed = frame(HOURS.dt.as_unit("ns")).assign(site="north")
-    columns = Columns.learn(mixed.to_numpy())
+    columns = TableLayout.learn(mixed.to_numpy())
     expected = columns.read(mixed.to_numpy()).numbers
     np.testing.assert_array_equal(columns.read(mixed.astype({"when": "int64"}).to_numpy()).numbers, expected)
 
 
 def test_around_1970_only_nanoseconds_are_taken():
     days = pd.Series(pd.date_range("1969-12-01", periods=250, unit="ns"))
-    columns = Columns.learn(frame(days))
+    columns = TableLayout.learn(frame(days))
     np.testing.assert_array_equal(columns.read(frame(days.astype("int64"))).numbers, columns.read(frame(days)).numbers)
     with pytest.raises(ValueError, match="holds numbers"):
         columns.read(frame(days.astype("int64") // 10**9))

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Columns, Float, Int, any_of, current_plan, running_sum, shifted, take
+from cops_jax._base import Bool, Float, Int, Packed, any_of, current_plan, running_sum, shifted, take
 from cops_jax._core.density import Lattice, Position, negligible, slack, tolerance
-from cops_jax._core.level_sets import Spans, Verdict
+from cops_jax._core.level_sets import Spans, StripDecision
 
 _NARROW = 0.008  # In bandwidths: a strip this narrow is kept whole if one of its ends is a member.
 
@@ -43,15 +43,18 @@ class InDoubt(NamedTuple):
 
 def list_in_doubt(
     rows: InDoubt, in_doubt: Bool[Array, " n"], most_rows: int
-) -> tuple[Columns[InDoubt], Int[Array, " n"]]:
-    """Those of some sorted rows, with ties joined and empty entries at both ends; and the last entry up to each row."""
+) -> tuple[Packed[InDoubt], Int[Array, " n"]]:
+    """List the sorted rows that are in doubt, with ties joined and empty entries at both ends.
+
+    Also give the last entry up to each row.
+    """
     is_tied = (rows.y == shifted(rows.y, 1, 0)) & (rows.bin == shifted(rows.bin, 1, -1))
     is_first = in_doubt & ~(is_tied & shifted(in_doubt, 1, False))
     margin = _each_side(most_rows)
     entry = running_sum(is_first.astype(jnp.int32)) + (margin - 1)
     y, bins, baseline = (jnp.where(is_first, column, 0) for column in (rows.y, rows.bin, rows.baseline))
     length = len(entry) + 2 * margin
-    listed = Columns.of(InDoubt(y, bins, baseline, rows.ties))
+    listed = Packed.of(InDoubt(y, bins, baseline, rows.ties))
     return listed.merged(jnp.where(in_doubt, entry, length), length), entry
 
 
@@ -83,10 +86,10 @@ class LiftedTest:
 
     lattice: Lattice
     ascending: Array
-    in_doubt: Columns[InDoubt]
+    in_doubt: Packed[InDoubt]
     method: str
 
-    def __call__(self, spans: Spans, offsets: Array, turn: Array, tally: Array) -> Verdict:
+    def __call__(self, spans: Spans, offsets: Array, turn: Array, tally: Array) -> StripDecision:
         facts: SpanFacts = spans.facts
         width = (offsets[-1:] - offsets[:1]) * (1.001 / (len(offsets) - 1))  # rounded up
         upper, lower = self._limits(self.lattice.near(facts.position, offsets), width)
@@ -108,7 +111,7 @@ class LiftedTest:
         padded = jnp.pad(is_kept, ((1, 1), (0, 0)))
         beside = padded[:-2] | padded[2:]
         is_kept |= beside & (width <= _NARROW / 2)
-        return Verdict(may_hold_member, is_kept | (width <= tolerance(offsets.dtype) / 4), tally, is_final)
+        return StripDecision(may_hold_member, is_kept | (width <= tolerance(offsets.dtype) / 4), tally, is_final)
 
     def _limits(self, height: Float[Array, "p r"], width: Float[Array, "1 r"]) -> tuple[_Limit, _Limit]:
         """Lines above and below S, with the slack for ties, given its `height` at the ends of the strips.
@@ -168,7 +171,7 @@ def _for_each_row(values: Array) -> Array:
 
 
 def bulge(width: Array) -> Array:
-    """At least exp(width^2 / 8) - 1, or else over 1: the share by which S can rise above its chord."""
+    """A bound on exp(width^2 / 8) - 1, the share by which S can rise above its chord. Where it fails, it is over 1."""
     return width**2 / 8 * (1 + width**2 / 8)
 
 

@@ -14,9 +14,9 @@ from jax import Array
 
 from cops_jax._base import (
     Bool,
-    Columns,
     Float,
     Int,
+    Packed,
     SortKey,
     current_plan,
     offsets,
@@ -40,8 +40,8 @@ from cops_jax._core.level_sets import IN, OUT, UNDECIDED, Sets, Spans, sets_on_s
 from cops_jax._core.ranks import Beaten
 
 
-class _Rows(NamedTuple):
-    """In order of bin and y."""
+class _LatticeRows(NamedTuple):
+    """The rows in order of bin and y, with what the lattice says of each."""
 
     y: Array
     bin: Array
@@ -64,7 +64,7 @@ class _Rows(NamedTuple):
         return jnp.where(has_vanished(GAUSSIAN, baseline), -jnp.minimum(self.below, self.above), baseline)
 
 
-class _Level(NamedTuple):
+class _Threshold(NamedTuple):
     """Where a bin's set is cut."""
 
     kth: Array  # L_(k), which is negative if it has vanished
@@ -79,7 +79,7 @@ class LatticeScore:
     """The local score, fitted on a lattice."""
 
     lattice: Lattice
-    rows: _Rows
+    rows: _LatticeRows
     ascending: Array  # [n]: the marked scores of the ranked rows, in order of bin and size
 
     @staticmethod
@@ -89,7 +89,7 @@ class LatticeScore:
         h = take(sample.h, bins)
         below = jnp.where(bins == shifted(bins, 1, -1), (y - shifted(y, 1, 0)) / h, jnp.inf)
         lattice, position = Lattice.of(y, h, below, sample.most_rows)
-        rows = _Rows(y, bins, ranked_in, h, below, position, *lattice.at(position))
+        rows = _LatticeRows(y, bins, ranked_in, h, below, position, *lattice.at(position))
         _, ascending = sort_by_segment(sample.n_bins, ranked_in, rows.marked_scores)
         return LatticeScore(lattice, rows, ascending)
 
@@ -101,7 +101,7 @@ class LatticeScore:
         """The set of each bin."""
         rows = self.rows
         levels = self._levels(sample, request)
-        level = Columns.of(levels).take(rows.bin)
+        level = Packed.of(levels).take(rows.bin)
         baseline = rows.height - 1
         is_in_doubt = (rows.ranked_in < sample.n_bins) & (jnp.abs(baseline - level.kth) <= 1)
         single_rows = InDoubt(rows.y, rows.bin, baseline, ties=jnp.ones_like(rows.bin))
@@ -126,7 +126,7 @@ class LatticeScore:
         start = offsets(sizes(sample.bin, sample.n_bins))
         return beaten_rows(_SumsOfBins(self, start), sample, rows, queries, y)
 
-    def _levels(self, sample: Sample, request: Request) -> _Level:
+    def _levels(self, sample: Sample, request: Request) -> _Threshold:
         needed = request.needed
         stop = running_sum(request.counts)
         kth_place = jnp.maximum(stop - request.counts + needed - 1, 0)
@@ -140,9 +140,9 @@ class LatticeScore:
         negligible_gap = math.sqrt(-2 * math.log(negligible(kth.dtype)))
         reach = radius(jnp.where(kth < 0, kth, -negligible_gap), n_rows)
         is_whole = (needed == 0) | jnp.isinf(4 * reach * sample.h)
-        return _Level(kth, kth_place, stop, jnp.where(is_whole, 0, reach), extent)
+        return _Threshold(kth, kth_place, stop, jnp.where(is_whole, 0, reach), extent)
 
-    def _sandwiched(self, low: Array, high: Array, level: _Level, method: str) -> Int[Array, " n"]:
+    def _sandwiched(self, low: Array, high: Array, level: _Threshold, method: str) -> Int[Array, " n"]:
         """What the Sandwich Lemma says of each row's span, given bounds on S across it."""
         rows = self.rows
         widest = 2 * self.lattice.design.reach
@@ -196,7 +196,7 @@ def _in_order(sample: Sample) -> tuple[Array, Array, Array]:
 
 
 def _finished(sets: Sets, is_whole: Bool[Array, " b"], bounds: Float[Array, " 2"]) -> Sets:
-    """Within the bounds, and with all y for the bins that need no rank."""
+    """Cut sets to the bounds, and give all y to the bins that need no rank."""
     # Beyond a bin's last row, ranks only fall. So no interval lies wholly outside the bounds.
     is_first = np.arange(sets.lower.shape[1])[None] == 0
     is_used = jnp.where(is_whole[:, None], is_first, sets.lower < jnp.inf)

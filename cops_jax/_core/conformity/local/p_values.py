@@ -24,8 +24,7 @@ from cops_jax._base import (
     take_rows,
 )
 from cops_jax._core.conformity.interface import Queries, Sample
-from cops_jax._core.conformity.isolated import Isolation, radius_if_isolated, unmarked
-from cops_jax._core.conformity.ties import below_and_tied
+from cops_jax._core.conformity.isolated import Isolation, below_and_tied, radius_if_isolated, unmarked
 from cops_jax._core.density import GAUSSIAN, KernelSum, LatticeSum, slack
 from cops_jax._core.ranks import AugmentedScores, Beaten, RankedRows
 
@@ -54,7 +53,7 @@ class ScoreOrder(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, marked: Float[Array, " n"], weight: Array | None) -> "ScoreOrder":
-        """From the rows' scores, with those of isolated rows `marked`."""
+        """Sort the rows by their scores, in which those of isolated rows are `marked`."""
         rows = distinct(sample.rank_bins, sample.n_bins, weight, marked, sample.y)
         marked, y = rows.keys
         n_rows = take(sizes(sample.bin, sample.n_bins), rows.segment)
@@ -65,7 +64,7 @@ class ScoreOrder(NamedTuple):
         return AugmentedScores(take(self.y, places), take(self.baseline, places), weight)
 
 
-class _Placed(NamedTuple):
+class _Candidate(NamedTuple):
     """A candidate, and the places of its rows in doubt."""
 
     bin: Array
@@ -93,15 +92,15 @@ def _rank_candidates(
     """The weight of the rows below each of the first `used` candidates, and of those that tie with it."""
     kernel = sample.kernel
 
-    def place(bin: Array, y: Array) -> _Placed:
+    def place(bin: Array, y: Array) -> _Candidate:
         density = sums.density(sample, bin)
         height = density(y, lean=1)
         ends = jnp.concatenate([height - 1 - 2 * slack(height), height - kernel.lowest + 2 * slack(height)])
         start = take(rows.start, bin)
         low, high = search_sorted(rows.baseline, start, take(rows.start, bin + 1), ends, right=[False, True])
-        return _Placed(bin, y, height, density.gap(y), low, high)
+        return _Candidate(bin, y, height, density.gap(y), low, high)
 
-    def rank(placed: _Placed) -> Array:
+    def rank(placed: _Candidate) -> Array:
         density = sums.density(sample, placed.bin)
 
         def outcomes(some: AugmentedScores, places: Array) -> Array:

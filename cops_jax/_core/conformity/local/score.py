@@ -13,13 +13,13 @@ from cops_jax._core.conformity.local.on_lattice import LatticeScore
 from cops_jax._core.conformity.local.p_values import ScoreOrder, beaten_rows
 from cops_jax._core.conformity.local.sets import (
     LocalProblem,
+    LocalSums,
     Targets,
     by_needed_weight,
     search_any,
     search_unless_sparse,
     with_vanished_sets,
 )
-from cops_jax._core.conformity.local.sums import LocalSums
 from cops_jax._core.density import GAUSSIAN, Profile, leave_one_out
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import Beaten
@@ -47,7 +47,10 @@ class LocalScore(LocalSums):
         return LocalScore(sums.sources, sums.scores)
 
     def sets(self, sample: Sample, queries: Queries, request: Request) -> Solved:
-        """Without weights all queries of a bin share a set, so the fewer of bins and queries are solved."""
+        """Find the queries' sets.
+
+        Without weights those of a bin are one, so the fewer of bins and queries are solved.
+        """
         if sample.weight is not None:
             targets, place, row_weights = _by_needed_weight(sample, queries, request)
             return Solved(_local_sets(LocalProblem(self, sample, request, targets, row_weights)), place)

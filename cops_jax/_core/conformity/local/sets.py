@@ -6,37 +6,69 @@ and that whose k-th score has *vanished*. `score.py` decides which of these ways
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cops_jax._base import (
     Bool,
+    Float,
     Int,
     SortKey,
     any_of,
     current_plan,
+    fold,
     map_tiles,
     order_by,
+    pytree,
     running_sum,
     scatter,
     sort_within_rarely,
     sorting_copies_alike,
     take,
     take_rows,
+    update_where,
     where_rows,
 )
 from cops_jax._core.conformity.interface import Queries, Request, Sample
-from cops_jax._core.conformity.isolated import around_rows, unmarked
-from cops_jax._core.conformity.local.nested import solve_nested
+from cops_jax._core.conformity.isolated import around_rows, has_vanished, unmarked
 from cops_jax._core.conformity.local.sparse import TwoOrders, is_sparse, without_rows
-from cops_jax._core.conformity.local.sums import LocalSums
 from cops_jax._core.conformity.sandwich import Sandwich
-from cops_jax._core.density import DIRECT_ROWS
+from cops_jax._core.density import DIRECT_ROWS, GAUSSIAN, KernelSum, Sources, points_per_step
 from cops_jax._core.level_sets import NODES, RankTest, Sets, level_sets
 from cops_jax._core.ranks import AugmentedScores, Ranking
+
+_STRIDE_BITS = 2
+
+
+@pytree
+class LocalSums:
+    """The sources of every bin, and each row's leave-one-out sum."""
+
+    sources: tuple[Sources, ...]
+    scores: Array  # [n]: L_i
+
+    def density(self, sample: Sample, bin: Int[Array, ""]) -> KernelSum:
+        return KernelSum(sample.kernel, self.sources, bin, take(sample.h, bin), sample.most_rows)
+
+    def per_step(self, points: int) -> int:
+        """How many sums at so many points one step can take."""
+        return points_per_step(self.sources, current_plan().pairs // points)
+
+    def marked_scores(self, sample: Sample) -> Float[Array, " n"]:
+        """The scores, with those of isolated rows marked."""
+        if sample.kernel is not GAUSSIAN:
+            return self.scores
+
+        def gap(y: Array, bin: Array) -> Array:
+            return self.density(sample, bin).gap(y[None], skip_own=True)[0]
+
+        gaps = map_tiles(jax.vmap(gap), sample.y, sample.bin, tile=current_plan().pairs // current_plan().fan)
+        return jnp.where(has_vanished(GAUSSIAN, self.scores), -gaps, self.scores)
 
 
 class Targets(NamedTuple):
@@ -173,7 +205,7 @@ def _needs_search(sandwich: Sandwich) -> Bool[Array, " q"]:
 
 
 def _can_be_sparse(problem: LocalProblem) -> bool:
-    """Only an exact set has rows in doubt, and in a small sample a visit to all of them costs little."""
+    """Whether a sparse bin needs a way of its own. Only an exact set has rows in doubt, and a small sample has few."""
     return problem.request.method == "exact" and problem.sample.most_rows > DIRECT_ROWS
 
 
@@ -201,3 +233,37 @@ def with_vanished_sets(problem: LocalProblem, vanished: Bool[Array, " q"], sets:
             sample.kernel, marked, problem.weighted_ranking(), bins, sample.n_bins, "sandwich"
         ).kth
     return where_rows(vanished, around_rows(sample, bins, kth, problem.request), sets)
+
+
+def solve_nested(solve: Callable[[Array], Sets], chain: Int[Array, " q"], wanted: Bool[Array, " q"]) -> Sets:
+    """`solve(numbers)` for all sets, which shrink from one to the next as long as `chain` stays the same.
+
+    Each round settles every fourth of the sets between those of the round before, and solves only those whose settled
+    neighbours differ. Any other takes its left neighbour's set, which holds its own.
+    """
+    n_sets = len(chain)
+    number = jnp.arange(n_sets, dtype=jnp.int32)
+    tile = current_plan().sets // 8
+    if n_sets <= tile:
+        return solve(number)
+    solve = jax.jit(solve)  # so that it is traced once, for its shapes and for the loop
+    rounds = math.ceil(math.log2(n_sets / tile) / _STRIDE_BITS) + 1
+
+    def settle(turn: Array, sets: Sets) -> Sets:
+        stride = jnp.int32(1) << (_STRIDE_BITS * (rounds - 1 - turn))
+        left = number - number % (stride << _STRIDE_BITS)
+        right = left + (stride << _STRIDE_BITS)
+        on_left = take_rows(sets, left)
+        in_one_chain = (right < n_sets) & (take(chain, left) == take(chain, right))
+        known = (number == left) | (in_one_chain & _are_equal(on_left, take_rows(sets, right)))
+        unknown = wanted & (number % stride == 0) & ((turn == 0) | ~known)
+        return update_where(unknown, solve, on_left, tile)
+
+    shapes = jax.eval_shape(solve, number[:tile])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((n_sets, *leaf.shape[1:]), leaf.dtype), shapes)
+    return fold(settle, empty, rounds, 1, rounds)
+
+
+def _are_equal(first: Sets, second: Sets) -> Bool[Array, " q"]:
+    same_ends = (first.lower == second.lower) & (first.upper == second.upper)
+    return same_ends.all(axis=1) & (first.merged == second.merged)

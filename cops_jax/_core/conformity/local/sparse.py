@@ -20,21 +20,21 @@ from cops_jax._base import Bool, Float, offsets, search_sorted, sort_within_rare
 from cops_jax._core.conformity.interface import Sample
 from cops_jax._core.conformity.sandwich import Sandwich
 from cops_jax._core.density import KernelSum, negligible
-from cops_jax._core.level_sets import Enclosure, RankTest, Tests
+from cops_jax._core.level_sets import Enclosure, RankTest, StripCounts
 from cops_jax._core.ranks import AugmentedScores, RankedRows
 
 _MOST_IN_DOUBT = 128  # for each neighbour of the k-th row
 
 
 def is_sparse(sandwich: Sandwich) -> Bool[Array, " b"]:
-    """For which sets a visit to each row in doubt, for each piece of the set, would be quadratic."""
+    """Which sets would take quadratic time, if each piece needed a visit to each row in doubt."""
     assert sandwich.shortlist is not None
     in_doubt = (sandwich.shortlist.stop - sandwich.shortlist.start).astype(sandwich.kth.dtype)
     return in_doubt > _MOST_IN_DOUBT * (jnp.maximum(sandwich.kth, 0) + 1)
 
 
 def without_rows(sandwich: Sandwich, sparse: Bool[Array, " b"]) -> Sandwich:
-    """With no rows in doubt for the sparse sets, so that the usual ranking spends nothing on them."""
+    """Drop the sparse sets' rows in doubt, so that the usual ranking spends nothing on them."""
     shortlist = sandwich.shortlist
     assert shortlist is not None
     return sandwich._replace(shortlist=shortlist._replace(stop=jnp.where(sparse, shortlist.start, shortlist.stop)))
@@ -52,7 +52,7 @@ class TwoOrders(NamedTuple):
     def of(
         cls, sample: Sample, baseline: Float[Array, " n"], weights: Array | None, wanted: Bool[Array, ""]
     ) -> "TwoOrders":
-        """Unless they are `wanted`, the rows are not sorted, and all bins are empty."""
+        """Sort the rows both ways if that is `wanted`. Otherwise all bins are empty."""
         weight = [] if weights is None else [weights]
 
         def in_order() -> TwoOrders:
@@ -69,10 +69,10 @@ class TwoOrders(NamedTuple):
     def test(self, usual: RankTest, sparse: Bool[Array, ""], needed: Array) -> RankTest:
         """For a `sparse` set, the test that ranks among all rows of its bin, of which `needed` must be beaten."""
 
-        def rank(enclosure: Enclosure) -> Tests:
+        def rank(enclosure: Enclosure) -> StripCounts:
             found = usual.rank(enclosure)
 
-            def with_sparse() -> Tests:
+            def with_sparse() -> StripCounts:
                 among_all = self._rank(usual.density, enclosure, sparse)
                 return jax.tree.map(functools.partial(jnp.where, sparse), among_all, found)
 
@@ -80,7 +80,7 @@ class TwoOrders(NamedTuple):
 
         return dataclasses.replace(usual, rank=rank, needed=jnp.where(sparse, needed, usual.needed))
 
-    def _rank(self, density: KernelSum, enclosure: Enclosure, wanted: Bool[Array, ""]) -> Tests:
+    def _rank(self, density: KernelSum, enclosure: Enclosure, wanted: Bool[Array, ""]) -> StripCounts:
         start = take(self.start, density.bin)
         stop = jnp.where(wanted, take(self.start, density.bin + 1), start)
         dtype = density.h.dtype
@@ -90,9 +90,9 @@ class TwoOrders(NamedTuple):
         passed = search_sorted(self.ascending, start, stop, limits, right=True, most=density.most_rows)
         weight = passed - start if self.before is None else take(self.before, passed) - take(self.before, start)
         strips = len(enclosure.y) - 1
-        if_none_moved = Tests(*jnp.split(weight, [strips, 2 * strips]))
+        if_none_moved = StripCounts(*jnp.split(weight, [strips, 2 * strips]))
 
-        def changes(some: AugmentedScores, _: Array) -> Tests:
+        def changes(some: AugmentedScores, _: Array) -> StripCounts:
             def change(passes: Array, limit: Array) -> Array:
                 return jnp.int32(passes) - jnp.int32(some.baseline[None] <= limit[:, None])
 

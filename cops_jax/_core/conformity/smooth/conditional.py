@@ -17,8 +17,17 @@ from jax import Array
 
 from cops_jax._base import Float, Int, current_plan, heavy_program, kth_smallest, map_tiles, pytree, take
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
-from cops_jax._core.conformity.smooth.density import JointDensity, OnPlane, at_each_row, needs_plane
-from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, rows_by_bin, search_sets, solve_in_tiles
+from cops_jax._core.conformity.smooth.rankings import (
+    JointDensity,
+    OnPlane,
+    Solve,
+    at_each_row,
+    beaten_in_bin,
+    needs_plane,
+    rows_by_bin,
+    search_sets,
+    solve_in_tiles,
+)
 from cops_jax._core.density import GAUSSIAN, KernelSum, NearbySources, Plane, SortedRows, Sources, leave_one_out, slack
 from cops_jax._core.level_sets import RankTest, Sets, rank_among
 from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking, Shortlist

@@ -14,8 +14,17 @@ from cops_jax._base import Float, any_of, current_plan, heavy_program, pytree, t
 from cops_jax._core.conformity.interface import Queries, Request, Sample, Solved
 from cops_jax._core.conformity.isolated import has_vanished, radius, unmarked
 from cops_jax._core.conformity.sandwich import Sandwich
-from cops_jax._core.conformity.smooth.density import JointDensity, OnPlane, at_each_row, needs_plane
-from cops_jax._core.conformity.smooth.rankings import Solve, beaten_in_bin, rows_by_bin, search_sets, solve_in_tiles
+from cops_jax._core.conformity.smooth.rankings import (
+    JointDensity,
+    OnPlane,
+    Solve,
+    at_each_row,
+    beaten_in_bin,
+    needs_plane,
+    rows_by_bin,
+    search_sets,
+    solve_in_tiles,
+)
 from cops_jax._core.density import GAUSSIAN, NearbySources, Plane, SortedRows, gaps_at_rows
 from cops_jax._core.level_sets import RankTest, Sets, Union
 from cops_jax._core.ranks import AugmentedScores, Beaten, Ranking, Shortlist

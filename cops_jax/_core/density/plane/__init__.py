@@ -1,5 +1,4 @@
 """Joint Gaussian sums for one covariate, in time linear in the rows."""
 
-from cops_jax._core.density.plane.nearest import gaps_at_rows
-from cops_jax._core.density.plane.row_sums import plane_of
+from cops_jax._core.density.plane.row_sums import gaps_at_rows, plane_of
 from cops_jax._core.density.plane.sums import Plane, PlaneSum

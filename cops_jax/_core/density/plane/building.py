@@ -24,15 +24,14 @@ from cops_jax._base import (
 )
 from cops_jax._core.density import expansion
 from cops_jax._core.density.cells import CELL_RADIUS, Cells, in_one_bin
-from cops_jax._core.density.nearby import SortedRows
-from cops_jax._core.density.plane.stripes import Stripes
-from cops_jax._core.density.plane.sums import Axis, Boxes, Plane
+from cops_jax._core.density.kernel_sum import SortedRows
+from cops_jax._core.density.plane.sums import Axis, Plane, PlaneBoxes, Stripes
 
 _FEWEST_BOXES = 2**13
 _ROWS_PER_BOX = 16  # Beyond those, the table has one box for so many rows.
 
 
-class Placed(NamedTuple):
+class PlacedRows(NamedTuple):
     """Rows, and where they lie in the plane."""
 
     x: Array
@@ -43,18 +42,18 @@ class Placed(NamedTuple):
     y_centre: Array
 
 
-class Dealt(NamedTuple):
+class BoxedRows(NamedTuple):
     """A plane, and what else the sums at its own rows need."""
 
     plane: Plane
-    rows: Placed  # in order of y
+    rows: PlacedRows  # in order of y
     box: Array  # [n]: each one's; past the end for a row that has none
-    firsts: Placed  # a row of each box
+    firsts: PlacedRows  # a row of each box
     all_rows: Stripes
     by_stripe: Array  # [n]: where each of those came from
 
 
-def deal(rows: SortedRows, x_h: Float[Array, ""], least_h: Float[Array, ""]) -> Dealt:
+def deal(rows: SortedRows, x_h: Float[Array, ""], least_h: Float[Array, ""]) -> BoxedRows:
     n = len(rows.y)
     numbers = jnp.arange(n, dtype=jnp.int32)
     used = numbers < rows.n_used
@@ -63,19 +62,19 @@ def deal(rows: SortedRows, x_h: Float[Array, ""], least_h: Float[Array, ""]) -> 
     n_columns = len(columns.low)
     x_centre = take(columns.centre, columns.of_row)
     y_centre = take(levels.centre, levels.of_row)
-    placed = Placed(rows.x[0], rows.y, columns.of_row, levels.of_row, x_centre, y_centre)
+    placed = PlacedRows(rows.x[0], rows.y, columns.of_row, levels.of_row, x_centre, y_centre)
 
     n_boxes = min(n, _FEWEST_BOXES + n // _ROWS_PER_BOX)
     box = _box_of_each_row(placed, used, n_columns, n_boxes)
     first_row = scatter("min", jnp.full(n_boxes, n, jnp.int32), box, numbers)
     firsts = take_rows(placed, first_row)
     start = offsets(sizes(jnp.where(first_row < n, firsts.column, n_columns), n_columns))
-    boxes = Boxes(start, firsts.level, _weights(placed, box, n_boxes, x_h, least_h))
+    boxes = PlaneBoxes(start, firsts.level, _weights(placed, box, n_boxes, x_h, least_h))
 
     all_rows, by_stripe = Stripes.of(placed.x, placed.y, placed.column, used)
     loose = all_rows.only(take(box, by_stripe) == n_boxes)
     plane = Plane(_axis(columns), _axis(levels), boxes, loose, x_h, least_h)
-    return Dealt(plane, placed, box, firsts, all_rows, by_stripe)
+    return BoxedRows(plane, placed, box, firsts, all_rows, by_stripe)
 
 
 def _axis(cells: Cells) -> Axis:
@@ -88,8 +87,8 @@ def starts_run(column: Int[Array, " m"], level: Int[Array, " m"]) -> Bool[Array,
     return differs | (jnp.arange(len(column), dtype=jnp.int32) == 0)
 
 
-def _box_of_each_row(rows: Placed, used: Bool[Array, " n"], n_columns: int, n_boxes: int) -> Int[Array, " n"]:
-    """Numbered by column and level. If the boxes overflow the table, only crowded ones are kept."""
+def _box_of_each_row(rows: PlacedRows, used: Bool[Array, " n"], n_columns: int, n_boxes: int) -> Int[Array, " n"]:
+    """Number the boxes by column and level. If they overflow the table, only crowded ones are kept."""
     n = len(used)
     order = order_by(SortKey.up_to(n_columns, rows.column))  # It is stable, and rows that are not used stay last.
     is_first = used & starts_run(take(rows.column, order), take(rows.level, order))
@@ -110,7 +109,7 @@ def polynomials(values: Float[Array, " m"], centre: Array, h: Array, order: int)
     return jnp.stack(terms, axis=1)
 
 
-def _weights(rows: Placed, box: Int[Array, " n"], n_boxes: int, x_h: Array, h: Array) -> Array:
+def _weights(rows: PlacedRows, box: Int[Array, " n"], n_boxes: int, x_h: Array, h: Array) -> Array:
     """W, from the means of T_i(x) T_j(y) in each box. Those are at most 1, and give W with no loss of digits."""
     order = len(expansion.stand_in_shifts(x_h.dtype))
 

@@ -1,1 +1,0 @@
-"""How a plain call reaches a device, with as little compiling as it can."""

@@ -1,1 +1,0 @@
-"""From the cells of a table to numbers, times and labels."""

@@ -1,4 +1,4 @@
-"""The airfoil experiment of Tibshirani, Barber, Candès and Ramdas, for docs/how-to/shift.md.
+"""The airfoil experiment of Tibshirani, Barber, Candès and Ramdas, for docs/method/reproduction.md.
 
 It needs the UCI Airfoil Self-Noise table as a CSV file with a header, five covariates and then y.
 """

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -35,6 +36,9 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    # Tracing makes so many objects that looking for cycles among them would take a twentieth of the time.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
     for item in items:
         if item.get_closest_marker("slow_in_float64") and item.callspec.params["dtype"] == "float64":
             item.add_marker(pytest.mark.slow)

@@ -1,6 +1,5 @@
-import os
+"""`make docs` runs the notebooks, and fails if a cell does."""
 
-import nbclient
 import nbformat
 import pytest
 
@@ -15,11 +14,6 @@ def test_the_first_cells_name_the_command_that_builds_the_wheel(path):
     assert "\ncolab:" in (ROOT / "Makefile").read_text()
 
 
-@pytest.mark.examples
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_notebook_runs_and_is_stored_without_output(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}})
-    client.execute(env=os.environ | {"COPS_SMALL": "1", "XLA_FLAGS": ""})
-    assert any(cell.get("outputs") for cell in notebook.cells)
+def test_the_notebook_is_stored_without_output(path):
+    assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)

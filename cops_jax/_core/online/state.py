@@ -1,7 +1,7 @@
 """What a stream carries from step to step, and from a set to its feedback.
 
 A bin's debt D is its misses beyond alpha for each step. On feedback, D becomes max(D + miss - alpha, -CREDIT).
-While D >= LIMIT the bin's set is the whole line, which cannot miss. docs/how-to/streams.md derives the bound from that.
+While D >= LIMIT the bin's set is the whole line, which cannot miss. docs/method/streams.md derives the bound from that.
 The debt is held in whole numbers, since in floats its rounding would add up over a long stream.
 """
 

@@ -103,7 +103,7 @@ def learns_density(model: Configured) -> bool | None:
     return bool(model.density == "learned")
 
 
-def paper_density(model: Configured, layout: TableLayout, grouped: bool) -> str | None:
+def paper_score(model: Configured, layout: TableLayout, grouped: bool) -> str | None:
     """One of the paper's own scores, or "auto", if they apply; and otherwise None."""
     inputs.check_choice("density", model.density, ("auto", "learned", "kernel", *SCORES))
     inputs.check_choice("route", model.route, ("auto", "model"))

@@ -164,31 +164,32 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
         self._groups = Groups.learn(self.group_by, layout, X, groups, n)
         self._memberships = Memberships.learn(memberships, n)
-        flags = None if self._memberships is None else self._memberships.read(memberships, n)
-        units = Subjects.draw(subjects, n, random)
-        members = self._groups.members(layout, X, groups, n)
+        is_member = None if self._memberships is None else self._memberships.read(memberships, n)
+        drawn = Subjects.draw(subjects, n, random)
+        group_of_row = self._groups.members(layout, X, groups, n)
         for_training = arguments.training_options(self, options, X, n)
-        data = Data(X, layout, y, members, units.of_row, weights, for_training, flags)
-        density = arguments.paper_density(self, layout, grouped=self._groups.labels is not None or flags is not None)
+        data = Data(X, layout, y, group_of_row, drawn.of_row, weights, for_training, is_member)
+        is_grouped = self._groups.labels is not None or is_member is not None
+        paper_score = arguments.paper_score(self, layout, grouped=is_grouped)
         if self.cv is None:
             # Training on more than half pays only where a model is trained, and weights leave the ranks enough rows.
-            half = self.prefit or (density is not None and outputs is None) or weights is not None
-            parts = (bins or 1) * (1 if flags is None else flags.shape[1])
-            splits = [single_split(units, members, alpha, parts, half=half, prefit=self.prefit)]
+            half = self.prefit or (paper_score is not None and outputs is None) or weights is not None
+            parts = (bins or 1) * (1 if is_member is None else is_member.shape[1])
+            splits = [single_split(drawn, group_of_row, alpha, parts, half=half, prefit=self.prefit)]
         else:
-            splits = cross_splits(self.cv, units, members, has_subjects=subjects is not None)
+            splits = cross_splits(self.cv, drawn, group_of_row, has_subjects=subjects is not None)
         settings = FitSettings(
             estimator=self.estimator,
             prefit=self.prefit,
             adjust_centre=self.adjust_centre,
             alpha=alpha,
-            bins=bins if flags is None else bins or 1,
-            density=density,
-            learns=arguments.learns_density(self),
+            bins=bins if is_member is None else bins or 1,
+            paper_score=paper_score,
+            by_learned_density=arguments.learns_density(self),
             cross=self.cv is not None,
             seed=int(random.randint(2**30)),
         )
-        self._publish(self._fit_splits(settings, outputs, data, splits), layout, units)
+        self._publish(self._fit_splits(settings, outputs, data, splits), layout, drawn)
         return self
 
     def _fit_splits(

@@ -2,7 +2,8 @@
 
 It has three routes to a band. The *paper's* ranks a kernel density of y itself, within boxes of a few covariates. The
 *model's* ranks one of the residuals, within bins of the forecast. The *learned* one ranks a density whose shape follows
-x, in the bins that either of those chose. The training rows decide among them.
+x, in the bins that either of those chose. The paper's needs at most three numeric columns, and no model,
+groups or `cv` of the user's. The training rows decide among those that apply.
 """
 
 import dataclasses
@@ -23,7 +24,7 @@ from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.model_trials import Performance, Residuals
 from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_on_split
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
-from cops_jax.sklearn._recipe import Data, Learned, Outcome, Recipe, Training, in_numpy
+from cops_jax.sklearn._recipe import Data, Outcome, Recipe, Trained, Training, in_numpy
 
 Ranker: TypeAlias = Callable[[np.ndarray], Any]
 """From some row numbers to a band that ranks only those rows."""
@@ -60,19 +61,19 @@ class OneOutputRecipe(Recipe[Forecast]):
             examples, held_out, folds, settings.seed, adjust=settings.adjust_centre, is_built_in=is_built_in
         )
 
-    def _rank(self, learned: Learned[Forecast], data: Data, split: Split) -> Outcome:
+    def _rank(self, trained: Trained[Forecast], data: Data, split: Split) -> Outcome:
         of_all_rows = np.ones((2, len(data.y)))  # A row that is neither trained on nor ranked is masked later.
-        of_all_rows[:, split.ranked] = learned.of_ranked
-        of_all_rows[:, split.training] = learned.of_training
+        of_all_rows[:, split.ranked] = trained.of_ranked
+        of_all_rows[:, split.training] = trained.of_training
         forecast = Forecast(*of_all_rows)
         with host_float64():
-            ranking = self._by_kernel(learned.numbers, forecast, data, split)
+            ranking = self._by_kernel(trained.numbers, forecast, data, split)
             distribution = _distribution(forecast, data, split.ranked, ranking)
-            fitted = FittedSplit(learned.predictor, ranking.route, in_numpy(ranking.band), distribution)
+            fitted = FittedSplit(trained.predictor, ranking.route, in_numpy(ranking.band), distribution)
             outcome = Outcome(fitted, ranking.ranked, ranking.candidates)
             rank = ranking.rank
-            if self.settings.learns is not False:
-                outcome, rank = self._with_learned_density(outcome, ranking, learned.numbers, forecast, data, split)
+            if self.settings.by_learned_density is not False:
+                outcome, rank = self._with_learned_density(outcome, ranking, trained.numbers, forecast, data, split)
             if data.memberships is not None:
                 outcome = self._with_group_bands(outcome, ranking.bins, rank, data, split.ranked)
         return outcome
@@ -80,7 +81,7 @@ class OneOutputRecipe(Recipe[Forecast]):
     def _with_learned_density(
         self, outcome: Outcome, ranking: _KernelFit, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split
     ) -> tuple[Outcome, Ranker | None]:
-        """Let a learned density give the sets, if it does better on the training rows or is insisted on."""
+        """Let a learned density give the sets, if it is insisted on or does about as well on the training rows."""
         forecaster = outcome.fitted.predictor.forecaster
         assert isinstance(forecaster, Forecaster)
         y = (data.y - forecaster.middle) / forecaster.unit
@@ -92,13 +93,13 @@ class OneOutputRecipe(Recipe[Forecast]):
             self.settings.alpha,
             self.settings.seed,
             self.advance,
-            bool(self.settings.learns),
+            bool(self.settings.by_learned_density),
         )
         if trial is None:
             return outcome, ranking.rank
         entry = {"response": "learned", "bin_by": ranking.route.bin_by, "bins": n_bins, "bandwidths": None}
         outcome = outcome._replace(candidates=[*outcome.candidates, entry | trial.performance._asdict()])
-        if not (self.settings.learns or trial.beats(ranking.performance, self.settings.alpha)):
+        if not (self.settings.by_learned_density or trial.beats(ranking.performance, self.settings.alpha)):
             return outcome, ranking.rank
         rank = rows.ranker(trial.stack, split.ranked, data.weights)
         route = LearnedRoute(trial.stack, in_numpy(rank(ranking.ranked)))
@@ -120,11 +121,11 @@ class OneOutputRecipe(Recipe[Forecast]):
         return Outcome(fitted, np.concatenate([outcome.ranked, *groups]), outcome.candidates)
 
     def _by_kernel(self, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split) -> _KernelFit:
-        """Rank by the paper's scores where they apply, unless nothing insists on them and residuals do far better."""
-        is_free = self.settings.density == "auto"
-        if self.settings.density is None or (is_free and np.isnan(numbers[split.training]).any()):
+        """Take the paper's route where it applies, unless it was not asked for and residuals do far better."""
+        is_free = self.settings.paper_score == "auto"
+        if self.settings.paper_score is None or (is_free and np.isnan(numbers[split.training]).any()):
             return self._by_residuals(forecast, data, split)
-        ranking = self._by_covariates(numbers, data, split, self.settings.density)
+        ranking = self._by_covariates(numbers, data, split, self.settings.paper_score)
         if (
             is_free
             and self.settings.bins is None

@@ -35,8 +35,8 @@ class FitSettings(NamedTuple):
     adjust_centre: bool
     alpha: float
     bins: int | None
-    density: str | None  # one of the paper's scores, or "auto". None rules out the paper's route.
-    learns: bool | None  # whether a learned density gives the sets; None leaves that to the training rows
+    paper_score: str | None  # one of the paper's scores, or "auto". None rules out the paper's route.
+    by_learned_density: bool | None  # None leaves that to the training rows.
     cross: bool
     seed: int
 
@@ -63,8 +63,12 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Learned(Generic[F]):
-    """What the training rows gave. No row's forecast has seen that row's own y."""
+class Trained(Generic[F]):
+    """What the training rows gave. No ranked y takes part.
+
+    A training row's forecast comes from the models of the other folds, though the few weights that combine those saw
+    all training rows.
+    """
 
     predictor: Predictor[F]
     numbers: np.ndarray  # of all rows
@@ -108,7 +112,7 @@ class Recipe(abc.ABC, Generic[F]):
         forecast: Any = predictor.around(to_rank, predictions)
         of_ranked = forecast.take(slice(len(split.ranked)))
 
-        outcome = self._rank(Learned(predictor, rows.numbers, folds, of_training, of_ranked), data, split)
+        outcome = self._rank(Trained(predictor, rows.numbers, folds, of_training, of_ranked), data, split)
         self.advance()
         return outcome
 
@@ -134,7 +138,7 @@ class Recipe(abc.ABC, Generic[F]):
         """Learn the centre and the spread, and forecast each training row as if it had not been seen."""
 
     @abc.abstractmethod
-    def _rank(self, learned: Learned[F], data: Data, split: Split) -> Outcome:
+    def _rank(self, trained: Trained[F], data: Data, split: Split) -> Outcome:
         """Choose a score and bins on the training rows, and rank the others by them."""
 
 

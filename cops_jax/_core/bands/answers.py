@@ -26,7 +26,10 @@ class NewRows(NamedTuple):
 
 
 def binned_queries(partition: Partition, invalid: Array | bool, new: NewRows) -> Queries:
-    """Queries with a bin and a weight that are safe to compute with. Those that are not wanted get the whole line."""
+    """Queries with a bin and a weight that are safe to compute with.
+
+    One with no bin, a bad weight or an invalid band is not `wanted`. It gets bin 0, and later the whole line.
+    """
     bins = partition._bins(new.x)
     sound = (bins < partition.n_bins) & jnp.logical_not(invalid)
     weight = None

@@ -75,12 +75,14 @@ class Lattice:
         spacing = design.spacing * h
         phase = _rounded(lax.rem(y, spacing) / spacing, 1.0)  # A remainder is exact, however far y is from zero.
         phase -= jnp.floor(phase)
-        nodes_on = jnp.round(gap * (1 / design.spacing) - (phase - shifted(phase, 1, 0)))
-        nodes_on = jnp.minimum(nodes_on, design.widest_gap).astype(jnp.int32)
+        # A row's node lies so many steps after the last row's. The cap cuts out empty stretches, and keeps bins apart.
+        steps = jnp.round(gap * (1 / design.spacing) - (phase - shifted(phase, 1, 0)))
+        steps = jnp.minimum(steps, design.widest_gap).astype(jnp.int32)
         first, offset = design.locate(phase)
         terms = jnp.exp(-((np.array(design.tap_offsets, y.dtype)[None] - offset[:, None]) ** 2))
-        moves = nodes_on + first != shifted(first, 1, 0)
-        node, group = running_sum(jnp.stack([nodes_on, moves.astype(jnp.int32)], axis=1)).T
+        # Rows whose first tap is the same node form a group, whose terms are added before the scatter.
+        starts_group = steps + first != shifted(first, 1, 0)
+        node, group = running_sum(jnp.stack([steps, starts_group.astype(jnp.int32)], axis=1)).T
         terms, holds_a_sum = _in_blocks(terms, group, most_rows)
 
         size = design.widest_gap * (len(y) + 1)

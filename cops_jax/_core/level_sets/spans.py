@@ -2,8 +2,9 @@
 
 Each row has a *span*: the y that are nearer to it than to any other row of its bin, as far as a member can lie. The
 spans of all bins make one line, which is held as a stack of *runs*, with the leftmost on top. A run is IN, OUT or
-UNDECIDED. A *cut* replaces the top runs by finer ones. Once the top runs are decided, the gaps among them are taken
-off, and each bin keeps its widest. Whatever is left waits for the next round, so no capacity decides a result.
+UNDECIDED. A *cut* divides each undecided top run into equal *strips*, and tests them. Once the top runs are decided,
+the gaps among them are taken off, and each bin keeps its widest. Whatever is left waits for the next round, so no
+capacity decides a result.
 """
 
 import dataclasses
@@ -83,7 +84,7 @@ class _FinishedGaps(NamedTuple):
 class _Widest(NamedTuple):
     """The widest gaps of each set so far."""
 
-    ends: Array  # [bins, room, 2], in no order; +inf where there is none
+    ends: Array  # [bins, max_gaps, 2], in no order; +inf where there is none
     found: Array  # [bins]: how many there were in all
 
 
@@ -95,9 +96,14 @@ class _RunStack(NamedTuple):
 
 
 def sets_on_spans(
-    spans: Spans, state: Int[Array, " n"], stops_short: Bool[Array, " n"], test: StripTest, n_bins: int, room: int
+    spans: Spans,
+    state: Int[Array, " n"],
+    stops_short: Bool[Array, " n"],
+    test: StripTest,
+    n_bins: int,
+    max_intervals: int,
 ) -> Sets:
-    """The set of each bin, in `room` intervals at most.
+    """The set of each bin, in `max_intervals` intervals at most.
 
     `state` is what is known of each span. One `stops_short` if no member lies between its end and the next span.
     """
@@ -119,12 +125,13 @@ def sets_on_spans(
         stack, gaps = search.take_gaps(stack)
         return stack, _keep_widest(widest, gaps)
 
-    none = _Widest(jnp.full((n_bins, room + 1, 2), jnp.inf, spans.y.dtype), jnp.zeros(n_bins, jnp.int32))
+    max_gaps = max_intervals + 1  # with the two outside
+    none = _Widest(jnp.full((n_bins, max_gaps, 2), jnp.inf, spans.y.dtype), jnp.zeros(n_bins, jnp.int32))
     _, widest = lax.while_loop(is_busy, one_round, (search.begin(state, stops_short, spans.low < spans.high), none))
     ends = lax.sort(widest.ends, 1, is_stable=False)  # Gaps do not overlap, so both ends sort alike.
     lower = ends[:, :-1, 1]
     upper = jnp.where(lower < jnp.inf, ends[:, 1:, 0], -jnp.inf)
-    return trusted_sets(lower, upper, widest.found > room + 1)
+    return trusted_sets(lower, upper, widest.found > max_gaps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,6 +152,7 @@ class _SpanSearch:
     @property
     def depth(self) -> int:
         """The most cuts of one span. Across the strips that they leave, S changes by less than the slack."""
+        # That gives a span at least 2^20 places in float32, and 2^40 in float64.
         return math.ceil(5 * self.dtype.itemsize / math.log2(self.strips))
 
     @property
@@ -169,12 +177,12 @@ class _SpanSearch:
         opening = _numbered(np.arange(2, dtype=np.int32), np.array([IN, OUT], np.int32), np.True_)
         number, state, count = _in_order(lax.concatenate([opening, numbered.ravel()], 0))
 
-        whole = self.spans.words.dtype
-        row = jnp.where(number < 2, self.n_rows, (number >> 1) - 1).astype(whole)
-        place = (number & 1).astype(whole) * self.places
-        runs = jnp.stack(_Runs(row, place, jnp.full_like(row, self.places), state.astype(whole)))
+        integer = self.spans.words.dtype
+        row = jnp.where(number < 2, self.n_rows, (number >> 1) - 1).astype(integer)
+        place = (number & 1).astype(integer) * self.places
+        runs = jnp.stack(_Runs(row, place, jnp.full_like(row, self.places), state.astype(integer)))
         slot = lax.broadcasted_iota(jnp.int32, (4, self.bottom + self.width), 1)
-        last = np.array([self.n_rows, 0, 0, IN], whole)[:, None]
+        last = np.array([self.n_rows, 0, 0, IN], integer)[:, None]
         stacked = jnp.where(slot < self.bottom, jnp.pad(runs, ((0, 0), (self.bottom - len(row), self.width))), last)
         tally = jnp.zeros((2, self.strips, self.width), jnp.int32)
         return _RunStack(stacked, self.bottom - count, jnp.int32(0), tally)
@@ -262,16 +270,16 @@ def _in_order(numbered: Array) -> tuple[Array, Array, Array]:
 
 def _keep_widest(widest: _Widest, new: _FinishedGaps) -> _Widest:
     """Add some gaps. They come from left to right, so only the first one's bin can have any already."""
-    n_bins, room, _ = widest.ends.shape
+    n_bins, max_gaps, _ = widest.ends.shape
     old_left, old_right = take(widest.ends, new.first_bin).T
-    bins = jnp.pad(new.bin, (room, 0), constant_values=new.first_bin)
+    bins = jnp.pad(new.bin, (max_gaps, 0), constant_values=new.first_bin)
     left = lax.concatenate([old_left, new.left], 0)
     right = lax.concatenate([old_right, new.right], 0)
     narrowness = jnp.where(left < jnp.inf, left / 2 - right / 2, 1)  # Halves cannot overflow.
     bins, _, left, right = lax.sort((bins, narrowness, left, right), num_keys=3, is_stable=False)
-    # The kept gaps of a bin lie side by side, so their places differ modulo the room.
-    is_kept = (bins != shifted(bins, room, -1)) & (bins < n_bins)
-    slot = jnp.where(is_kept, bins * room + np.arange(len(bins), dtype=np.int32) % room, n_bins * room)
+    # The kept gaps of a bin lie side by side, so their places differ modulo `max_gaps`.
+    is_kept = (bins != shifted(bins, max_gaps, -1)) & (bins < n_bins)
+    slot = jnp.where(is_kept, bins * max_gaps + np.arange(len(bins), dtype=np.int32) % max_gaps, n_bins * max_gaps)
     ends = scatter("set", widest.ends.reshape(-1, 2), slot, jnp.stack([left, right], axis=1))
     found = widest.found.at[new.bin].add(1, mode="drop", wrap_negative_indices=False)
-    return _Widest(ends.reshape(n_bins, room, 2), found)
+    return _Widest(ends.reshape(n_bins, max_gaps, 2), found)

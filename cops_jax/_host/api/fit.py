@@ -45,7 +45,8 @@ def fit(
         y: [n]. Its dtype sets the precision.
         partition: from a `*_bins` function. None is one bin, which gives marginal validity;
             or one bin for each label, if x holds labels.
-        bandwidth: h in K((v - y) / h); a scalar or one per bin. By default Silverman's rule.
+        bandwidth: h in K((v - y) / h); a scalar or one per bin. The default is Silverman's rule on all rows,
+            ranked ones too, which makes the guarantee approximate.
         kernel: "gaussian", "gaussian4", "epanechnikov" or a `Kernel`.
         score: "local" for p(y | bin), "joint" for p(x, y), "conditional" for p(y | x).
         x_bandwidth: for the last two scores; a scalar or one per dimension. For dates, a duration or days.
@@ -59,7 +60,7 @@ def fit(
     >>> fit([0.1, 0.2, 0.8], [1.0, 2.0, 3.0], bandwidth=0.5)
     Band(score='local', kernel='gaussian', bins=1, rows=3 (3 per bin), bandwidth=0.5)
     """
-    profile(kernel)
+    profile(kernel)  # It raises for an unknown one.
     inputs.check_choice("score", score, SCORES)
     check_partition(partition)
     if score == "local" and x_bandwidth is not None:

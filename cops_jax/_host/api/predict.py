@@ -58,9 +58,9 @@ def predict(
 ) -> Sets:
     """The set {y : p(x, y) >= alpha} for each row of x, as a union of intervals.
 
-    Ends are rounded outward, by under 0.01 bandwidths. The local score solves each bin once, at a
-    cost of O(n) in all, and a later plain call at the same alpha only looks its sets up. The other
-    scores solve each query, at a cost of up to O(n).
+    Ends are rounded outward, by under 0.01 bandwidths. A set can be wider if about alpha of its bin's rows lie many
+    bandwidths from any other. Without weights the local score solves each bin once, at a cost of O(n) in all, and a
+    later call outside `jit` at the same alpha only looks its sets up. The other scores cost up to O(n) for each query.
 
     Args:
         band: from `fit`.

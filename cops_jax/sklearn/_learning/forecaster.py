@@ -69,8 +69,8 @@ def _terms(blend: Blend, by_forest: np.ndarray, knots: Knots, size: float) -> np
 class Forecast(NamedTuple):
     """The centre and the spread of y for each row."""
 
-    centre: np.ndarray
-    spread: np.ndarray  # positive
+    centre: np.ndarray  # in the units of y
+    spread: np.ndarray  # the expected |y - centre|, over its mean on the training rows
 
     def take(self, rows: np.ndarray | slice) -> "Forecast":
         return Forecast(self.centre[rows], self.spread[rows])
@@ -109,8 +109,8 @@ class Forecaster:
         if len(y) < _FEWEST_ROWS or folds.max() < 2:
             return plain, plain(numbers, prediction)
         x = plain.features(numbers)
-        given = plain.scores(prediction)
-        target = plain.scores(y)
+        given = plain.standardised(prediction)
+        target = plain.standardised(y)
         centre = None
         blend = Blend(given, np.zeros(len(y)))
         if adjust:
@@ -122,7 +122,7 @@ class Forecaster:
 
     def __call__(self, numbers: np.ndarray, prediction: np.ndarray) -> Forecast:
         x = self.features(numbers)
-        given = self.scores(prediction)
+        given = self.standardised(prediction)
         blend = Blend(given, np.zeros(len(x))) if self.centre is None else self.centre(x, given)
         spread = np.ones(len(x)) if self.spread is None else self.spread(x, blend)
         return Forecast(prediction + self.unit * (blend.centre - given), spread)
@@ -130,6 +130,6 @@ class Forecaster:
     def centre_in_y(self, forecast: Forecast) -> np.ndarray:
         return forecast.centre
 
-    def scores(self, y: np.ndarray) -> np.ndarray:
+    def standardised(self, y: np.ndarray) -> np.ndarray:
         """y in standard scores."""
         return standardised(y, self.middle, self.unit)

@@ -18,7 +18,7 @@ from cops_jax.sklearn._outputs.stack import JointStack, TrainingRows
 from cops_jax.sklearn._ranking.model_route import Binning, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._reading.responses import Outputs
-from cops_jax.sklearn._recipe import Data, Learned, Outcome, Recipe, Training, in_numpy
+from cops_jax.sklearn._recipe import Data, Outcome, Recipe, Trained, Training, in_numpy
 
 _MOST_DENSITY_ROWS = 20_000
 
@@ -50,26 +50,26 @@ class SeveralOutputsRecipe(Recipe[JointForecast]):
     ) -> tuple[JointForecaster, JointForecast]:
         return JointForecaster.learn(examples, held_out, folds, self.settings.seed, adjust=self.settings.adjust_centre)
 
-    def _rank(self, learned: Learned[JointForecast], data: Data, split: Split) -> Outcome:
+    def _rank(self, trained: Trained[JointForecast], data: Data, split: Split) -> Outcome:
         settings = self.settings
-        forecaster = learned.predictor.forecaster
+        forecaster = trained.predictor.forecaster
         assert isinstance(forecaster, JointForecaster)
         y = standardised(data.y[split.training], forecaster.middle, forecaster.unit)
-        known = TrainingRows(learned.of_training, y, np.array([resolution_of(column) for column in y.T]))
+        known = TrainingRows(trained.of_training, y, np.array([resolution_of(column) for column in y.T]))
         some = np.arange(min(len(y), _MOST_DENSITY_ROWS))
-        stack = JointStack.learn(known.take(some), learned.folds[some], settings.seed)
+        stack = JointStack.learn(known.take(some), trained.folds[some], settings.seed)
         self.advance()
 
         binning = Binning(data.groups, split, settings.alpha, settings.bins)
-        route = ModelRoute("centred", "spread", binning.edges(learned.of_training.spread, binning.usual_bins()))
-        bins = bins_of(route, learned.of_ranked, data.groups[split.ranked])
+        route = ModelRoute("centred", "spread", binning.edges(trained.of_training.spread, binning.usual_bins()))
+        bins = bins_of(route, trained.of_ranked, data.groups[split.ranked])
         weights = None if data.weights is None else data.weights[split.ranked]
         ranked = split.ranked
         if weights is None:
             ranked = without_surplus(ranked, bins[:, 0].astype(int), settings.alpha)
         with host_float64():
             band = fit(
-                mixtures_for(stack, forecaster, learned.of_ranked),
+                mixtures_for(stack, forecaster, trained.of_ranked),
                 data.y[split.ranked],
                 bins,
                 label_bins(route.n_bins),
@@ -77,5 +77,5 @@ class SeveralOutputsRecipe(Recipe[JointForecast]):
                 mask=np.isin(split.ranked, ranked),
                 bounds=self.bounds,
             )
-        fitted = JointSplit(self.outputs, learned.predictor, stack, route, in_numpy(band))
+        fitted = JointSplit(self.outputs, trained.predictor, stack, route, in_numpy(band))
         return Outcome(fitted, ranked, stack.report())

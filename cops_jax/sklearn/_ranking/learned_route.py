@@ -77,7 +77,8 @@ class BinnedRows:
         rows = training[:_MOST_TRAINING_ROWS]
         centre, spread = self.forecast.take(rows)
         y = self.y[rows]
-        context = context_of(self.forecaster.features(self.numbers[rows]), self.forecaster.scores(centre), spread, y)
+        features = self.forecaster.features(self.numbers[rows])
+        context = context_of(features, self.forecaster.standardised(centre), spread, y)
         found = Stack.learn(context, y, folds_of(subjects[rows]), seed, advance, insist)
         if found is None:
             return None

@@ -80,7 +80,7 @@ class Binning:
     def usual_bins(self) -> int:
         """The usual number of bins in a group, which grows with the ranked rows."""
         usual = self.bins or max(int(np.sqrt(self.misses() / 10)), 1)
-        label_bins(self._n_groups * usual)  # This refuses too many.
+        label_bins(self._n_groups * usual)  # It raises for too many bins.
         return usual
 
     def edges(self, values: np.ndarray, count: int) -> np.ndarray:

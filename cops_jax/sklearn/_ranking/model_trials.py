@@ -18,7 +18,8 @@ from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._ranking.model_route import RESPONSES, Binning, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 
-_DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}  # from the most even coverage
+# How far each response departs from "scaled", which covers most evenly. A trial is charged for that.
+_DEPARTURES = {"scaled": 0.0, "tempered": 0.3, "centred": 1.0, "raw": 1.0}
 
 # Bandwidths, as multiples of the rule of thumb. The usual one comes first.
 _WIDE = (2.4, 4.0)
@@ -101,7 +102,7 @@ class Residuals:
         """The bins to try. Their number grows with the ranked rows, and where that gives one, two are tried as well."""
         binning = Binning(self.groups, self.split, self.alpha, bins)
         usual = binning.usual_bins()
-        counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]
+        counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]  # With one bin, the two are the same.
         if not bins and usual == 1:
             counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if binning.misses() >= needed]
         for by, count in counts:
@@ -113,8 +114,8 @@ class Residuals:
         labels = placement.x[rows, 0].astype(int)
         every_z = (self.y - placement.shift) / placement.scale
         z = every_z[rows]
-        rules, unit = rules_of_thumb(z, labels, route.n_bins)
-        h = np.maximum(multiple * rules, unit)
+        rules, resolution = rules_of_thumb(z, labels, route.n_bins)
+        h = np.maximum(multiple * rules, resolution)  # No narrower than the step that z was rounded to.
         counted = required_rank(self.alpha, np.bincount(labels))[labels] > 0
         if not counted.any():
             return Trial(route, multiple, h, Performance(np.inf))

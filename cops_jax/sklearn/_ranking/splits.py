@@ -63,12 +63,16 @@ def as_mask(rows: np.ndarray, n: int) -> np.ndarray:
 
 
 def single_split(subjects: Subjects, groups: np.ndarray, alpha: float, bins: int, *, half: bool, prefit: bool) -> Split:
-    """Rank a quarter of each group, or more if it is small and fewer if it is large; or else `half`."""
+    """Choose the rows to rank: about a quarter of each group, or with `half` a half.
+
+    A small group gives up to half, so that each bin expects `_MISSES_WANTED` misses. A large table gives only `enough`.
+    """
     own = groups[subjects.delegates]
     sizes = np.bincount(own)
     enough = max(_ENOUGH_ROWS, _ENOUGH_MISSES / alpha, len(own) / 10)
     wanted = np.maximum(sizes * min(0.25, enough / len(own)), np.minimum(_MISSES_WANTED * bins / alpha, sizes / 2))
     halves = np.diff((np.cumsum(sizes) + 1) // 2, prepend=0)  # Groups of odd size take turns with the odd row.
+    # Coverage is nearest to 1 - alpha at the fewest rows that allow a whole number of misses.
     rounded = np.minimum(fewest_rows(alpha, np.round(wanted * alpha)), fewest_rows(alpha, required_rank(alpha, halves)))
     needed = fewest_rows(alpha)
     counts = halves if half else np.where(halves >= needed, np.maximum(rounded, needed), halves)

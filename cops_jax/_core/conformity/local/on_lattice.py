@@ -1,7 +1,8 @@
 """The local score with the Gaussian kernel and no weights, from a `Lattice`.
 
-The fit has no loop, and the sets of all bins take a single one. The Sandwich Lemma settles most rows' spans, and
-`LiftedTest` settles the rest strip by strip.
+The fit has no loop, and the sets of all bins take a single one. A row's *span* is the y that are nearer to it than to
+any other row of its bin. The Sandwich Lemma shows most spans to lie wholly in the set or out of it. The rest are cut
+into equal *strips*, which `LiftedTest` decides. See section 6 of docs/method/derivation.md.
 """
 
 import dataclasses
@@ -47,21 +48,21 @@ class _LatticeRows(NamedTuple):
     bin: Array
     ranked_in: Array
     h: Array
-    below: Array  # bandwidths to the row before, or inf if that is in another bin
+    gap_below: Array  # bandwidths to the row before, or inf if that is in another bin
     position: Position
     height: Array  # S(Y_i), which is L_i + 1
     slope: Array  # of log S there
 
     @property
-    def above(self) -> Array:
+    def gap_above(self) -> Array:
         """Bandwidths to the next row."""
-        return shifted(self.below, -1, np.inf)
+        return shifted(self.gap_below, -1, np.inf)
 
     @property
     def marked_scores(self) -> Array:
         """L_i, marked as in `isolated.py`."""
         baseline = self.height - 1
-        return jnp.where(has_vanished(GAUSSIAN, baseline), -jnp.minimum(self.below, self.above), baseline)
+        return jnp.where(has_vanished(GAUSSIAN, baseline), -jnp.minimum(self.gap_below, self.gap_above), baseline)
 
 
 class _Threshold(NamedTuple):
@@ -69,7 +70,7 @@ class _Threshold(NamedTuple):
 
     kth: Array  # L_(k), which is negative if it has vanished
     kth_place: Array  # among the ascending scores
-    stop: Array  # where the bin's scores end there
+    stop: Array  # one past the bin's last score among them
     reach: Array  # no member is more bandwidths from a row; 0 if the set is the whole line
     extent: Array  # the bandwidths from its first row to its last
 
@@ -100,22 +101,25 @@ class LatticeScore:
     def sets_of_bins(self, sample: Sample, request: Request) -> Sets:
         """The set of each bin."""
         rows = self.rows
-        levels = self._levels(sample, request)
-        level = Packed.of(levels).take(rows.bin)
+        thresholds = self._thresholds(sample, request)
+        threshold = Packed.of(thresholds).take(rows.bin)
         baseline = rows.height - 1
-        is_in_doubt = (rows.ranked_in < sample.n_bins) & (jnp.abs(baseline - level.kth) <= 1)
+        # A candidate adds at most 1 to a score, so only rows within 1 of L_(k) can decide whether it is a member.
+        is_in_doubt = (rows.ranked_in < sample.n_bins) & (jnp.abs(baseline - threshold.kth) <= 1)
         single_rows = InDoubt(rows.y, rows.bin, baseline, ties=jnp.ones_like(rows.bin))
         in_doubt, last = list_in_doubt(single_rows, is_in_doubt, sample.most_rows)
 
-        low = -jnp.minimum(rows.below / 2, level.reach)
-        high = jnp.minimum(rows.above / 2, level.reach)
-        state = jnp.where(level.kth < 0, IN, self._sandwiched(low, high, level, request.method))
-        state = jnp.where((rows.bin < sample.n_bins) & (level.reach > 0), state, OUT)
+        # A span ends halfway to the next row, or where no member can lie. If L_(k) has vanished, all of it is kept.
+        low = -jnp.minimum(rows.gap_below / 2, threshold.reach)
+        high = jnp.minimum(rows.gap_above / 2, threshold.reach)
+        state = jnp.where(threshold.kth < 0, IN, self._sandwiched(low, high, threshold, request.method))
+        state = jnp.where((rows.bin < sample.n_bins) & (threshold.reach > 0), state, OUT)
         test = LiftedTest(self.lattice, self.ascending, in_doubt, request.method)
-        facts = SpanFacts(rows.position, 1 / rows.h, level.kth_place, level.stop, last)
+        facts = SpanFacts(rows.position, 1 / rows.h, threshold.kth_place, threshold.stop, last)
         spans = Spans(rows.y, rows.h, rows.bin, low, high, facts)
-        sets = sets_on_spans(spans, state, rows.above / 2 > level.reach, test, sample.n_bins, request.max_intervals)
-        return _finished(sets, levels.reach == 0, request.bounds)
+        stops_short = rows.gap_above / 2 > threshold.reach
+        sets = sets_on_spans(spans, state, stops_short, test, sample.n_bins, request.max_intervals)
+        return _finished(sets, thresholds.reach == 0, request.bounds)
 
     def in_order(self, sample: Sample, weight: Array | None) -> ScoreOrder:
         rows = self.rows
@@ -126,7 +130,7 @@ class LatticeScore:
         start = offsets(sizes(sample.bin, sample.n_bins))
         return beaten_rows(_SumsOfBins(self, start), sample, rows, queries, y)
 
-    def _levels(self, sample: Sample, request: Request) -> _Threshold:
+    def _thresholds(self, sample: Sample, request: Request) -> _Threshold:
         needed = request.needed
         stop = running_sum(request.counts)
         kth_place = jnp.maximum(stop - request.counts + needed - 1, 0)
@@ -142,7 +146,7 @@ class LatticeScore:
         is_whole = (needed == 0) | jnp.isinf(4 * reach * sample.h)
         return _Threshold(kth, kth_place, stop, jnp.where(is_whole, 0, reach), extent)
 
-    def _sandwiched(self, low: Array, high: Array, level: _Threshold, method: str) -> Int[Array, " n"]:
+    def _sandwiched(self, low: Array, high: Array, threshold: _Threshold, method: str) -> Int[Array, " n"]:
         """What the Sandwich Lemma says of each row's span, given bounds on S across it."""
         rows = self.rows
         widest = 2 * self.lattice.design.reach
@@ -157,12 +161,15 @@ class LatticeScore:
             # log S + t^2 / 2 is convex, so S(Y + t) >= S(Y) exp(t slope - t^2 / 2).
             return rows.height * (1 + t * (rows.slope - t / 2))
 
-        upper = jnp.maximum(most(rows.below, shifted(rows.height, 1, 0)), most(rows.above, shifted(rows.height, -1, 0)))
+        most_below = most(rows.gap_below, shifted(rows.height, 1, 0))
+        most_above = most(rows.gap_above, shifted(rows.height, -1, 0))
+        upper = jnp.maximum(most_below, most_above)
         lower = jnp.minimum(least(low), least(high))
         # The k-th augmented score is L_(k) plus some K_i. Those are all near 1 if the bandwidth dwarfs the bin.
-        least_term = jnp.maximum(1 - (level.extent + jnp.maximum(-low, high)) ** 2 / 2, 0)
-        is_out = upper + slack(upper) < level.kth + (least_term if method == "exact" else float(method == "inner"))
-        is_in = lower + slack(lower) >= level.kth + float(method != "sandwich")
+        least_term = jnp.maximum(1 - (threshold.extent + jnp.maximum(-low, high)) ** 2 / 2, 0)
+        least_added = least_term if method == "exact" else float(method == "inner")
+        is_out = upper + slack(upper) < threshold.kth + least_added
+        is_in = lower + slack(lower) >= threshold.kth + float(method != "sandwich")
         return jnp.where(is_out, OUT, jnp.where(is_in, IN, np.int32(UNDECIDED)))
 
 

@@ -1,4 +1,6 @@
-"""The local score: sigma_i(y) = L_i + K_i(y) against the candidate's S(y), both less the K(0) that they share.
+"""The local score. A candidate y beats row i of its bin if L_i + K_i(y) <= S(y), where
+
+    K_i(y) = K((y - Y_i) / h),      S(y) = the sum of the bin's K_i(y),      L_i = S(Y_i) - K(0).
 
 This file holds no mathematics. It chooses between the lattice (`on_lattice.py`) and a search for each set (`sets.py`),
 and cuts that search into programs, so that a plain call compiles a rare way only once its data need it.

@@ -16,7 +16,7 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 from benchmarks.harness import table
 from cops_jax import Sets
-from cops_jax.sklearn import COPSRegressor, _recipe
+from cops_jax.sklearn import COPSRegressor, _one_output
 
 ALPHA = 0.1
 
@@ -171,7 +171,7 @@ def as_sets(ends):
 def one_split(x, y, seed):
     """Every method's outcomes. The peers calibrate on the rows that we rank, and train on all the others."""
     test, rest = held_out(len(y), seed)
-    with mock.patch.object(_recipe, "Residuals", wraps=_recipe.Residuals) as spy:
+    with mock.patch.object(_one_output, "Residuals", wraps=_one_output.Residuals) as spy:
         ours = COPSRegressor(learner(len(rest) * 3 // 4), ALPHA, seed).fit(x[rest], y[rest])
         centre, spread = forecast(ours, x[test])
         residuals = y[rest] - spy.call_args.args[0].centre  # out of fold for the training rows

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 from cops_jax._base import is_traced
 from cops_jax._core.bands import Band
 from cops_jax._core.density import Kernel
-from cops_jax._core.learned import LearnedBand
 from cops_jax._core.online import State
+from cops_jax._core.scores import Ranks
 from cops_jax._host.api.covariates import check_band
 from cops_jax._host.files import DamagedArchiveError, PathLike, open_archive, replacing
-from cops_jax._host.stored import bands, learned_bands, streams
+from cops_jax._host.stored import bands, ranks, streams
 from cops_jax._host.stored.entries import MODEL_FORMAT
 
 if TYPE_CHECKING:
     from cops_jax.sklearn import COPSRegressor
 
-Saveable: TypeAlias = "Band | LearnedBand | State | COPSRegressor"
+Saveable: TypeAlias = "Band | Ranks | State | COPSRegressor"
 
 
 def save(path: PathLike, band: Saveable) -> None:
@@ -27,7 +27,8 @@ def save(path: PathLike, band: Saveable) -> None:
 
     Args:
         path: where to write.
-        band: a `Band`, a `LearnedBand`, an `online.State`, or a fitted `COPSRegressor` with the built-in model.
+        band: a `Band`, a `LearnedBand`, `scores.Ranks`, an `online.State`, or a fitted `COPSRegressor` with the
+            built-in model.
     """
     with replacing(path) as file:
         write(file, band, {})
@@ -52,11 +53,11 @@ def write(file: BinaryIO, fitted: Saveable, notes: Mapping[str, Any]) -> None:
 
         _model_file.write(file, fitted, notes)
         return
-    check_band(fitted, LearnedBand if isinstance(fitted, LearnedBand) else Band)
+    check_band(fitted, Ranks if isinstance(fitted, Ranks) else Band)
     if is_traced(fitted):
         raise ValueError("A traced band has no values to save. Return it from the jitted function first.")
-    if isinstance(fitted, LearnedBand):
-        learned_bands.write(file, fitted)
+    if isinstance(fitted, Ranks):
+        ranks.write(file, fitted)
     else:
         bands.write(file, fitted, notes)
 
@@ -67,7 +68,7 @@ def read(path: PathLike, kernel: Kernel | None = None) -> tuple[Saveable, dict[s
     try:
         with open_archive(path) as archive:
             form = archive.manifest.get("format")
-            if form not in (learned_bands.FORMAT, streams.FORMAT, MODEL_FORMAT):
+            if form not in (*ranks.FORMATS, streams.FORMAT, MODEL_FORMAT):
                 return bands.read(path, archive, kernel), archive.manifest["notes"]
             if kernel is not None:
                 raise ValueError(f"{path} holds no band with a kernel of your own. Leave out kernel=.")
@@ -75,7 +76,7 @@ def read(path: PathLike, kernel: Kernel | None = None) -> tuple[Saveable, dict[s
                 from cops_jax.sklearn import _model_file  # It needs an extra.
 
                 return _model_file.read(path, archive), archive.manifest["notes"]
-            return (streams if form == streams.FORMAT else learned_bands).read(path, archive), {}
+            return (streams if form == streams.FORMAT else ranks).read(path, archive), {}
     except DamagedArchiveError as error:
         kind = "model" if form == MODEL_FORMAT else "band"
         raise ValueError(

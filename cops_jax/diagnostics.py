@@ -1,17 +1,19 @@
 """Checks of prediction sets on held-out rows. They know that a set can have several pieces.
 
-All take sets or regions for one alpha, and run in NumPy, so they cannot be traced.
+All take sets or regions for one alpha. `coverage` and `summary` also work under `jit` and `vmap`, where they give JAX
+arrays, and a y that is not finite makes the coverage NaN. The others run in NumPy.
 """
 
 import dataclasses
 from typing import NamedTuple, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from cops_jax._base import inputs
-from cops_jax._base.inputs import ArrayLike
+from cops_jax._base import inputs, namespace_of
+from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.regions import Regions
 from cops_jax.pickles import register_record
@@ -98,27 +100,61 @@ register_record(
 register_record("cops_jax.diagnostics.Uniformity", Uniformity, "distance p_value")
 
 
-def _covered(sets: Sets | Regions, y: ArrayLike) -> np.ndarray:
+def _held(sets: Sets | Regions, y: ArrayLike) -> tuple[AnyArray, AnyArray]:
+    """Whether each set holds its y, and those y. Sets [q, ...] of several entries take y of that shape."""
     if isinstance(sets, Regions):
         values = inputs.as_matrix("y", y)
         shape = sets.level.shape
     else:
-        values = inputs.as_vector("y", y)
         shape = sets.merged.shape
-    if shape != values.shape[:1] or not len(values):
+        values = inputs.as_array("y", y)
+        values = values if values.shape == shape and shape else inputs.as_vector("y", values)
+    if shape != values.shape[: 1 if isinstance(sets, Regions) else None] or not len(values):
         raise ValueError(
             f"The sets have shape {shape} and y has shape {values.shape}. "
             "Give one y for each set, at least one, and pick one alpha with sets[i]."
         )
     inputs.check_finite("y", values)
-    return np.asarray(sets.contains(y if isinstance(sets, Regions) else values))  # Regions read a frame by its names.
+    return sets.contains(y if isinstance(sets, Regions) else values), values  # Regions read a frame by its names.
 
 
-def _sizes(sets: Sets | Regions) -> np.ndarray:
+def _covered(sets: Sets | Regions, y: ArrayLike) -> np.ndarray:
+    """[q] in NumPy."""
+    covered, _ = _held(sets, y)
+    if inputs.is_traced(covered):
+        raise ValueError("Of the diagnostics, only coverage and summary can be traced. Call this one outside jit.")
+    if covered.ndim > 1:
+        raise ValueError(f"The sets have shape {covered.shape}. Pick one entry of each row, as with sets[:, 0].")
+    return np.asarray(covered)
+
+
+def _floats(values: AnyArray) -> AnyArray:
+    """Concrete values in NumPy's float64, and traced ones as JAX's floats."""
+    if inputs.is_traced(values):
+        return values.astype(inputs.float_dtype(values))
+    return np.asarray(values, np.float64)
+
+
+def _number(value: AnyArray) -> AnyArray:
+    return value if inputs.is_traced(value) else float(value)
+
+
+def _mean(values: AnyArray) -> AnyArray:
+    return _number(_floats(values).mean())
+
+
+def _median(values: AnyArray) -> AnyArray:
+    """The mean of the middle values. Unlike JAX's own, it stays finite beside an infinite neighbour."""
+    ordered = namespace_of(values).sort(values.ravel())
+    return _mean(ordered[(len(ordered) - 1) // 2 : len(ordered) // 2 + 1])
+
+
+def _sizes(sets: Sets | Regions) -> AnyArray:
     """Each set's length, or the d-th root of each region's volume, estimated with a fixed key."""
     if isinstance(sets, Sets):
-        return np.asarray(sets.length)
-    return np.exp(np.asarray(sets.log_volume(jax.random.key(0))[0], np.float64) / sets.bounds.shape[-1])
+        return _floats(sets.length)
+    log_volume = _floats(sets.log_volume(jax.random.key(0))[0])
+    return namespace_of(log_volume).exp(log_volume / sets.bounds.shape[-1])
 
 
 def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confidence: float) -> Coverage:
@@ -134,7 +170,11 @@ def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confi
 
 def coverage(sets: Sets | Regions, y: ArrayLike) -> float:
     """The share of sets that hold their y."""
-    return float(_covered(sets, y).mean())
+    covered, values = _held(sets, y)
+    share = _mean(covered)
+    if inputs.is_traced(values):
+        share = jnp.where(jnp.isfinite(values).all(), share, jnp.nan)
+    return share
 
 
 def coverage_by(
@@ -179,18 +219,19 @@ def summary(sets: Sets | Regions, y: ArrayLike) -> Summary | RegionSummary:
     share = coverage(sets, y)
     if isinstance(sets, Regions):
         return _region_summary(sets, share)
-    length = np.asarray(sets.length, np.float64)
-    pieces = np.asarray(sets.count)
-    hull = np.maximum(np.diff(np.asarray(sets.hull, np.float64)), 0)
-    means = (hull, pieces, np.isinf(length), pieces == 0, np.asarray(sets.merged))
-    return Summary(share, float(length.mean()), float(np.median(length)), *(float(a.mean()) for a in means))
+    length = _sizes(sets)
+    pieces = sets.count
+    hull = _floats(sets.hull)
+    means = (hull[..., 1] - hull[..., 0]).clip(0), pieces, length == np.inf, pieces == 0, sets.merged
+    return Summary(share, _mean(length), _median(length), *map(_mean, means))
 
 
 def _region_summary(regions: Regions, share: float) -> RegionSummary:
     size = _sizes(regions)
-    sides = np.maximum(np.diff(np.asarray(regions.box, np.float64))[..., 0], 0)
-    means = (np.prod(sides ** (1 / sides.shape[1]), axis=1), np.isinf(size), size == 0)
-    return RegionSummary(share, float(size.mean()), float(np.median(size)), *(float(a.mean()) for a in means))
+    box = _floats(regions.box)
+    sides = (box[..., 1] - box[..., 0]).clip(0)
+    means = (sides ** (1 / sides.shape[1])).prod(axis=1), size == np.inf, size == 0
+    return RegionSummary(share, _mean(size), _median(size), *map(_mean, means))
 
 
 def worst_slab_coverage(

@@ -1,6 +1,8 @@
 """Pytrees, tiles and compilation: the means of the layers above, with no statistics in them."""
 
 from cops_jax._base.constants import geometric_steps, matrix_product, tabulated
+from cops_jax._base.gradients import constant, with_derivative, without_gradient
+from cops_jax._base.meshes import fori_loop, replicated, scan, sharded_like, while_loop
 from cops_jax._base.packed import Packed, take_columns
 from cops_jax._base.plan import (
     current_plan,
@@ -13,11 +15,12 @@ from cops_jax._base.plan import (
 from cops_jax._base.programs import (
     branch,
     compiling_for_one_use,
+    differentiable_program,
+    differentiable_staged,
     each,
     heavy_program,
     program,
     program_with_table,
-    replicated,
     staged,
 )
 from cops_jax._base.pytrees import AnyArray, Bool, FieldsAsLeaves, Float, Int, is_key, is_traced, pytree, static
@@ -29,6 +32,7 @@ from cops_jax._base.sorting import (
     kth_smallest,
     order_by,
     quantile_bracket,
+    row_of,
     rows_by_segment,
     sort_by_segment,
     sort_within,
@@ -67,6 +71,7 @@ from cops_jax._base.transfers import (
     padded_size,
     resized,
     spread,
+    stack,
     suits_numpy,
     to_device,
     to_numpy,

@@ -14,8 +14,9 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax import Array, lax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from cops_jax._base.gradients import without_gradient
+from cops_jax._base.meshes import apart_from_mesh
 from cops_jax._base.plan import Plan, current_plan, is_in_program, platform, running_on, tracing_with
 from cops_jax._base.pytrees import AnyArray, is_traced
 from cops_jax._base.tiles import when
@@ -34,7 +35,7 @@ _for_one_use = contextvars.ContextVar("for_one_use", default=False)
 
 
 def program(function: F) -> F:
-    """Compile a function for the current plan. No gradient flows through it: ranks have none."""
+    """Compile a function for the current plan. No gradient flows through it, and asking for one warns."""
     return _compiled(function)
 
 
@@ -51,6 +52,16 @@ def program_with_table(function: F) -> F:
 def staged(function: F) -> F:
     """Run a function of programs as it stands in a plain call, and compile it whole under tracing."""
     return _compiled(function, in_stages=True)
+
+
+def differentiable_program(function: F) -> F:
+    """A `program` through which JAX's own gradient is the true one."""
+    return _compiled(function, is_differentiable=True)
+
+
+def differentiable_staged(function: F) -> F:
+    """A `staged` function through which JAX's own gradient is the true one."""
+    return _compiled(function, in_stages=True, is_differentiable=True)
 
 
 def branch(needed: AnyArray, rare: Callable[[], T], usual: T) -> T:
@@ -77,11 +88,13 @@ def compiling_for_one_use() -> Iterator[None]:
         _for_one_use.reset(token)
 
 
-def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0, tables: int = 0) -> F:
+def _compiled(
+    function: F, *, in_stages: bool = False, lowest_level: int = 0, tables: int = 0, is_differentiable: bool = False
+) -> F:
     @functools.wraps(function)
     def run(plan: Plan, options: tuple[tuple[str, Any], ...], *arguments: Any) -> Any:
         with tracing_with(plan):
-            return apart_from_mesh(functools.partial(function, **dict(options)), lax.stop_gradient(arguments))
+            return apart_from_mesh(functools.partial(function, **dict(options)), arguments)
 
     del run.__wrapped__  # jit would check its static arguments against the signature of `function`.
 
@@ -98,7 +111,7 @@ def _compiled(function: F, *, in_stages: bool = False, lowest_level: int = 0, ta
         check_not_forked()
         leaves, structure = jax.tree.flatten(arguments)
         if is_traced(*leaves, _probe()):
-            return launch(arguments, options, {})
+            return launch(arguments if is_differentiable else without_gradient(arguments), options, {})
         with running_on(_committed_device(leaves)):
             if in_stages:
                 return function(*jax.tree.unflatten(structure, _on_device(leaves)), **options)
@@ -150,24 +163,3 @@ def _compiler_options(size: int, lowest_level: int) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": 4,
     }
     return {name: value for name, value in options.items() if name not in _unknown_options}
-
-
-def replicated(array: Array) -> Array:
-    """An array that is whole on each device, as far as its type says. Padding and slicing it then need no care."""
-    sharding = jax.typeof(array).sharding
-    if all(axis is None for axis in sharding.spec):
-        return array
-    placed: Any = sharding if is_traced(array) else array.sharding
-    return jax.sharding.reshard(array, NamedSharding(placed.mesh, PartitionSpec()))
-
-
-def apart_from_mesh(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-    """Leave sharding to the compiler. With explicit mesh axes, JAX would want it spelled out for every gather."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in jax.tree.leaves(arguments))]
-    for mesh in meshes:
-        kinds = zip(mesh.axis_names, mesh.axis_types, strict=False)
-        axes = tuple(name for name, kind in kinds if kind == AxisType.Explicit)
-        if axes:
-            everywhere = NamedSharding(mesh, PartitionSpec())
-            return jax.sharding.auto_axes(function, axes=axes, out_sharding=everywhere)(*arguments)
-    return function(*arguments)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cops_jax._base.gradients import with_derivative
+from cops_jax._base.meshes import fori_loop
 from cops_jax._base.plan import current_plan
 from cops_jax._base.pytrees import AnyArray, Bool, Float, Int, UInt
 from cops_jax._base.segments import add_rows, offsets, scatter, sizes, zero_weights
@@ -186,6 +188,20 @@ def distinct(
     )
 
 
+def row_of(chosen: Float[Array, " s"], values: Float[Array, " n"], segment: Int[Array, " n"]) -> Int[Array, " s"]:
+    """For each segment, the last of its rows that has the chosen value; 0 if none has."""
+    rows = jnp.arange(len(values), dtype=jnp.int32)
+    return scatter(
+        "max", jnp.zeros(len(chosen), jnp.int32), segment, jnp.where(values == take(chosen, segment), rows, 0)
+    )
+
+
+def _move_with_the_row(kth: Array, arguments: tuple[Array, ...], tangents: tuple[Array, ...]) -> Array:
+    values, segment, _ = arguments
+    return take(tangents[0], row_of(kth, values, segment))
+
+
+@with_derivative(_move_with_the_row)
 def kth_smallest(values: Float[Array, " n"], segment: Int[Array, " n"], k: Int[Array, " s"]) -> Float[Array, " s"]:
     """The k[s]-th smallest value of each segment s, counting from 1. Where there is none, the result is arbitrary."""
     low, _ = quantile_bracket(values, segment, k, None, exact=True)
@@ -260,4 +276,4 @@ def _by_counting(key: SortKey, segment: Array, k: Array, weight: Array | None) -
         passed = take(before, first_slot + digit) - earlier
         return _Selection((known.prefix << bits) + digit.astype(unsigned), known.k - passed)
 
-    return lax.fori_loop(0, passes, settle_digit, _Selection(jnp.zeros(n_segments, unsigned), k)).prefix
+    return fori_loop(0, passes, settle_digit, _Selection(jnp.zeros(n_segments, unsigned), k)).prefix

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from cops_jax._base.meshes import fori_loop, scan, varying, while_loop
 from cops_jax._base.plan import current_plan
 from cops_jax._base.pytrees import AnyArray, Bool, Float, Int, Shaped
 
@@ -42,7 +43,7 @@ def _in_order(combine: Callable[[Array, Array], Array], values: Array) -> Array:
         return so_far, so_far
 
     zero: AnyArray = np.zeros(values.shape[1:], values.dtype)
-    return lax.scan(step, zero, values)[1]
+    return scan(step, zero, values)[1]
 
 
 def largest(values: Array) -> Array:
@@ -75,7 +76,7 @@ def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 def when(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """Like `lax.cond`, but under `vmap` it skips `compute` if no member needs it. If one does, all get it."""
-    return lax.cond(anywhere(needed), compute, lambda: otherwise)
+    return lax.cond(anywhere(needed), lambda: varying(compute()), lambda: varying(otherwise))
 
 
 def fold(step: Callable[[Any, T], T], initial: T, size: Index, tile: int, most: int) -> T:
@@ -90,12 +91,12 @@ def fold(step: Callable[[Any, T], T], initial: T, size: Index, tile: int, most: 
         return step(jnp.int32(number * tile), carry)
 
     if isinstance(size, int):
-        return lax.fori_loop(0, math.ceil(size / tile), at_tile, initial)
+        return fori_loop(0, math.ceil(size / tile), at_tile, initial)
     steps = _batch_max(lax.div(size + (tile - 1), np.int32(tile)))
     if current_plan().tests_are_costly:
         # Most loops need one step. With that taken beforehand, they end at their first test.
-        return lax.fori_loop(1, steps, at_tile, step(jnp.int32(0), initial))
-    return lax.fori_loop(0, steps, at_tile, initial)
+        return fori_loop(1, steps, at_tile, step(jnp.int32(0), initial))
+    return fori_loop(0, steps, at_tile, initial)
 
 
 def even_tile(rows: int, most: int) -> int:
@@ -218,4 +219,4 @@ def search_sorted(
         depth = math.ceil(math.log(longest + 1, fan) - 1e-12)
         return fold(lambda _, search: narrow(search), _Narrowing(first, jnp.int32(longest)), depth, 1, depth).first
     whole_run = _Narrowing(first, _batch_max(jnp.int32(stop - start)))
-    return lax.while_loop(lambda search: search.span > 0, narrow, whole_run).first
+    return while_loop(lambda search: search.span > 0, narrow, whole_run).first

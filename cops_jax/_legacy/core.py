@@ -43,6 +43,7 @@ _PLACES = [
     },
     {  # Only those that have moved since.
         "_core.learned.band": "learned.LearnedBand",
+        "_core.learned.curves": "learned.Curves",
         "_core.learned.several.mixtures": "learned.Mixtures",
         "_core.tuning.tuned": "Tuned",
         "_host.api.learned.calls": "learned.fit learned.p_values learned.predict",

@@ -73,7 +73,7 @@ def upgraded(part: str, fields: State, version: int) -> State:
 
 def with_slack_for_ties(band: LearnedBand) -> LearnedBand:
     """The band of a density whose nodes depend on the CPU. If many of its rows tie, it gets a margin for that."""
-    scores = np.asarray(band._scores)[: band.counts.sum()]
+    scores = -np.asarray(band._scores)[np.asarray(band._ranked_in) < band.partition.n_bins]
     _, ties = np.unique(scores[scores > 0].astype(np.float32), return_counts=True)
     has_ties = ties.max(initial=0) > max(2, len(scores) / 100)
     return dataclasses.replace(band, _slack=_SLACK_FOR_OTHER_NODES) if has_ties else band

@@ -2,11 +2,12 @@
 
 from cops_jax.simulation._linear import linear_band
 from cops_jax.simulation._models import MODELS, Model
-from cops_jax.simulation._study import CoverageStudy, coverage_study
+from cops_jax.simulation._study import Comparison, CoverageStudy, coverage_study
 from cops_jax.simulation._truth import conditional_coverage, oracle, symmetric_difference
 
 __all__ = [
     "MODELS",
+    "Comparison",
     "CoverageStudy",
     "Model",
     "conditional_coverage",

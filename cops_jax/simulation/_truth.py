@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import check_not_forked, detached, inputs, map_tiles
+from cops_jax._base import check_not_forked, detached, inputs, map_tiles, without_gradient
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
 from cops_jax.simulation._models import NOISES, ConditionalLaw, Model
@@ -23,7 +23,9 @@ def oracle(model: Model, x: ArrayLike, alpha: ArrayLike = 0.1) -> Sets:
     1.645
     """
     x = inputs.as_array("x", x)
-    return _oracle(model._given(x.astype(inputs.float_dtype(x))), inputs.as_alpha(alpha, scalar=True))
+    return _oracle(
+        *without_gradient((model._given(x.astype(inputs.float_dtype(x))), inputs.as_alpha(alpha, scalar=True)))
+    )
 
 
 @jax.jit

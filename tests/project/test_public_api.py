@@ -18,7 +18,18 @@ from cops_jax._cli.main import _parser
 from tests.support import STORED
 
 MODULES = ["", *(f".{module.name}" for module in pkgutil.iter_modules(cops.__path__) if module.name[0] != "_")]
-NOT_BUILT_BY_HAND = {"Band", "LearnedBand", "Partition", "Regions", "SmallBinWarning", "State", "Ticket", "Tuned"}
+NOT_BUILT_BY_HAND = {
+    "Band",
+    "Density",
+    "LearnedBand",
+    "Partition",
+    "Ranks",
+    "Regions",
+    "SmallBinWarning",
+    "State",
+    "Ticket",
+    "Tuned",
+}
 BASES = {"BaseEstimator", "RegressorMixin", "UserWarning", "tuple"}
 OPERATORS = ["add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg", "or"]
 SPECIAL_METHODS = {f"__{name}__" for name in ["getitem", "len", *OPERATORS]}

@@ -27,7 +27,15 @@ from cops_jax._base.inputs.codes import (
     write_codes,
 )
 from cops_jax._base.inputs.labels import MISSING_LABEL, Names, as_labels, is_missing
-from cops_jax._base.inputs.options import as_alpha, as_count, as_positive, check_choice, check_key, is_usable_width
+from cops_jax._base.inputs.options import (
+    as_alpha,
+    as_count,
+    as_delta,
+    as_positive,
+    check_choice,
+    check_key,
+    is_usable_width,
+)
 from cops_jax._base.inputs.times import (
     DATES,
     DURATIONS,
@@ -49,6 +57,7 @@ from cops_jax._base.inputs.values import (
     check_labels,
     check_precision,
     check_some_weight,
+    lies_within,
     reject_rows,
     rows_on_host,
     some_rows,

@@ -44,6 +44,14 @@ def as_alpha(alpha: Any, *, scalar: bool = False) -> AnyArray:
     return array if is_traced(array) else np.maximum(array, np.finfo(array.dtype).tiny)
 
 
+def as_delta(delta: Any) -> AnyArray:
+    """The chance, in (0, 1), that a sample leaves some bin short of its coverage."""
+    array = as_array("delta", delta)
+    if array.ndim or not (is_traced(array) or 0 < array < 1):
+        raise ValueError(f"delta must be one number strictly between 0 and 1; got {delta}. To be 95% sure, give 0.05.")
+    return array.astype(float_dtype(array))
+
+
 def as_count(name: str, value: object) -> int:
     """A positive whole number that is known before tracing, because it sets a shape."""
     if is_traced(value):

@@ -16,5 +16,6 @@ from cops_jax._core.bands.answers import (
 )
 from cops_jax._core.bands.band import SCORES, SMOOTH_SCORES, Band, Rows, assemble, fit_rows
 from cops_jax._core.bands.bandwidths import bin_bandwidths, column_bandwidths
+from cops_jax._core.bands.derivative import differentiable_sets, has_derivative
 from cops_jax._core.bands.partitions import Boxes, Labels, Partition, Whole, quantile_edges
 from cops_jax._core.bands.trend import Trend

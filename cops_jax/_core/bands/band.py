@@ -8,7 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Bool, Float, any_of, inputs, padded_size, program, pytree, resized, sizes, staged, static
+from cops_jax._base import (
+    Bool,
+    Float,
+    any_of,
+    constant,
+    differentiable_program,
+    differentiable_staged,
+    inputs,
+    padded_size,
+    program,
+    pytree,
+    resized,
+    sizes,
+    static,
+)
 from cops_jax._base.inputs import AnyArray
 from cops_jax._core.bands.bandwidths import bin_bandwidths, column_bandwidths
 from cops_jax._core.bands.partitions import Partition
@@ -60,6 +74,10 @@ class Band:
     def x_bandwidth(self) -> Array | None:
         """[d] The bandwidth in each dimension of x; None for the local score."""
         return self._sample.x_h
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.bounds.dtype
 
     @property
     def _weight(self) -> Array | None:
@@ -117,8 +135,9 @@ def assemble(
     x, y, weight = resized((sample.x, sample.y, sample.weight), size)
     bins, ranked_in = resized((sample.bin, sample.ranked_in), size, n_bins)
     sample = dataclasses.replace(sample, x=x, y=y, bin=bins, ranked_in=ranked_in, weight=weight)
-    counts = _counts(sample) if counts is None else counts
-    fitted = fit_local(sample, on_lattice) if score == "local" else SMOOTH_SCORES[score].fit(sample)
+    fixed = constant(sample)  # The derivative of a set comes from the sample itself, and not through its scores.
+    counts = _counts(fixed) if counts is None else counts
+    fitted = fit_local(fixed, on_lattice) if score == "local" else SMOOTH_SCORES[score].fit(fixed)
     return Band(partition, counts, bounds, invalid, sample, fitted, score, None, y.dtype == np.float64)
 
 
@@ -156,7 +175,7 @@ class _Cleaned(NamedTuple):
     invalid: Array
 
 
-@staged
+@differentiable_staged
 def fit_rows(
     rows: Rows, partition: Partition, h: AnyArray, x_h: AnyArray, bounds: AnyArray, *, kernel: str | Kernel, score: str
 ) -> Band:
@@ -165,7 +184,7 @@ def fit_rows(
     return assemble(partition, cleaned.sample, cleaned.bounds, cleaned.invalid, score, cleaned.counts)
 
 
-@program
+@differentiable_program
 def _clean(
     rows: Rows,
     partition: Partition,

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Bool, Float, Int, kth_smallest, program, scatter, sizes, take
+from cops_jax._base import Bool, Float, Int, constant, differentiable_program, kth_smallest, scatter, sizes, take
 
 
 def _scales(values: Float[Array, " n"], bins: Int[Array, " n"], n_bins: int) -> Float[Array, " b"]:
@@ -21,11 +21,14 @@ def _standard_deviations(deviation: Float[Array, " n"], bins: Int[Array, " n"], 
     zero = jnp.zeros(len(counts), deviation.dtype)
     n_rows = jnp.maximum(counts, 1).astype(deviation.dtype)
     # Dividing by the largest deviation first keeps the squares within range.
-    largest = scatter("max", zero, bins, jnp.abs(deviation))
+    largest = scatter("max", zero, bins, jnp.abs(constant(deviation)))
     scaled = deviation / take(jnp.where(largest > 0, largest, 1), bins)
     mean = scatter("add", zero, bins, scaled) / n_rows
     mean_square = scatter("add", zero, bins, scaled**2) / n_rows
-    return largest * jnp.sqrt(jnp.maximum(mean_square - mean**2, 0))
+    variance = mean_square - mean**2
+    return jnp.where(
+        variance > 0, largest * jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0
+    )  # Its slope at 0 is inf.
 
 
 def _or_small(scale: Array, values: Float[Array, " n"], used: Bool[Array, " n"]) -> Array:
@@ -48,7 +51,7 @@ def bin_bandwidths(y: Float[Array, " n"], bins: Int[Array, "W n"], n_bins: int) 
     return _silverman(jnp.where(scales[1:] > 0, scales[1:], overall), counts)
 
 
-@program
+@differentiable_program
 def column_bandwidths(x: Float[Array, "n d"], used: Bool[Array, " n"], *, dimensions: int) -> Float[Array, " d"]:
     """The rule for each column of x, as part of a density in `dimensions` dimensions."""
 

@@ -14,7 +14,9 @@ from cops_jax._base import (
     Bool,
     Float,
     Int,
+    constant,
     count,
+    differentiable_program,
     inputs,
     padded_queries,
     program,
@@ -44,7 +46,8 @@ class Partition:
     def assign(self, x: ArrayLike) -> Array:
         """[n] The bin of each row of x, or `n_bins` for a row that has none."""
         x = self._prepare(x)
-        return resized(self._coded(None)._bins(padded_queries(inputs.as_floats(x), self)), len(x))
+        partition, padded = constant((self._coded(None), padded_queries(inputs.as_floats(x), self)))
+        return resized(partition._bins(padded), len(x))
 
     def _prepare(self, x: ArrayLike) -> AnyArray:
         """x as a matrix that this partition can take."""
@@ -221,7 +224,7 @@ def _passed_by_bisection(column: Array, edges: Array, box: Array) -> Array:
     return passed
 
 
-@program
+@differentiable_program
 def quantile_edges(
     x: Float[Array, "n d"], mask: Bool[Array, " n"] | None, bins: AnyArray, *, shape: tuple[int, ...]
 ) -> tuple[Array, ...]:
@@ -246,7 +249,8 @@ def _cut_run(values: Array, parts: Array, numbers: Array, start: Array, stop: Ar
     target = start + jnp.round((stop - start).astype(float) * share).astype(jnp.int32)
     value = take(values, jnp.maximum(jnp.minimum(target, stop - 1), 0))
     both_sides = np.repeat([False, True], len(numbers))
-    before, after = search_sorted(values, start, stop, jnp.tile(value, 2), right=both_sides).reshape(2, len(numbers))
+    ties = search_sorted(constant(values), start, stop, jnp.tile(constant(value), 2), right=both_sides)
+    before, after = ties.reshape(2, len(numbers))
     # Move to the nearer end of a run of ties, unless that leaves nothing on one side.
     after_is_better = (after - target < target - before) & (after < stop)
     place = jnp.where((before == start) | after_is_better, after, before)

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from cops_jax._base import (
     Bool,
@@ -24,6 +24,7 @@ from cops_jax._base import (
     sizes,
     take,
     when,
+    while_loop,
 )
 
 CELL_WIDTH = 0.5  # in bandwidths
@@ -62,7 +63,7 @@ def all_rounds(y: Float[Array, " n"], bins: Int[Array, " n"], h: Float[Array, " 
         cells = _cut(y, before[0], h, size)
         return cells, anywhere(any_of(too_wide(cells, h)))
 
-    return lax.while_loop(lambda after: after[1], cut, (_widened(whole_bins, size), jnp.bool_(True)))[0]
+    return while_loop(lambda after: after[1], cut, (_widened(whole_bins, size), jnp.bool_(True)))[0]
 
 
 def in_one_bin(values: Float[Array, " n"], used: Bool[Array, " n"], h: Float[Array, ""]) -> Cells:
@@ -84,9 +85,7 @@ def further_rounds(y: Float[Array, " n"], cells: Cells, h: Float[Array, " b"]) -
     """Cut until all cells are narrow. If they overflow the table, only crowded ones are kept."""
     size = len(cells.n_rows)
     room = max(size, len(y))
-    cells = lax.while_loop(
-        lambda c: anywhere(any_of(too_wide(c, h))), lambda c: _cut(y, c, h, room), _widened(cells, room)
-    )
+    cells = while_loop(lambda c: anywhere(any_of(too_wide(c, h))), lambda c: _cut(y, c, h, room), _widened(cells, room))
     # At most `size` cells can hold n / size rows each. The rows of the others stay loose, and are summed one by one.
     overflows = count(cells.n_rows > 0) > size
     fewest = jnp.where(overflows, math.ceil(len(y) / size), 1).astype(jnp.int32)

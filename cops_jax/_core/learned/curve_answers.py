@@ -1,46 +1,173 @@
-"""Sets and p-values from curves. A query that is not sound gets the whole line, and p = 1."""
+"""The scores and the sets of many curves, with their derivatives. A curve that is not sound scores NaN.
 
+The public score is -M(f(y)), since a larger one is stranger. Its derivative is that of M's formula. An end e of a set
+lies where f(e) = t and M(t) = -threshold, so
+
+    dt = -(d threshold + dM) / M'(t),
+
+where dM is the change at a fixed t. Then e moves along its segment of the line.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from cops_jax._base import Float, each, heavy_program, staged
-from cops_jax._core.bands import NewRows, binned_queries, or_one, or_whole_line
-from cops_jax._core.learned.curves import BrokenLine, Curves, map_curves
-from cops_jax._core.learned.ranks import LearnedBand, p_values_of, thresholds
-from cops_jax._core.level_sets import Sets
+from cops_jax._base import (
+    Float,
+    constant,
+    current_plan,
+    differentiable_program,
+    heavy_program,
+    map_tiles,
+    take,
+    with_derivative,
+)
+from cops_jax._core.bands import or_whole_line
+from cops_jax._core.learned.curves import BrokenLine, faults
+from cops_jax._core.level_sets import Sets, both_ends, with_bounds_moving
+
+T = TypeVar("T")
 
 
-@staged
-def learned_sets(band: LearnedBand, curves: Curves, new: NewRows, alpha: Array, *, max_intervals: int) -> Sets:
-    """The set of each new row, for each alpha."""
+class CurveArrays(NamedTuple):
+    nodes: Array  # [G] or [q, G]
+    values: Array  # [q, G]
 
-    def at(alpha: Array) -> Sets:
-        return _sets(band, curves, new, alpha, max_intervals=max_intervals)
 
-    return each(at, alpha) if alpha.ndim else at(alpha)
+def _map_curves(function: Callable[..., T], curves: CurveArrays, *columns: Any) -> tuple[T, Array]:
+    """`function(line, *entries)` for each row, and whether its curve is sound. If not, the result is arbitrary."""
+
+    def one(own_nodes: Array | None, values: Array, *entries: Any) -> tuple[T, Array]:
+        nodes = curves.nodes if own_nodes is None else own_nodes
+        sound = ~jnp.stack(faults(jnp, nodes, values)).any()
+        return function(BrokenLine.of(nodes, values), *entries), sound
+
+    nodes = None if curves.nodes.ndim == 1 else curves.nodes
+    tile = current_plan().nodes // curves.values.shape[1]
+    return map_tiles(jax.vmap(one), nodes, curves.values, *columns, tile=tile)
+
+
+def _score_rule(_: Array, arguments: tuple[Any, ...], tangents: tuple[Any, ...]) -> Array:
+    return _score_tangents(*arguments, *tangents)
+
+
+@with_derivative(_score_rule)
+@heavy_program
+def curve_scores(curves: CurveArrays, y: Float[Array, " q"]) -> Float[Array, " q"]:
+    """Each row's score, rounded toward the stranger."""
+    mass, sound = _map_curves(lambda line, y: line.score(y, -1), curves, y)
+    mass = jnp.where((mass > 0) & (mass <= 1), mass, 0)  # An area that underflows gives NaN, and 0 errs low.
+    return jnp.where(sound & jnp.isfinite(y), -mass, jnp.nan)
 
 
 @heavy_program
-def _sets(band: LearnedBand, curves: Curves, new: NewRows, alpha: Array, *, max_intervals: int) -> Sets:
-    queries = binned_queries(band.partition, band.invalid, new)
-
-    def solve(line: BrokenLine, threshold: Array) -> tuple[Sets, Array]:
-        level = line.level(threshold)
-        return line.above(level, band.bounds, max_intervals), line.is_measurable & (threshold > 0) & (level > 0)
-
-    (sets, bounded), sound = map_curves(solve, curves, thresholds(band, queries, alpha) / (1 + band._slack))
-    return or_whole_line(sets, queries.wanted & sound & bounded, band.bounds, band.invalid)
-
-
-@heavy_program
-def learned_p_values(band: LearnedBand, curves: Curves, new: NewRows, y: Float[Array, " q"]) -> Float[Array, " q"]:
-    """The p-value of each new row's own candidate, smoothed if there is a key."""
-    queries = binned_queries(band.partition, band.invalid, new)
+def curve_ties(curves: CurveArrays, y: Float[Array, " q"]) -> tuple[Array, Array]:
+    """The least and the largest score that ties with each row's."""
 
     def bracket(line: BrokenLine, y: Array) -> tuple[Array, Array, Array]:
-        """Scores in this range tie with the candidate's."""
-        low = line.score(y, -1) * (1 - 2 * line.error) / (1 + band._slack)
-        return low, line.score(y, 1) * (1 + band._slack), line.is_measurable
+        return -line.score(y, 1), -line.score(y, -1) * (1 - 2 * line.error), line.is_measurable
 
-    (low, high, measurable), sound = map_curves(bracket, curves, y)
-    p = p_values_of(band, queries, low, high, new.key)[:, None]
-    return or_one(p, y[:, None], queries.wanted & sound & measurable, band.bounds, band.invalid)[:, 0]
+    (least, most, is_measurable), sound = _map_curves(bracket, curves, y)
+    return jnp.where(sound & is_measurable & jnp.isfinite(y), least, jnp.nan), most
+
+
+def _set_rule(sets: Sets, arguments: tuple[Any, ...], tangents: tuple[Any, ...]) -> Sets:
+    return _set_tangents(sets, *arguments, *tangents)
+
+
+@with_derivative(_set_rule)
+@heavy_program
+def curve_sets(curves: CurveArrays, threshold: Float[Array, " q"], bounds: Array, *, max_intervals: int) -> Sets:
+    """The y within the bounds whose score is up to each row's threshold. What is not sound gets them all."""
+
+    def solve(line: BrokenLine, threshold: Array) -> tuple[Sets, Array]:
+        level = line.level(-threshold)
+        return line.above(level, bounds, max_intervals), line.is_measurable & (threshold < 0) & (level > 0)
+
+    (sets, is_bounded), sound = _map_curves(solve, curves, threshold)
+    return or_whole_line(sets, sound & is_bounded, bounds, jnp.bool_(False))
+
+
+def _map_tangents(function: Callable[..., T], curves: CurveArrays, moves: CurveArrays, *columns: Any) -> T:
+    """`function(line, its tangent, *entries)` for each row. A flat line stands in for one that is not sound.
+
+    Its NaN would else reach the gradient of whatever the rows share.
+    """
+
+    def one(nodes: Array, values: Array, d_nodes: Array, d_values: Array, *entries: Any) -> T:
+        sound = ~jnp.stack(faults(jnp, nodes, values)).any()
+
+        def line(nodes: Array, values: Array) -> BrokenLine:
+            stand_in = jnp.arange(len(nodes), dtype=nodes.dtype)
+            return BrokenLine.of(jnp.where(sound, nodes, stand_in), jnp.where(sound, values, 1))
+
+        return function(*jax.jvp(line, (nodes, values), (d_nodes, d_values)), *entries)
+
+    of_nodes = None if curves.nodes.ndim == 1 else 0
+    return jax.vmap(one, (of_nodes, 0, of_nodes, 0, *(0 for _ in columns)))(*curves, *moves, *columns)
+
+
+def _along(line: BrokenLine, level: Array) -> Array:
+    """The share of each segment's width that lies no higher than the level."""
+    is_cut = (line.low < level) & (level < line.high)
+    share = (level - line.low) / jnp.where(is_cut, line.high - line.low, 1)
+    return jnp.where(is_cut, share, (level >= line.high).astype(share.dtype))
+
+
+def _mass(line: BrokenLine, level: Array) -> Array:
+    """M(level), with no allowance for rounding, and no division by a flat segment's rise."""
+    along = _along(line, level)
+    return (line.share * along * (2 * line.low + along * (line.high - line.low))).sum()
+
+
+def _height(line: BrokenLine, y: Array) -> Array:
+    """f(y), from the one segment that decides it."""
+    on_segment = (jnp.minimum(line.foot, line.head) <= y) & (y <= jnp.maximum(line.foot, line.head))
+    run = line.head - line.foot
+    along = jnp.where(on_segment & (run != 0), (y - line.foot) / jnp.where(run == 0, 1, run), 1)
+    heights = jnp.where(on_segment, line.low + along * (line.high - line.low), 0)
+    return take(heights, heights.argmax())
+
+
+@differentiable_program
+def _score_tangents(curves: CurveArrays, y: Array, moves: CurveArrays, dy: Array) -> Array:
+    def of_row(line: BrokenLine, d_line: BrokenLine, y: Array, dy: Array) -> Array:
+        at = jnp.where(jnp.isfinite(y), y, 0)
+        return jax.jvp(lambda line, y: -_mass(line, _height(line, y)), (line, at), (d_line, dy))[1]
+
+    return _map_tangents(of_row, curves, moves, y, dy)
+
+
+@differentiable_program
+def _set_tangents(
+    sets: Sets,
+    curves: CurveArrays,
+    threshold: Array,
+    bounds: Array,
+    moves: CurveArrays,
+    d_threshold: Array,
+    d_bounds: Array,
+) -> Sets:
+    def of_row(line: BrokenLine, d_line: BrokenLine, threshold: Array, d_threshold: Array, ends: Array) -> Array:
+        level = constant(line).level(-constant(threshold))
+        _, slope = jax.jvp(lambda level: _mass(line, level), (level,), (jnp.ones_like(level),))
+        _, change = jax.jvp(lambda line: _mass(line, level), (line,), (d_line,))
+        d_level = -(d_threshold + change) / jnp.where(slope > 0, slope, jnp.inf)
+        # M jumps at the height of a flat segment, as in a histogram. The level then stays with that height.
+        holds_level = (line.low == line.high) & (line.share > 0) & (jnp.abs(line.high - level) <= 4 * line.eps * level)
+        d_level = jnp.where(holds_level.any(), take(d_line.high, holds_level.argmax()), d_level)
+
+        def crossings(line: BrokenLine, level: Array) -> Array:
+            """Where each segment's part above the level begins, and then where each ends."""
+            return jnp.concatenate([line.foot + _along(line, level) * (line.head - line.foot), line.head])
+
+        points, d_points = jax.jvp(crossings, (line, level), (d_line, d_level))
+        is_reached = jnp.tile(line.high >= level * (1 - 4 * line.eps), 2)
+        distances = jnp.where(is_reached[None], jnp.abs(ends[:, None] - points[None]), jnp.inf)
+        return take(d_points, distances.argmin(axis=1))
+
+    found = _map_tangents(of_row, curves, moves, jnp.where(threshold < 0, threshold, 0), d_threshold, both_ends(sets))
+    return with_bounds_moving(sets, found, bounds, d_bounds)

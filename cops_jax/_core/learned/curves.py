@@ -8,75 +8,18 @@ Every step takes a `lean`, the sign toward which its rounding errs. A ranked row
 high, so a candidate beats every row that it would beat in exact arithmetic.
 """
 
-import dataclasses
-from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import FieldsAsLeaves, Float, current_plan, detached, indexed, inputs, map_tiles
+from cops_jax._base import Float, fori_loop
 from cops_jax._base.inputs import AnyArray
 from cops_jax._core.level_sets import Sets, Union
 
 _BLOCK = 16  # terms that are added at once
 _NOISE = 1e-10  # A model can round one row differently in another batch. In float64 that must not break a tie.
-
-T = TypeVar("T")
-
-
-@jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, eq=False)
-class Curves(FieldsAsLeaves):
-    """A density of y for each of q rows: straight between its nodes, and 0 outside them.
-
-    It need not be normalised. A node may repeat, which makes a step, as in a histogram; at the step the higher value
-    holds. Curves have `len` and take an index of rows.
-
-    Attributes:
-        nodes: [G] for all rows, or [q, G]. Values of y, in ascending order.
-        values: [q, G] the density at the nodes: finite, at least 0, and somewhere positive.
-
-    >>> len(Curves([0, 1, 2], [[0, 1, 0], [1, 1, 0]]))
-    2
-    """
-
-    nodes: Array
-    values: Array
-
-    def __post_init__(self) -> None:
-        vars(self).update(vars(detached(self._checked())))
-
-    def _checked(self) -> "Curves":
-        """Check the shapes, and add an axis of rows if there is none."""
-        nodes = inputs.as_array("nodes", self.nodes, in_place=True)
-        values = inputs.as_array("values", self.values, in_place=True)
-        if values.ndim not in (1, 2) or values.shape[-1] < 2 or nodes.shape not in (values.shape, values.shape[-1:]):
-            raise ValueError(
-                f"nodes has shape {nodes.shape} and values {values.shape}. For q rows and G nodes, at least 2, give "
-                "values the shape (q, G), and nodes (G,) or (q, G)."
-            )
-        if values.ndim == 1:  # one row, as under a `vmap` over rows
-            values = values[None]
-        return trusted_curves(nodes, values)
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, rows: Any) -> "Curves":
-        if isinstance(rows, int):
-            range(len(self))[rows]  # JAX clamps an index that is out of range; this raises.
-        rows = np.asarray(rows) if isinstance(rows, list) else rows
-        nodes = self.nodes if self.nodes.ndim == 1 else indexed(self.nodes, rows)
-        return trusted_curves(nodes, indexed(self.values, rows))._checked()
-
-
-def trusted_curves(nodes: AnyArray, values: AnyArray) -> Curves:
-    """Curves from arrays whose shapes need no check."""
-    return Curves.tree_unflatten(None, (nodes, values))
 
 
 class Faults(NamedTuple):
@@ -181,7 +124,7 @@ class BrokenLine(NamedTuple):
             is_a_height = trial < lax.bitcast_convert_type(jnp.full((), 4, threshold.dtype), whole)
             return jnp.where(falls_short & is_a_height, trial, too_low)
 
-        too_low = lax.fori_loop(0, limits.bits - 1, settle_bit, jnp.zeros((), whole))
+        too_low = fori_loop(0, limits.bits - 1, settle_bit, jnp.zeros((), whole))
         return jnp.where(target <= self.underflow, 0, lax.bitcast_convert_type(too_low + 1, threshold.dtype))
 
     def above(self, level: Float[Array, ""], bounds: Float[Array, " 2"], max_intervals: int) -> Sets:
@@ -214,16 +157,3 @@ def _sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
         blocks = jnp.pad(terms, (0, -len(terms) % _BLOCK)).reshape(_BLOCK, -1)
         terms = lax.optimization_barrier(blocks.sum(axis=0))
     return terms.sum()
-
-
-def map_curves(function: Callable[..., T], curves: Curves, *columns: Any) -> tuple[T, Array]:
-    """`function(line, *entries)` for each row, and whether its curve is sound. If not, the result is arbitrary."""
-
-    def one(own_nodes: Array | None, values: Array, *entries: Any) -> tuple[T, Array]:
-        nodes = curves.nodes if own_nodes is None else own_nodes
-        sound = ~jnp.stack(faults(jnp, nodes, values)).any()
-        return function(BrokenLine.of(nodes, values), *entries), sound
-
-    nodes = None if curves.nodes.ndim == 1 else curves.nodes
-    tile = current_plan().nodes // curves.values.shape[1]
-    return map_tiles(jax.vmap(one), nodes, curves.values, *columns, tile=tile)

@@ -1,7 +1,7 @@
-"""Ranks and regions from mixtures. A query that is not sound gets the whole space, and p = 1.
+"""The scores and the regions of many mixtures. One that is not sound scores NaN, and gets the whole space.
 
-A ranked row's score errs low, a candidate's high, and a region's level lower still. So a candidate beats every row that
-it would beat in exact arithmetic, and every y whose p-value reaches alpha is a member.
+A ranked row's score errs high, a candidate's low, and a region's threshold higher still. So a candidate beats every row
+that it would beat in exact arithmetic, and every y whose p-value reaches alpha is a member.
 
 A region is {y : f(y) >= t}. Where K terms add up to t, one is at least t / K. So it lies within the ellipsoids on which
 each weighted component reaches t / K, and it holds those on which one reaches t alone.
@@ -14,13 +14,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cops_jax._base import Bool, Float, current_plan, heavy_program, map_tiles
-from cops_jax._core.bands import NewRows, Partition, Rows, binned_queries
+from cops_jax._base import Bool, Float, current_plan, fori_loop, heavy_program, map_tiles
 from cops_jax._core.density import tolerance
-from cops_jax._core.learned.mixtures import Components, MixtureFaults, Mixtures
-from cops_jax._core.learned.ranks import LearnedBand, p_values_of, rank_rows, thresholds
+from cops_jax._core.learned.mixtures import Components, MixtureArrays, MixtureFaults
 
 T = TypeVar("T")
 
@@ -33,70 +31,55 @@ _RUNGS = np.linspace(0, 1, 4)  # The ellipsoids of a rung reach t / K^rung.
 class LevelSets(NamedTuple):
     """For each row, the y within the bounds at which log f(y) >= level."""
 
-    density: Mixtures
+    density: MixtureArrays
     level: Array  # [q]
     bounds: Array  # [q, 2, d]
 
 
-def _map_rows(function: Callable[..., T], density: Mixtures, *columns: Any, points: int = 0) -> T:
+def _map_rows(function: Callable[..., T], density: MixtureArrays, *columns: Any, points: int = 0) -> T:
     """`function(components, *entries)` for each row, where it asks for the density at so many points."""
     _, n_components, outputs = density.means.shape
-    numbers = n_components * outputs * max(points, 2 * n_components, outputs)
+    numbers = n_components * outputs * max(points, 2 * n_components, density.roots.shape[3])
 
-    def one(row: Mixtures, *entries: Any) -> T:
+    def one(row: MixtureArrays, *entries: Any) -> T:
         return function(Components.of(row), *entries)
 
     return map_tiles(jax.vmap(one), density, *columns, tile=current_plan().nodes // numbers)
 
 
-def _bracket(mixture: Components, y: Float[Array, " d"]) -> tuple[Array, Array, Array]:
-    """Bounds on the score, and whether the mixture is sound."""
-    log_density = mixture.log_density_at(y)
-    typical = mixture.typical_log_density()
-    margin = mixture.margin(log_density, typical)
-    score = log_density - typical
-    return score - margin, score + margin, mixture.is_sound & jnp.isfinite(typical)
-
-
 @heavy_program
-def mixture_faults(density: Mixtures) -> MixtureFaults:
+def mixture_faults(density: MixtureArrays) -> MixtureFaults:
     return _map_rows(lambda mixture: mixture.faults, density)
 
 
 @heavy_program
-def fit_mixtures(density: Mixtures, rows: Rows, partition: Partition, bounds: Float[Array, "2 d"]) -> LearnedBand:
-    """Score each row by its own mixture."""
-    low, _, sound = _map_rows(_bracket, density, rows.y)
-    return rank_rows(low, sound, rows, partition, bounds)
+def mixture_scores(density: MixtureArrays, y: Float[Array, "q d"]) -> tuple[Array, Array, Array]:
+    """Each row's score, rounded toward the stranger; and the least and the largest score that ties with it."""
 
-
-@heavy_program
-def mixture_levels(band: LearnedBand, density: Mixtures, new: NewRows, alpha: Array) -> tuple[Array, Array]:
-    """Each new row's level for each alpha, and the bounds that hold."""
-    queries = binned_queries(band.partition, band.invalid, new)
-    least_scores = jax.vmap(lambda alpha: thresholds(band, queries, alpha), out_axes=1)(alpha.reshape(-1))
-
-    def levels(mixture: Components, least_scores: Array, wanted: Array) -> Array:
+    def of_one(mixture: Components, y: Array) -> tuple[Array, Array, Array]:
+        log_density = mixture.log_density_at(y)
         typical = mixture.typical_log_density()
-        level = least_scores + typical
-        level -= 2 * jax.vmap(mixture.margin, (0, None))(level, typical)
-        return jnp.where(wanted & mixture.is_sound & jnp.isfinite(typical), level, -jnp.inf)
+        margin = mixture.margin(log_density, typical)
+        is_sound = mixture.is_sound & jnp.isfinite(typical) & jnp.isfinite(y).all()
+        score = jnp.where(is_sound, typical - log_density, jnp.nan)
+        # The ranked rows' scores were raised by a margin too, so ties reach that much farther up.
+        return score + margin, score - margin, score + 3 * margin
 
-    found = _map_rows(levels, density, least_scores, queries.wanted)
-    no_bounds = jnp.array([[-jnp.inf], [jnp.inf]], band.bounds.dtype)
-    return found.T.reshape(*alpha.shape, -1), jnp.where(band.invalid, no_bounds, band.bounds)
+    return _map_rows(of_one, density, y)
 
 
 @heavy_program
-def mixture_p_values(band: LearnedBand, density: Mixtures, new: NewRows, y: Float[Array, "q d"]) -> Float[Array, " q"]:
-    """The p-value of each new row's own candidate, smoothed if there is a key."""
-    queries = binned_queries(band.partition, band.invalid, new)
-    low, high, sound = _map_rows(_bracket, density, y)
-    # The rows' scores were lowered by a margin too, so ties reach that much farther down.
-    p = p_values_of(band, queries, jnp.where(low < high, 2 * low - high, low), high, new.key)
-    is_finite = jnp.isfinite(y).all(axis=1)
-    out_of_bounds = ((y < band.bounds[:1]) | (y > band.bounds[1:])).any(axis=1) & is_finite & ~band.invalid
-    return jnp.where(out_of_bounds, 0, jnp.where(queries.wanted & sound & is_finite, p, 1))
+def mixture_levels(density: MixtureArrays, thresholds: Float[Array, "q A"]) -> tuple[Array, Array]:
+    """[q, A] The log density at which each row's score reaches each of its thresholds, and [q] whether it is sound."""
+
+    def levels(mixture: Components, thresholds: Array) -> tuple[Array, Array]:
+        typical = mixture.typical_log_density()
+        level = typical - thresholds
+        level -= 2 * jax.vmap(mixture.margin, (0, None))(level, typical)
+        is_sound = mixture.is_sound & jnp.isfinite(typical)
+        return jnp.where(is_sound & ~jnp.isnan(level), level, -jnp.inf), is_sound
+
+    return _map_rows(levels, density, thresholds)
 
 
 @heavy_program
@@ -158,7 +141,7 @@ def _box(mixture: Components, level: Float[Array, ""], bounds: Float[Array, "2 d
         is_closed = mixture.log_density(jnp.square(jnp.maximum(middle[:, None] - means, 0) / deviations)) < level
         return _Bracket(jnp.where(is_closed, planes.open, middle), jnp.where(is_closed, middle, planes.closed))
 
-    closed = lax.fori_loop(0, _HALVINGS, halve, _Bracket(first_open, first_closed)).closed
+    closed = fori_loop(0, _HALVINGS, halve, _Bracket(first_open, first_closed)).closed
     closed = jnp.where(level == -jnp.inf, jnp.inf, jnp.nextafter(closed, jnp.inf)).reshape(2, -1)
     low = jnp.maximum(-closed[0], bounds[0])
     high = jnp.minimum(closed[1], bounds[1])
@@ -194,7 +177,7 @@ def _log_volume(
     steps = direction * (distance / jnp.linalg.norm(direction, axis=1))[:, None]
 
     apart = mixture.around(component, steps)
-    points = mixture.means[component] + (mixture.roots[component] * steps[:, None, :]).sum(axis=2)
+    points = mixture.means[component] + mixture.moves(component, steps)
     within_bounds = ((points >= bounds[:1]) & (points <= bounds[1:])).all(axis=1)
     is_member = (mixture.log_density(apart) >= level) & within_bounds
     # g = the mean over rungs of (the rung's ellipsoids that hold the point) / (their total volume)

@@ -1,101 +1,32 @@
 """A density of several outputs for each row, as a mixture f; and its score.
 
-    score(y) = log f(y) - T,      T = the mean of log f at typical points of f.
+    score(y) = T - log f(y),      T = the mean of log f at typical points of f.
 
 T takes out the row's own scale. For a single component the score is then a function of Mahalanobis' distance alone, so
 one threshold covers all x alike. For a mixture that holds roughly.
 """
 
-import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import AnyArray, FieldsAsLeaves, Float, detached, indexed, inputs, spread
+from cops_jax._base import Float
 from cops_jax._core.density import tolerance
-
-_FIELDS = "weights", "means", "roots", "df"
+from cops_jax._core.learned.whitening import Whitening, whiten
 
 _STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188
 _LARGE_FOR_STIRLING = 8
 
 
-@jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, eq=False)
-class Mixtures(FieldsAsLeaves):
-    """A density of d outputs for each of q rows: a mixture of K normal components, or of Student's t.
-
-    An array that all rows share may leave out its first axis. Mixtures have `len` and take an index of rows.
-
-    Attributes:
-        weights: [q, K] at least 0. They need not add up to 1, and a component of weight 0 is ignored.
-        means: [q, K, d]
-        roots: [q, K, d, d] any R for which R @ R.T is the covariance, or the scale matrix of t; such as Cholesky's.
-        df: the degrees of freedom of t: one number, [K] or [q, K]. None is normal.
-
-    >>> len(Mixtures([1.0], np.zeros((5, 1, 2)), [np.eye(2)]))
-    5
-    """
-
-    weights: Array
-    means: Array
-    roots: Array
-    df: Array | None = None
-
-    def __post_init__(self) -> None:
-        vars(self).update(vars(_with_rows(detached(self._arrays()))))
-
-    def _checked(self) -> "Mixtures":
-        """Check the shapes, and give every array an axis of rows."""
-        return _with_rows(self._arrays())
-
-    def _arrays(self) -> dict[str, Any]:
-        given = {name: getattr(self, name) for name in _FIELDS if name != "df" or self.df is not None}
-        return {name: inputs.as_array(name, value, in_place=True) for name, value in given.items()}
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def __getitem__(self, rows: Any) -> "Mixtures":
-        if isinstance(rows, int):
-            range(len(self))[rows]  # JAX clamps an index that is out of range; this raises.
-        rows = np.asarray(rows) if isinstance(rows, list) else rows
-        return jax.tree.map(lambda array: indexed(array, rows), self)._checked()
-
-
-def trusted_mixtures(weights: AnyArray, means: AnyArray, roots: AnyArray, df: AnyArray = None) -> Mixtures:
-    """Mixtures from arrays whose shapes need no check."""
-    return Mixtures.tree_unflatten(None, (weights, means, roots, df))
-
-
-def _with_rows(arrays: dict[str, Any]) -> Mixtures:
-    shapes = _full_shapes({name: array.shape for name, array in arrays.items()})
-    return trusted_mixtures(**{name: spread(array, shapes[name]) for name, array in arrays.items()})
-
-
-def _full_shapes(given: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
-    """Each array's shape once it has an axis of rows."""
-    if len(given["means"]) in (2, 3) and all(given["means"][-2:]):
-        components, outputs = given["means"][-2:]
-        of_one_row = {
-            "weights": (components,),
-            "means": (components, outputs),
-            "roots": (components, outputs, outputs),
-            "df": (components,),
-        }
-        rows = next((shape[0] for name, shape in given.items() if len(shape) > len(of_one_row[name])), 1)
-        full = {name: (rows, *of_one_row[name]) for name in given}
-        if all(shape in (full[name], of_one_row[name]) or (name, shape) == ("df", ()) for name, shape in given.items()):
-            return full
-    shapes = ", ".join(f"{name} {shape}" for name, shape in given.items())
-    raise ValueError(
-        f"The shapes are {shapes}. For q rows, K components and d outputs, give weights (q, K), means (q, K, d) and "
-        "roots (q, K, d, d). For independent outputs, put their deviations on the diagonal of each root."
-    )
+class MixtureArrays(NamedTuple):
+    weights: Array  # [q, K]
+    means: Array  # [q, K, d]
+    roots: Array  # [q, K, d, d], or [q, K, d, 1] for their diagonals
+    df: Array | None  # [q, K]
 
 
 class MixtureFaults(NamedTuple):
@@ -107,14 +38,6 @@ class MixtureFaults(NamedTuple):
     df: Array
 
 
-class _Whitening(NamedTuple):
-    """The whitening of one root R, finished or in progress."""
-
-    rows: Array  # [d, d]: P R, whose rows become orthonormal
-    matrix: Array  # P
-    lengths: Array  # [d]: of what each row of R adds to those before it
-
-
 class Components(NamedTuple):
     """One row's components, ready to be evaluated.
 
@@ -123,35 +46,34 @@ class Components(NamedTuple):
 
     weights: Array  # [K], which add up to 1
     means: Array  # [K, d]
-    roots: Array  # [K, d, d]
-    whitening: Array  # [K, d, d]: |P (y - mean)| is Mahalanobis' distance
+    roots: Array  # [K, d, d], or their diagonals [K, d, 1]
+    whitening: Whitening  # The length of `whitening(y - mean)` is Mahalanobis' distance.
     log_scale: Array  # [K]: log |det R|
     log_peak: Array  # [K]: the log of the weighted component's density at its mean
     df: Array | None
     faults: MixtureFaults
 
     @classmethod
-    def of(cls, row: Mixtures) -> "Components":
+    def of(cls, row: MixtureArrays) -> "Components":
         outputs = row.means.shape[1]
         dtype = row.means.dtype
         used = row.weights > 0
         relative = row.weights / row.weights.max()
         weights = relative / relative.sum()
         means = jnp.where(used[:, None], row.means, 0)
-        roots = jnp.where(used[:, None, None], row.roots, jnp.eye(outputs, dtype=dtype)[None])
+        identity = np.eye(outputs, dtype=dtype) if row.roots.shape[2] == outputs else np.ones((outputs, 1), dtype)
+        roots = jnp.where(used[:, None, None], row.roots, identity[None])
         df = None if row.df is None else jnp.where(used, row.df, 1)
 
-        units = jnp.abs(roots).max(axis=2)  # of each output, so that no square overflows
-        found = jax.vmap(_whiten)(roots / units[:, :, None])
-        log_scale = (jnp.log(found.lengths) + jnp.log(units)).sum(axis=1)
+        whitening, log_scale, is_singular = whiten(roots)
         log_peak = jnp.log(weights) - log_scale + _log_height(df, outputs)
         faults = MixtureFaults(
             weights=~((row.weights >= 0).all() & jnp.isfinite(weights).all()),
             means=~jnp.isfinite(means).all(),
-            roots=~(found.lengths > 4 * outputs * jnp.finfo(dtype).eps).all(),
+            roots=is_singular,
             df=jnp.bool_(False) if df is None else ~((df > 0) & (df < jnp.inf)).all(),
         )
-        return cls(weights, means, roots, found.matrix / units[:, None, :], log_scale, log_peak, df, faults)
+        return cls(weights, means, roots, whitening, log_scale, log_peak, df, faults)
 
     @property
     def outputs(self) -> int:
@@ -166,7 +88,7 @@ class Components(NamedTuple):
 
         One that overflows is infinite.
         """
-        squares = jnp.square(jnp.einsum("kij,pkj->pki", self.whitening, apart, precision="highest")).sum(axis=2)
+        squares = jnp.square(self.whitening(apart)).sum(axis=2)
         return jnp.where(jnp.isnan(squares), jnp.inf, squares)
 
     def log_density(self, squares: Float[Array, "p K"]) -> Float[Array, " p"]:
@@ -185,9 +107,14 @@ class Components(NamedTuple):
         fall = jnp.maximum(self.log_peak - level, 0)
         return 2 * fall if self.df is None else self.df * jnp.expm1(2 * fall / (self.df + self.outputs))
 
+    def moves(self, component: Array, steps: Float[Array, "p d"]) -> Float[Array, "p d"]:
+        """R step, for each step and the root of its component."""
+        roots = self.roots[component]
+        return (roots * steps[:, None, :]).sum(axis=2) if roots.shape[2] == self.outputs else roots[:, :, 0] * steps
+
     def around(self, component: Array, steps: Float[Array, "p d"]) -> Float[Array, "p K"]:
         """The square distances of the points mean + R step. Means are subtracted first, so no narrow one is blurred."""
-        moves = (self.roots[component] * steps[:, None, :]).sum(axis=2)
+        moves = self.moves(component, steps)
         return self.square_distances(self.means[component][:, None] - self.means[None] + moves[:, None])
 
     def typical_log_density(self) -> Float[Array, ""]:
@@ -221,25 +148,3 @@ def _log_height(df: Array | None, outputs: int) -> Array | float:
 def _stirling_rest(x: Array) -> Array:
     """log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2. From x = 8 on, it errs by under 1e-12."""
     return sum(factor * (1 / x) ** (2 * j + 1) for j, factor in enumerate(_STIRLING))  # type: ignore[return-value]
-
-
-def _whiten(root: Float[Array, "d d"]) -> _Whitening:
-    """Whiten a root by the modified method of Gram and Schmidt.
-
-    Unlike R R^T, that does not square the condition number.
-    """
-    index = jnp.arange(len(root), dtype=jnp.int32)
-
-    def step(j: Array, before: _Whitening) -> _Whitening:
-        length = jnp.sqrt(jnp.square(before.rows[j]).sum())
-        direction = before.rows[j] / length
-        along = jnp.where(index > j, (before.rows * direction[None]).sum(axis=1), 0)
-
-        def reduced(matrix: Array) -> Array:
-            own = matrix[j] / length
-            return (matrix - along[:, None] * own[None]).at[j].set(own)
-
-        return _Whitening(reduced(before.rows), reduced(before.matrix), before.lengths.at[j].set(length))
-
-    start = _Whitening(root, jnp.eye(len(root), dtype=root.dtype), jnp.zeros_like(root[0]))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(root)), step, start)

@@ -1,6 +1,6 @@
 """From ranks to intervals, for any score."""
 
-from cops_jax._core.level_sets.arithmetic import unscaled, unscaled_ends
+from cops_jax._core.level_sets.arithmetic import cast_toward, unscaled, unscaled_ends
 from cops_jax._core.level_sets.enclosure import (
     IN,
     OUT,
@@ -11,7 +11,7 @@ from cops_jax._core.level_sets.enclosure import (
     StripCounts,
     rank_among,
 )
-from cops_jax._core.level_sets.gaps import Gaps, Union, gaps_before
+from cops_jax._core.level_sets.gaps import Gaps, Union, cut_to, gaps_before
 from cops_jax._core.level_sets.refinement import NODES, level_sets
-from cops_jax._core.level_sets.sets import Sets, describe, digits_for, trusted_sets
+from cops_jax._core.level_sets.sets import Sets, both_ends, describe, digits_for, trusted_sets, with_bounds_moving
 from cops_jax._core.level_sets.spans import Spans, StripDecision, sets_on_spans

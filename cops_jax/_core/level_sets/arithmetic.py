@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import check_not_forked, detached, in_place, is_traced, to_device
+from cops_jax._base import check_not_forked, constant, detached, in_place, is_traced, to_device
 from cops_jax._base.inputs import AnyArray, ArrayLike, as_array, float_dtype
 
 _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -31,9 +31,11 @@ def combine(lower: AnyArray, upper: AnyArray, operation: str, other: ArrayLike) 
     arrays = [lower] if type(other) in (int, float) else [lower, value]
     on_device = any(isinstance(array, jax.Array) for array in arrays)
     dtype = float_dtype(*arrays) if on_device else np.result_type(*arrays, np.float32)
-    least = _cast(value, dtype, -1)
-    most = _cast(value, dtype, 1)
-    return in_place(_combine, _cast(lower, dtype, -1), _cast(upper, dtype, 1), least, most, operation=operation)
+    least = cast_toward(value, dtype, -1)
+    most = cast_toward(value, dtype, 1)
+    return in_place(
+        _combine, cast_toward(lower, dtype, -1), cast_toward(upper, dtype, 1), least, most, operation=operation
+    )
 
 
 def _as_operand(other: ArrayLike, shape: tuple[int, ...], operation: str) -> AnyArray:
@@ -51,7 +53,7 @@ def _as_operand(other: ArrayLike, shape: tuple[int, ...], operation: str) -> Any
     return to_device(value) if isinstance(other, jax.Array) and not isinstance(value, jax.Array) else value
 
 
-def _cast(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
+def cast_toward(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
     """The values in this dtype, rounded toward one side."""
     if values.dtype == dtype:
         return values
@@ -59,7 +61,11 @@ def _cast(values: AnyArray, dtype: np.dtype, side: int) -> AnyArray:
         cast = values.astype(dtype)
     xp = jnp if isinstance(cast, jax.Array) else np
     inward = cast.astype(values.dtype) < values if side > 0 else cast.astype(values.dtype) > values
-    return xp.where(inward, xp.nextafter(cast, dtype.type(side * np.inf)), cast)
+    if not is_traced(cast):
+        return xp.where(inward, xp.nextafter(cast, dtype.type(side * np.inf)), cast)
+    fixed = constant(cast)  # `nextafter` has no derivative.
+    moved = jnp.nextafter(fixed, dtype.type(side * np.inf)) + jnp.where(jnp.isfinite(cast), cast - fixed, 0)
+    return jnp.where(inward, moved, cast)
 
 
 def _combine(
@@ -146,8 +152,8 @@ def united(*parts: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         ) from None
     on_device = isinstance(lower, jax.Array) or isinstance(other_lower, jax.Array)
     dtype = float_dtype(lower, other_lower) if on_device else np.result_type(lower, other_lower)
-    lows = (_cast(ends, dtype, -1) for ends in (lower, other_lower))
-    highs = (_cast(ends, dtype, 1) for ends in (upper, other_upper))
+    lows = (cast_toward(ends, dtype, -1) for ends in (lower, other_lower))
+    highs = (cast_toward(ends, dtype, 1) for ends in (upper, other_upper))
     return in_place(_united, *lows, *highs, merged, other_merged)
 
 
@@ -180,8 +186,8 @@ def mapped(lower: AnyArray, upper: AnyArray, function: Callable[[AnyArray], AnyA
 
     low = at(lower)
     if low.dtype.itemsize < lower.dtype.itemsize:  # The function rounds its argument, so we do that first.
-        upper = _cast(upper, low.dtype, 1)
-        low = at(_cast(lower, low.dtype, -1))
+        upper = cast_toward(upper, low.dtype, 1)
+        low = at(cast_toward(lower, low.dtype, -1))
     low, high, decreasing = in_place(_image, low, at(upper), real)
     if not is_traced(decreasing) and jax.device_get(decreasing):
         raise ValueError("map needs an increasing function. For a decreasing f, use -sets.map(lambda y: -f(y)).")

@@ -1,5 +1,6 @@
 """A union of any number of intervals in fixed memory. Only its widest gaps are kept: closing one adds to a set."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, count, take
+from cops_jax._base import Bool, Float, count, differentiable_program, take
+from cops_jax._core.level_sets.arithmetic import cast_toward, in_order
 from cops_jax._core.level_sets.sets import Sets, trusted_sets
 
 
@@ -76,3 +78,28 @@ class Union(NamedTuple):
         left, lower = lax.sort((self.gaps.left, self.gaps.right), num_keys=1)
         upper = jnp.minimum(jnp.append(left[1:], self.end), self.end)
         return trusted_sets(lower, jnp.where(lower < jnp.inf, upper, -jnp.inf), self.n_intervals > len(lower))
+
+
+@differentiable_program
+def cut_to(sets: Sets, threshold: Float[Array, " #q"], bounds: Array, *, max_intervals: int) -> Sets:
+    """Sets [q, ...] within bounds [2] or [2, d], in so many intervals at most. An infinite threshold keeps all y."""
+    shape = sets.merged.shape
+    is_per_output = bounds.ndim == 2 and bounds.shape[1] == math.prod(shape[1:])
+    of_outputs = shape[1:] if is_per_output else (1,) * len(shape[1:])
+    low = cast_toward(bounds[0] if is_per_output else bounds[0].min(), sets.lower.dtype, -1).reshape(1, *of_outputs, 1)
+    high = cast_toward(bounds[1] if is_per_output else bounds[1].max(), sets.lower.dtype, 1).reshape(1, *of_outputs, 1)
+    is_whole = (threshold == jnp.inf).reshape(-1, *(1,) * len(shape))
+    is_first = (np.arange(sets.lower.shape[-1]) == 0).reshape(*(1,) * len(shape), -1)
+    lower = jnp.where(is_whole, jnp.where(is_first, low, jnp.inf), jnp.where(sets.lower < low, low, sets.lower))
+    upper = jnp.where(is_whole, jnp.where(is_first, high, -jnp.inf), jnp.where(sets.upper > high, high, sets.upper))
+    lower, upper = in_order(jnp, lower, upper)
+    if lower.shape[-1] <= max_intervals:
+        return trusted_sets(lower, upper, sets.merged)
+
+    def in_fewer(lower: Array, upper: Array) -> Sets:
+        return Union.of_intervals(lower, upper, lower <= upper, max_intervals).as_sets()
+
+    fewer = jax.vmap(in_fewer)(*(side.reshape(-1, side.shape[-1]) for side in (lower, upper)))
+    return trusted_sets(
+        fewer.lower.reshape(*shape, -1), fewer.upper.reshape(*shape, -1), fewer.merged.reshape(shape) | sets.merged
+    )

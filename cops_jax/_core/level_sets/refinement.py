@@ -19,7 +19,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from cops_jax._base import AnyArray, Bool, Float, Int, any_of, anywhere, current_plan, take, take_rows, update_where
+from cops_jax._base import (
+    AnyArray,
+    Bool,
+    Float,
+    Int,
+    any_of,
+    anywhere,
+    current_plan,
+    take,
+    take_rows,
+    update_where,
+    while_loop,
+)
 from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED, RankTest
 from cops_jax._core.level_sets.gaps import Union
 from cops_jax._core.level_sets.sets import Sets
@@ -124,7 +136,7 @@ def level_sets(
         found = jax.vmap(search.collect)(rounds._replace(runs=refined.runs), refined.limit, progress.found)
         return _Progress(rounds.window._replace(done=refined.limit), found)
 
-    progress = lax.while_loop(any_busy, advance, jax.vmap(search.begin)(queries, searched, whole))
+    progress = while_loop(any_busy, advance, jax.vmap(search.begin)(queries, searched, whole))
     return jax.vmap(Union.as_sets)(progress.found)
 
 
@@ -213,7 +225,7 @@ def _refine(test_of: Callable[[Any], RankTest], queries: Any, rounds: _Round, ti
         return anywhere(any_of(_state(refined.runs) == UNDECIDED))
 
     first = _Refined(rounds.runs, jnp.full(n_sets, end, jnp.int32), jnp.int32(panel_length(dtype) // STRIPS))
-    return lax.while_loop(any_undecided, cut, first)
+    return while_loop(any_undecided, cut, first)
 
 
 def _join(places: Int[Array, "q s"], states: Int[Array, "q s"], end: int) -> Int[Array, "q s"]:

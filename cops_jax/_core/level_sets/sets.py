@@ -7,12 +7,13 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import FieldsAsLeaves, in_place, indexed, to_numpy
-from cops_jax._base.inputs import AnyArray, ArrayLike, as_array, is_traced
-from cops_jax._core.level_sets.arithmetic import as_ends, combine, mapped, united
+from cops_jax._base import FieldsAsLeaves, in_place, indexed, to_device, to_numpy
+from cops_jax._base.inputs import AnyArray, ArrayLike, as_array, float_dtype, is_traced, reject_rows
+from cops_jax._core.level_sets.arithmetic import as_ends, cast_toward, combine, mapped, united
 
 _FIELDS = "lower", "upper", "merged"
 
@@ -45,6 +46,36 @@ class Sets(FieldsAsLeaves):
     def __post_init__(self) -> None:
         if all(hasattr(ends, "__array__") or type(ends) in (list, tuple) for ends in (self.lower, self.upper)):
             vars(self).update(zip(_FIELDS, as_ends(self.lower, self.upper, self.merged), strict=True))
+
+    @classmethod
+    def between(cls, lower: ArrayLike, upper: ArrayLike) -> "Sets":
+        """One interval for each row, which is empty where lower > upper.
+
+        The ends broadcast, so either may be one number, such as -inf. With ends [q, ...], each entry gets a set.
+        NaN is an error, or under tracing gives the whole line.
+
+        >>> Sets.between([0.0, 2.0], 1.0).length.tolist()
+        [1.0, 0.0]
+        """
+        given = {"lower": lower, "upper": upper}
+        ends = {name: as_array(name, value, in_place=True) for name, value in given.items()}
+        try:
+            np.broadcast_shapes(ends["lower"].shape, ends["upper"].shape)
+        except ValueError:
+            shapes = f"lower has shape {ends['lower'].shape} and upper {ends['upper'].shape}"
+            raise ValueError(f"{shapes}. Give both the same shape, or one number for either.") from None
+        for name, end in ends.items():
+            if not is_traced(end):
+                is_nan = np.atleast_1d(to_numpy(in_place(_is_nan, end)))
+                cure = "For an empty set give lower > upper, and for no end an infinite one."
+                reject_rows(is_nan, None, is_nan, f"{name} is NaN at row {{row}}, counting from 0. {cure}")
+        arrays = [ends[name] for name, value in given.items() if type(value) not in (int, float)]
+        on_device = is_traced(ends) or any(isinstance(value, Array) for value in given.values())
+        dtype = float_dtype(*arrays) if on_device else np.result_type(*arrays or [float], np.float32)
+        sets = trusted_sets(
+            *in_place(_between, cast_toward(ends["lower"], dtype, -1), cast_toward(ends["upper"], dtype, 1))
+        )
+        return to_device(sets) if on_device and isinstance(sets.lower, np.ndarray) else sets
 
     @property
     def count(self) -> Array:
@@ -137,6 +168,19 @@ class Sets(FieldsAsLeaves):
         return listing(to_numpy(self.lower), to_numpy(self.upper), to_numpy(self.merged))
 
 
+def _is_nan(xp: ModuleType, values: AnyArray) -> AnyArray:
+    return xp.isnan(values)
+
+
+def _between(xp: ModuleType, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    lower, upper = xp.broadcast_arrays(lower, upper)
+    is_unknown = xp.isnan(lower) | xp.isnan(upper)
+    is_empty = (lower > upper) | (lower == xp.inf) | (upper == -xp.inf)
+    lower = xp.where(is_unknown, -xp.inf, xp.where(is_empty, xp.inf, lower))
+    upper = xp.where(is_unknown, xp.inf, xp.where(is_empty, -xp.inf, upper))
+    return lower[..., None], upper[..., None], xp.zeros_like(lower, bool)
+
+
 def _count(xp: ModuleType, lower: AnyArray, upper: AnyArray) -> AnyArray:
     return xp.sum(lower <= upper, axis=-1)
 
@@ -157,6 +201,19 @@ def _contains(xp: ModuleType, lower: AnyArray, upper: AnyArray, y: AnyArray) -> 
 def trusted_sets(lower: AnyArray, upper: AnyArray, merged: AnyArray) -> Sets:
     """Sets from arrays that are already laid out as the class describes."""
     return Sets.tree_unflatten(None, (lower, upper, merged))
+
+
+def both_ends(sets: Sets) -> Array:
+    """[..., 2 max_intervals] Each set's lower ends, and then its upper ones."""
+    return jnp.concatenate([sets.lower, sets.upper], axis=-1)
+
+
+def with_bounds_moving(sets: Sets, moves: Array, bounds: Array, d_bounds: Array) -> Sets:
+    """The tangent of sets, from that of `both_ends`. An end at a bound moves with it, and an infinite one stays."""
+    ends = both_ends(sets)
+    moves = jnp.where(ends == bounds[0], d_bounds[0], jnp.where(ends == bounds[1], d_bounds[1], moves))
+    lower, upper = jnp.split(jnp.where(jnp.isfinite(ends), moves, 0), 2, axis=-1)
+    return trusted_sets(lower, upper, sets.merged)
 
 
 def listing(lower: np.ndarray, upper: np.ndarray, merged: np.ndarray) -> str:

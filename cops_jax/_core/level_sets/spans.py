@@ -23,10 +23,12 @@ from cops_jax._base import (
     Packed,
     anywhere,
     current_plan,
+    fori_loop,
     scatter,
     shifted,
     take,
     take_columns,
+    while_loop,
 )
 from cops_jax._core.level_sets.enclosure import IN, OUT, UNDECIDED
 from cops_jax._core.level_sets.sets import Sets, trusted_sets
@@ -121,13 +123,13 @@ def sets_on_spans(
         if plan.cuts == 1:
             stack = search.cut(stack)
         else:
-            stack = lax.fori_loop(0, plan.cuts, lambda _, stack: search.cut(stack), stack)
+            stack = fori_loop(0, plan.cuts, lambda _, stack: search.cut(stack), stack)
         stack, gaps = search.take_gaps(stack)
         return stack, _keep_widest(widest, gaps)
 
     max_gaps = max_intervals + 1  # with the two outside
     none = _Widest(jnp.full((n_bins, max_gaps, 2), jnp.inf, spans.y.dtype), jnp.zeros(n_bins, jnp.int32))
-    _, widest = lax.while_loop(is_busy, one_round, (search.begin(state, stops_short, spans.low < spans.high), none))
+    _, widest = while_loop(is_busy, one_round, (search.begin(state, stops_short, spans.low < spans.high), none))
     ends = lax.sort(widest.ends, 1, is_stable=False)  # Gaps do not overlap, so both ends sort alike.
     lower = ends[:, :-1, 1]
     upper = jnp.where(lower < jnp.inf, ends[:, 1:, 0], -jnp.inf)

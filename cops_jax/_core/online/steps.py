@@ -15,9 +15,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cops_jax._base import Float, heavy_program, take_rows
+from cops_jax._base import Float, heavy_program, scan, take_rows
 from cops_jax._core.level_sets import Sets, trusted_sets
 from cops_jax._core.online.density import Extremes, Step, level_set, similarity
 from cops_jax._core.online.errors import ExpectedError
@@ -158,5 +158,5 @@ def replay(
 
     _, blank = jax.eval_shape(issue, state, x[0], forecast[0])
     tickets = jax.tree.map(lambda leaf: jnp.zeros((horizon, *leaf.shape), leaf.dtype), blank)
-    end, sets = lax.scan(step, _Running(state, tickets), (places, x, forecast, arriving))
+    end, sets = scan(step, _Running(state, tickets), (places, x, forecast, arriving))
     return jax.tree.map(lambda leaf: leaf[: len(y)], sets), end.state

@@ -7,6 +7,7 @@ Each score comes down to one comparison per row i. A candidate y *beats* that ro
 and it is a member of the set if the rows that it beats weigh enough.
 """
 
+from cops_jax._core.ranks.confidence import confident_rank
 from cops_jax._core.ranks.ranking import AugmentedScores, RankedRows, Ranking, Shortlist
 from cops_jax._core.ranks.rule import Beaten, fewest_rows, p_value, required_rank
 from cops_jax._core.ranks.weights import Magnitudes, Weights, effective_rows, is_positive, is_weight, relative_weights

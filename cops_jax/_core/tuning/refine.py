@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from cops_jax._base import scan
 
 _ROWS = 1024
 _RATE = 0.15
@@ -52,6 +54,6 @@ def refine(x: Array, y: Array, used: Array, h: Array, x_h: Array, resolution: Ar
         return _Descent(logs, state), None
 
     start = jnp.zeros_like(lowest)
-    descent, _ = lax.scan(step, _Descent(start, optimiser.init(start)), length=steps)
+    descent, _ = scan(step, _Descent(start, optimiser.init(start)), length=steps)
     factors = jnp.exp(descent.logs)
     return h * factors[0], x_h * factors[1:]

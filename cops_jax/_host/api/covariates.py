@@ -13,11 +13,22 @@ from cops_jax._base import inputs, padded_queries, resized
 from cops_jax._base.inputs import AnyArray, ArrayLike, Clock, Codes, Names
 from cops_jax._core.bands import Band, Boxes, Labels, NewRows, Partition, Whole
 from cops_jax._core.learned import LearnedBand
+from cops_jax._core.scores import Ranks
 from cops_jax._host.api.notices import note_dependence
 
-AnyBand: TypeAlias = Band | LearnedBand
-B = TypeVar("B", Band, LearnedBand)
+AnyBand: TypeAlias = Band | Ranks
+B = TypeVar("B", Band, Ranks)
 
+_SOURCES: dict[type, str] = {
+    Band: "a Band from fit, or the .band of tune's result",
+    LearnedBand: "a band from learned.fit",
+    Ranks: "ranks from scores.fit",
+}
+_HOW_TO_ASK: dict[type, str] = {
+    Band: "This band is from cops_jax.fit. Ask it with cops_jax.predict or cops_jax.p_values.",
+    LearnedBand: "This band is from cops_jax.learned.fit. Ask it with cops_jax.learned.predict or its p_values.",
+    Ranks: "These ranks are from cops_jax.scores.fit. Ask them with cops_jax.scores.threshold or its p_values.",
+}
 _LIKE_A_VALUE = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?|\d+([-/.])\d+\2\d+.*|\d{4}-\d\d")
 
 
@@ -101,16 +112,14 @@ def check_partition(partition: object) -> None:
 
 def check_band(band: object, kind: type = Band) -> None:
     """Refuse anything but one band of this kind, in the precision that it was fitted in."""
-    if not isinstance(band, Band | LearnedBand):
-        source = "a Band from fit, or the .band of tune's result" if kind is Band else "a band from learned.fit"
-        raise TypeError(f"Expected {source}; got {type(band).__name__}.")
+    if not isinstance(band, Band | Ranks):
+        raise TypeError(f"Expected {_SOURCES[kind]}; got {type(band).__name__}.")
     if not isinstance(band, kind):
-        module = "cops_jax.learned" if kind is Band else "cops_jax"
-        raise TypeError(f"This band is from {module}.fit. Ask it with {module}.predict or {module}.p_values.")
-    assert isinstance(band, Band | LearnedBand)
+        raise TypeError(_HOW_TO_ASK[type(band)])
+    assert isinstance(band, Band | Ranks)
     if band.counts.ndim != 1:
         raise ValueError("This is a batch of bands. Use it inside jax.vmap, or pick one with jax.tree.map.")
-    if band._float64 and jax.dtypes.canonicalize_dtype(band.bounds.dtype) != np.float64:
+    if band._float64 and jax.dtypes.canonicalize_dtype(band._dtype) != np.float64:
         raise ValueError(f"This band was fitted in float64, which is off here. First {inputs.X64_CURE}.")
 
 
@@ -156,6 +165,6 @@ def new_rows(
         raise ValueError("This band was fitted without weights. Pass weights= to fit or tune as well, or to neither.")
     if key is not None:
         inputs.check_key(key)
-    weights = inputs.as_weights(weights, len(x), band.bounds.dtype)
+    weights = inputs.as_weights(weights, len(x), band._dtype)
     padded = padded_queries(x, band, weights, key, *others, **padding)
     return NewRows(padded, resized(weights, len(padded)), key=key)

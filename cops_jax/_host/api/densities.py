@@ -1,96 +1,208 @@
-"""Curves, mixtures and their y as the user gives them: checked, and in the working precision."""
+"""What `learned` asks of a density, and how it gets that from one that has only `score` and `sets`."""
 
+import dataclasses
 import warnings
+from collections.abc import Callable, Mapping, Sized
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from cops_jax._base import in_place, inputs, padded_size, resized
+from cops_jax._base import in_place, inputs, padded_size, resized, spread, stack, to_device
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import Boxes, Labels, Partition
-from cops_jax._core.learned import Curves, Faults, Mixtures, faults, mixture_faults, trusted_curves
+from cops_jax._core.level_sets import Sets, cut_to
+from cops_jax._host.api.regions import Regions
+from cops_jax._host.api.scores import as_scores
 
-_CURVE_CURES = Faults(
-    nodes="has nodes that are out of order or not finite. Sort them, and the values with them.",
-    not_finite="has a value that is NaN or infinite. If it is the exp of a log density, subtract each row's largest.",
-    negative="has a negative value. Give the density itself, not its logarithm or logits.",
-    no_area="is all zero, or has no width. Let its nodes reach the y at which the density is positive.",
-)
+T = TypeVar("T")
+S = TypeVar("S", covariant=True)
 
-_MIXTURE_CURES = {
-    "weights": "has weights that are negative, not finite or all zero. Give the weights themselves, not their logits.",
-    "means": "has a mean that is NaN or infinite. Give that component the weight 0, or mend it.",
-    "roots": "has a root that is singular or not finite. Add a little to the diagonal of its covariance.",
-    "df": "has degrees of freedom that are not positive and finite. For normal components, leave out df.",
-}
-
+_ROUNDING_OF_ENDS = 4  # floats, by which a threshold is raised so that centre + threshold still reaches a tied y
 _FEWEST_ROWS = 20
-_FEWEST_DRAWS = 50  # to tell by whether they follow the curves
+_FEWEST_DRAWS = 50  # to tell by whether they follow the density
 _MOST_ROWS = 200
 
 
-def as_curves(density: Curves, dtype: np.dtype, mask: AnyArray) -> Curves:
-    """The curves in this dtype. Those that are concrete must be sound."""
-    values = density.values
-    if values.dtype.kind == "f" and (values.dtype.itemsize > dtype.itemsize or _has_faint_row(values)):
-        values = in_place(_near_one, values)
-    with np.errstate(over="ignore"):
-        curves = trusted_curves(inputs.as_floats(density.nodes, dtype), inputs.as_floats(values, dtype))
-    if not inputs.is_traced(curves, mask) and len(curves):
-        found = jax.device_get(in_place(faults, curves.nodes, curves.values))
-        for is_faulty, cure in zip(found, _CURVE_CURES, strict=True):
-            if not inputs.is_traced(is_faulty):
-                inputs.reject_rows(is_faulty, mask, is_faulty, "The curve at row {row}, counting from 0, " + cure)
-    return curves
+class Density(Protocol[S]):
+    """A model's answer for q rows. Any pytree with these two methods is one; it need not inherit from this class."""
+
+    def score(self, y: Any) -> Array:
+        """[q] How strange each row's y is. Larger is stranger, inf is allowed, and NaN is bad input."""
+
+    def sets(self, threshold: Any) -> S:
+        """All y whose score is up to each row's threshold [q], which may be inf. Usually these are `Sets`."""
 
 
-def _has_faint_row(values: AnyArray) -> bool:
-    """Whether a curve on the host is so low that a device would read much of it as 0."""
-    return isinstance(values, np.ndarray) and bool((values.max(axis=1) < np.finfo(values.dtype).tiny ** 0.5).any())
+class FullDensity(Protocol):
+    """A density that also allows for its own rounding, skips masked rows and keeps to bounds."""
+
+    @property
+    def _worst_score(self) -> float:
+        """The threshold from which every y is a member."""
+
+    def _checked(self) -> "FullDensity":
+        """Check the shapes, and give back the axis of rows that `vmap` may have taken off."""
+
+    def _rows(self) -> int | None:
+        """How many rows there are, if that is known."""
+
+    def _check_outputs(self, outputs: int | None) -> None:
+        """Refuse a band whose y had so many columns, where None is a vector."""
+
+    def _as_y(self, y: ArrayLike) -> AnyArray:
+        """y in the shape that is scored."""
+
+    def _scores(self, y: AnyArray, mask: AnyArray) -> AnyArray:
+        """The scores of rows that are to be ranked."""
+
+    def _ties(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The least and the largest score that ties with each candidate's."""
+
+    def _sets(self, thresholds: AnyArray, bounds: AnyArray, max_intervals: int) -> Any:
+        """The sets within the bounds, for thresholds [q] or [alphas, q]."""
+
+    def _misfit(self, rows: np.ndarray, y: np.ndarray) -> float:
+        """Kolmogorov's distance of some rows' y from being draws of their densities; NaN if that is not known."""
 
 
-def _near_one(xp: ModuleType, values: AnyArray) -> AnyArray:
-    """Multiply each row by a power of two, which brings its peak near 1 and changes no score."""
-    _, exponent = xp.frexp(values.max(axis=1, keepdims=True))
-    return xp.ldexp(values, -exponent)
+def as_density(density: Any) -> FullDensity:
+    """A density in full. A subclass or a wrapper of a full one is asked through its own two methods."""
+    if "_ties" in vars(type(density)):
+        return density._checked()
+    if not all(callable(getattr(density, name, None)) for name in ("score", "sets")):
+        raise TypeError(
+            "density must be learned.Curves(nodes, values), for several outputs learned.Mixtures(weights, means, "
+            f"roots), or have the methods score(y) and sets(threshold); got {type(density).__name__}."
+        )
+    return _OwnDensity(density)
 
 
-def padded_curves(curves: Curves, rows: int) -> Curves:
-    nodes = curves.nodes if curves.nodes.ndim == 1 else resized(curves.nodes, rows)
-    return trusted_curves(nodes, resized(curves.values, rows))
+@dataclasses.dataclass(frozen=True)
+class _OwnDensity:
+    """A user's density. Nothing is known of its arrays, so it is called as it stands, on rows that are not padded."""
+
+    density: Density[Any]
+    _worst_score = np.inf
+
+    def _checked(self) -> "_OwnDensity":
+        return self
+
+    def _rows(self) -> int | None:
+        is_record = isinstance(self.density, tuple | Mapping)  # Its length is that of its fields.
+        return len(self.density) if isinstance(self.density, Sized) and not is_record else None
+
+    def _check_outputs(self, outputs: int | None) -> None:
+        pass
+
+    def _as_y(self, y: ArrayLike) -> AnyArray:
+        array = inputs.as_array("y", y, in_place=True)
+        return array if array.ndim else array.reshape(1)
+
+    def _scores(self, y: AnyArray, mask: AnyArray) -> AnyArray:
+        scores = inputs.as_array("density.score(y)", self.density.score(to_device(y)), in_place=True)
+        if scores.shape != y.shape[:1] and (scores.shape, len(y)) != ((), 1):
+            raise ValueError(
+                f"density.score(y) has shape {scores.shape} for y of shape {y.shape}. Give one score for each row: "
+                "reduce the other axes, as by their largest, or rank each entry with cops_jax.scores."
+            )
+        return as_scores("density.score(y)", scores.reshape(-1), y.dtype, mask, may_blur=True)
+
+    def _ties(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        scores = self._scores(y, None)
+        return scores, scores
+
+    def _sets(self, thresholds: AnyArray, bounds: AnyArray, max_intervals: int) -> Any:
+        def at(threshold: AnyArray) -> Any:
+            return _within(self.density.sets(in_place(_raised, threshold)), threshold, bounds, max_intervals)
+
+        return for_each_alpha(at, thresholds)
+
+    def _misfit(self, rows: np.ndarray, y: np.ndarray) -> float:
+        return np.nan
 
 
-def as_mixtures(density: Mixtures, dtype: np.dtype, mask: AnyArray) -> Mixtures:
-    """The mixtures in this dtype. Those that are concrete must be sound."""
-    with np.errstate(over="ignore"):
-        mixtures = jax.tree.map(lambda array: inputs.as_floats(array, dtype), density)
-    if not inputs.is_traced(mixtures, mask) and len(mixtures):
-        found = mixture_faults(resized(mixtures, padded_size(len(mixtures))))
-        if not inputs.is_traced(found):
-            for name, is_faulty in jax.device_get(found)._asdict().items():
-                message = "The mixture at row {row}, counting from 0, " + _MIXTURE_CURES[name]
-                inputs.reject_rows(is_faulty[: len(mixtures)], mask, is_faulty, message)
-    return mixtures
+def _raised(xp: ModuleType, threshold: AnyArray) -> AnyArray:
+    step = _ROUNDING_OF_ENDS * float(xp.finfo(threshold.dtype).eps)
+    return xp.where(threshold > 0, threshold * (1 + step), threshold * (1 - step))
 
 
-def as_points(y: ArrayLike, outputs: int) -> AnyArray:
-    """y [n, d]. A vector is one row, unless there is only one output."""
-    points = inputs.as_array("y", y, in_place=True)
-    if points.ndim < 2 and (outputs == 1 or points.shape == (outputs,)):
-        return points.reshape(-1, outputs)
-    if points.ndim != 2 or points.shape[1] != outputs:
-        raise ValueError(f"y has shape {points.shape}, but the mixtures have {outputs} outputs. Give (n, {outputs}).")
-    return points
+def _within(found: Any, threshold: AnyArray, bounds: AnyArray, max_intervals: int) -> Any:
+    """What a user's `sets` gave, cut to the bounds. With an infinite threshold, `Sets` are all y within them."""
+    if isinstance(found, Sets):
+        shape = found.merged.shape
+        if shape[:1] != threshold.shape and threshold.shape != (1,):
+            raise ValueError(
+                f"density.sets gave sets of shape {shape} for {len(threshold):,} threshold(s). Give x a row for each "
+                "row of the density."
+            )
+        return cut_to(found, threshold, bounds, max_intervals=max_intervals)
+    if isinstance(found, Regions) and bounds.shape == found.bounds.shape[-2:]:
+        return dataclasses.replace(found, bounds=in_place(_narrower, found.bounds, bounds))
+    return found  # It holds all members, and is of a type that only its maker can cut.
+
+
+def _narrower(xp: ModuleType, own: AnyArray, bounds: AnyArray) -> AnyArray:
+    return own.clip(*(xp.broadcast_to(side, own.shape) for side in bounds))
+
+
+def as_thresholds(threshold: ArrayLike, rows: int) -> AnyArray:
+    """Thresholds [q] or [alphas, q] for so many rows, rounded up to the precision that they are used in."""
+    array = inputs.as_array("threshold", threshold, in_place=True)
+    if array.ndim > 2 or array.shape[-1:] not in ((), (1,), (rows,)):
+        raise ValueError(f"threshold has shape {array.shape}. Give one number, or one for each of the {rows:,} rows.")
+    rounded = as_scores("threshold", array.reshape(array.shape or 1), inputs.float_dtype(array), may_blur=True)
+    return spread(rounded, (*array.shape[:-1], rows))
+
+
+def for_each_alpha(solve: Callable[[AnyArray], T], thresholds: AnyArray) -> T:
+    """`solve` for thresholds [q], or its stacked results for [alphas, q]."""
+    if thresholds.ndim == 1:
+        return solve(thresholds)
+    if inputs.is_traced(thresholds):
+        return jax.lax.map(solve, thresholds)
+    return stack([solve(own) for own in in_place(_rows_of, thresholds)])
+
+
+def _rows_of(_: ModuleType, matrix: AnyArray) -> list[AnyArray]:
+    return list(matrix)
+
+
+def padded_rows(arrays: T, *others: Any) -> T:
+    """Arrays with a row for each density, padded to one of a few sizes unless they or the `others` are traced."""
+    rows = len(jax.tree.leaves(arrays)[0])
+    return resized(arrays, max(rows, 1) if inputs.is_traced(arrays, others) else padded_size(rows))
+
+
+def check_length(kind: str, densities: int, name: str, rows: int) -> None:
+    if densities != rows:
+        raise ValueError(
+            f"There are {densities:,} {kind}(s), but {name} has {rows:,} row(s). Give one {kind} for each row. "
+            "To share one, repeat it with broadcast_to."
+        )
+
+
+def refuse_other_kind(fitted: int | None, asked: int | None) -> None:
+    """Refuse a density of another number of outputs than a band's, where None is a curve's."""
+
+    def kind(outputs: int | None) -> str:
+        return "Curves" if outputs is None else f"Mixtures of {outputs} output(s)"
+
+    if fitted != asked:
+        raise ValueError(
+            f"This band was fitted on {kind(fitted)}, not {kind(asked)}. Ask it with densities from the same model."
+        )
 
 
 def as_output_bounds(bounds: Any, y: AnyArray, mask: AnyArray) -> AnyArray:
     """[2, d] from a pair (low, high), of which each is None, one number for all outputs, or one for each."""
+    if bounds is None:
+        return np.array([[-np.inf], [np.inf]], inputs.float_dtype(y)).repeat(y.shape[1], axis=1)
     outputs = y.shape[1]
-    pair = (None, None) if bounds is None else bounds
-    sides = [_for_each(side, outputs) for side in pair] if hasattr(pair, "__len__") else []
+    sides = [_for_each(side, outputs) for side in bounds] if hasattr(bounds, "__len__") else []
     if [len(side) for side in sides] != [outputs, outputs]:
         raise ValueError(f"bounds must be a pair (low, high), each None, one number or {outputs}; got {bounds}.")
     found = [inputs.as_bounds(ends, y[:, j], mask) for j, ends in enumerate(zip(*sides, strict=True))]
@@ -101,28 +213,25 @@ def _for_each(side: Any, outputs: int) -> list[Any]:
     return list(side) if isinstance(side, list | tuple) or np.ndim(side) else [side] * outputs
 
 
-def warn_if_swapped(density: Any, y: AnyArray, x: AnyArray, partition: Partition, mask: AnyArray = None) -> None:
+def warn_if_swapped(
+    density: FullDensity, y: AnyArray, x: AnyArray, partition: Partition, mask: AnyArray = None
+) -> None:
     """Warn if x and y seem to have changed places.
 
     `learned` takes y first, since its x is optional, and `cops_jax` x.
     """
     holds_numbers = not (partition._codes or isinstance(partition, Labels))
-    if inputs.is_traced(density, y, x, partition, mask) or not holds_numbers or y.size != x.size:
+    if inputs.is_traced(y, x, partition, mask) or not holds_numbers or y.size != x.size:
         return
     rows = inputs.some_rows(len(y), mask, _MOST_ROWS)
     if len(rows) < _FEWEST_ROWS:
         return
     x = inputs.rows_on_host(x, rows)
     y = inputs.rows_on_host(y, rows)
+    by_chance = 1.63 / np.sqrt(len(rows))  # True draws pass this once in 100 times.
     if isinstance(partition, Boxes) and _share_beyond(partition, x) > 0.5 > _share_beyond(partition, y):
         sign = "Most x lie far beyond the partition's edges, while y lies among them"
-    elif isinstance(density, Curves) and len(rows) >= _FEWEST_DRAWS:
-        is_shared = density.nodes.ndim == 1
-        nodes = jax.device_get(density.nodes)[None] if is_shared else inputs.rows_on_host(density.nodes, rows)
-        values = inputs.rows_on_host(density.values, rows)
-        by_chance = 1.63 / np.sqrt(len(rows))  # True draws pass this once in 100 times.
-        if not _misfit(nodes, values, x) < by_chance < _misfit(nodes, values, y) - 0.1:
-            return
+    elif len(rows) >= _FEWEST_DRAWS and density._misfit(rows, x) < by_chance < density._misfit(rows, y) - 0.1:
         sign = "x looks like a draw from each row's curve, while y does not"
     else:
         return
@@ -138,13 +247,3 @@ def _share_beyond(boxes: Boxes, x: np.ndarray) -> float:
             width = np.diff(edges).max()
             beyond |= (column < edges[0] - width) | (column > edges[-1] + width)
     return float(beyond.mean())
-
-
-def _misfit(nodes: np.ndarray, values: np.ndarray, y: np.ndarray) -> float:
-    """Kolmogorov's distance from the uniform law, of the share of each curve's area that lies below its y [n, 1]."""
-    with np.errstate(all="ignore"):
-        widths = np.diff(nodes)
-        areas = widths * (values[:, :-1] + values[:, 1:])
-        passed = np.nan_to_num((y - nodes[:, :-1]) / widths).clip(0, 1)
-        shares = np.sort((passed * areas).sum(axis=1) / areas.sum(axis=1))
-    return float(np.abs(shares - (np.arange(len(y)) + 0.5) / len(y)).max())

@@ -94,12 +94,17 @@ def check_rows(
     """Refuse unknown labels, and values that the working precision would blur."""
     dtype = inputs.float_dtype(y)
     inputs.check_precision("y", y, dtype, mask, detail=None if h is None else h.min())
+    check_x(x, mask, partition)
+    if score != "local":
+        inputs.check_precision("x", x, dtype, mask, detail=x_h)
+
+
+def check_x(x: AnyArray, mask: AnyArray, partition: Partition) -> None:
+    """Refuse unknown labels, and x that the working precision would move to other bins."""
     if isinstance(partition, Labels):
         inputs.check_labels(x, partition.n_labels, mask)
     elif isinstance(partition, Boxes):
         inputs.check_precision("x", x, inputs.float_dtype(x), mask, parts=partition._shape)
-    if score != "local":
-        inputs.check_precision("x", x, dtype, mask, detail=x_h)
 
 
 def check_cost(x: AnyArray, y: AnyArray, n_bins: int, kernel: str | Kernel, score: str) -> None:

@@ -16,13 +16,15 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from cops_jax._base import current_plan, each, fetch, in_place, inputs, is_traced, resized
+from cops_jax._base import current_plan, each, fetch, in_place, inputs, is_traced, resized, sharded_like
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import (
     Band,
     NewRows,
     bin_sets,
+    differentiable_sets,
     grid_p_values,
+    has_derivative,
     look_up,
     pair_p_values,
     prediction_sets,
@@ -81,11 +83,11 @@ def predict(
     >>> sets.count.tolist(), sets.contains([0.0]).tolist()
     ([2], [False])
     """
-    x = read_queries(band, x)
+    queries = read_queries(band, x)
     alpha = inputs.as_alpha(alpha)
-    sets = _sets(band, x, alpha, method, max_intervals, weights, neighbourhood, key)
-    warn_of_whole_lines(band, x, weights, alpha, by_bin=neighbourhood is None)
-    return sets
+    sets = _sets(band, queries, alpha, method, max_intervals, weights, neighbourhood, key)
+    warn_of_whole_lines(band, queries, weights, alpha, by_bin=neighbourhood is None)
+    return sharded_like(x, sets, alpha.ndim)
 
 
 def predict_quietly(
@@ -129,8 +131,8 @@ def _sets(
     if _is_worth_keeping(band, new, alpha):
         solve = functools.partial(_from_bins, band, new.x, alpha, method, max_intervals)
     else:
-        plain = without_codes(band)
-        solve = functools.partial(prediction_sets, plain, new, alpha, method=method, max_intervals=max_intervals)
+        find = differentiable_sets if has_derivative(band, method) else prediction_sets
+        solve = functools.partial(find, without_codes(band), new, alpha, method=method, max_intervals=max_intervals)
     return resized(awaited(f"finding sets for {len(x):,} row(s)", solve), len(x), axis=alpha.ndim)
 
 
@@ -174,9 +176,8 @@ def p_values(
     A band's first call sorts its rows; inside `jit`, every call does.
     `weights` are as for `predict`.
     """
-    x = read_queries(band, x)
-    x, y = inputs.as_pairs(x, y, in_place=True)
-    return _of_pairs(band, x, _as_candidates(band, "y", y), key, weights)
+    queries, candidates = inputs.as_pairs(read_queries(band, x), y, in_place=True)
+    return sharded_like((x, y), _of_pairs(band, queries, _as_candidates(band, "y", candidates), key, weights))
 
 
 def _of_pairs(band: Band, x: AnyArray, y: AnyArray, key: Array | None, weights: ArrayLike | None) -> Array:

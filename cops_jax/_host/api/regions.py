@@ -6,7 +6,7 @@ import operator
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,12 @@ from cops_jax._base import (
     to_device,
 )
 from cops_jax._base.inputs import AnyArray, ArrayLike
-from cops_jax._core.learned import LevelSets, Mixtures, boxes, holds, log_volumes
+from cops_jax._core.learned import LevelSets, boxes, holds, log_volumes
 from cops_jax._host.api.notices import awaited
 from cops_jax._host.devices import host_device, host_float64
+
+if TYPE_CHECKING:
+    from cops_jax._host.api.mixtures import Mixtures
 
 _ROWS_AT_ONCE = 4096
 
@@ -46,7 +49,7 @@ class Regions:
         names: those of the outputs, if the estimator was fitted on a frame.
     """
 
-    density: Mixtures
+    density: "Mixtures"
     level: Array
     bounds: Array
     names: tuple[str, ...] | None = static(default=None)
@@ -132,7 +135,9 @@ class Regions:
     def _run(self, program: Callable[..., Any], *columns: Any, shared: tuple[Any, ...] = ()) -> Any:
         """`program(level sets, *columns, *shared)` on the regions in one list. NumPy's are computed in float64."""
         flat = self._flat()
-        rows = LevelSets(flat.density, flat.level, flat.bounds), *columns
+        # Components of weight 0 would change a box or the draws of a volume, but not who is a member.
+        density = flat.density._in_few_sizes() if program is holds else flat.density._arrays()
+        rows = LevelSets(density, flat.level, flat.bounds), *columns
         on_host = not (inputs.is_traced(rows, shared) or isinstance(self.level, Array))
         if self._float64 and not on_host and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
             raise ValueError(
@@ -147,9 +152,9 @@ class Regions:
             return _in_blocks(program, rows, jax.device_put(shared, host_device()))
 
 
-def regions_of(density: Mixtures, level: AnyArray, bounds: AnyArray) -> Regions:
+def regions_of(density: "Mixtures", level: AnyArray, bounds: AnyArray) -> Regions:
     """Make regions from levels [q] or [alphas, q], and one pair of bounds for all."""
-    density = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else to_device(leaf), density)
+    density, bounds = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else to_device(leaf), (density, bounds))
     for_each_alpha = jax.tree.map(lambda leaf: spread(leaf, level.shape[:-1] + leaf.shape), density)
     return Regions(for_each_alpha, level, spread(bounds, level.shape + bounds.shape), None, level.dtype == np.float64)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from cops_jax._base import inputs
+from cops_jax._base import constant, inputs
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import heavy_queries
 from cops_jax._core.learned import LearnedBand
@@ -17,7 +17,7 @@ _NAMED_BINS = 8
 
 
 def warn_of_whole_lines(
-    band: AnyBand, x: AnyArray, weights: ArrayLike | None, alpha: AnyArray, *, by_bin: bool = True
+    band: AnyBand, x: AnyArray, weights: ArrayLike | None, alpha: AnyArray, *, by_bin: bool = True, stacklevel: int = 3
 ) -> None:
     """Tell a public function's caller of sets that are the whole line. Bins' sizes count only if ranks are `by_bin`."""
     if inputs.is_traced(band, alpha):
@@ -25,24 +25,24 @@ def warn_of_whole_lines(
     counts, invalid = jax.device_get((band.counts, band.invalid))
     if invalid:
         message = "This band was fitted under tracing on invalid input, so all its sets are the whole line."
-        warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=3)
+        warnings.warn(f"{message} Call fit outside jit to see the cause.", stacklevel=stacklevel)
     elif by_bin and weights is None:
-        warn_of_small_bins(counts, alpha, band.partition._names, stacklevel=4)
+        warn_of_small_bins(counts, alpha, band.partition._names, stacklevel=stacklevel + 1)
     elif by_bin:
-        warn_of_heavy_queries(band, x, weights, alpha, stacklevel=4)
+        warn_of_heavy_queries(band, x, weights, alpha, stacklevel=stacklevel + 1)
 
 
-def warn_of_rows_without_density(band: LearnedBand, alpha: AnyArray) -> None:
-    """Warn once of all bins in which so many rows lie where their curve is 0 that the set is the whole line."""
-    if inputs.is_traced(band, alpha) or band._outputs is not None or band._weight is not None:
+def warn_of_rows_without_density(band: LearnedBand, alpha: AnyArray, worst_score: float) -> None:
+    """Warn once of all bins in which so many rows lie where their density is 0 that the set is the whole line."""
+    if inputs.is_traced(band, alpha) or band._weight is not None:
         return
     scores, bins, counts, invalid = jax.device_get((band._scores, band._ranked_in, band.counts, band.invalid))
-    zeros = np.bincount(bins[scores == 0], minlength=len(counts))[: len(counts)]
+    zeros = np.bincount(bins[scores >= worst_score], minlength=len(counts))[: len(counts)]
     needed = required_rank(jax.device_get(alpha).min(), counts)
     for bin in np.flatnonzero((zeros >= needed) & (needed > 0) & ~invalid)[:1]:
         warnings.warn(
             f"At alpha={alpha.min():g}, some sets are the whole line, since {zeros[bin]:,} of the {counts[bin]:,} "
-            f"fitted rows of bin {bin} lie where their curve is 0, or nearly. Let the curves reach farther out.",
+            f"fitted rows of bin {bin} lie where their density is 0, or nearly. Let it reach farther out.",
             stacklevel=3,
         )
 
@@ -54,7 +54,7 @@ def warn_of_heavy_queries(
     if band._weight is None or inputs.is_traced(x, weights):
         return
     heavy = heavy_queries(
-        band.partition._coded(None), band._weight, band._ranked_in, new_rows(band, x, weights, None), alpha
+        *constant((band.partition._coded(None), band._weight, band._ranked_in, new_rows(band, x, weights, None), alpha))
     )
     if inputs.is_traced(heavy):
         return

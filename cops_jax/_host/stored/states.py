@@ -4,12 +4,15 @@ from cops_jax._base.inputs import read_codes, write_codes
 from cops_jax._core import online
 from cops_jax._core.bands import Band, Boxes, Labels, Partition, Whole
 from cops_jax._core.density import Kernel
-from cops_jax._core.learned import Curves, LearnedBand, Mixtures, trusted_curves, trusted_mixtures
+from cops_jax._core.learned import LearnedBand
 from cops_jax._core.level_sets import Sets, trusted_sets
+from cops_jax._core.scores import Ranks
 from cops_jax._core.tuning.algorithm import Tuned
+from cops_jax._host.api.curves import Curves, trusted_curves
+from cops_jax._host.api.mixtures import Mixtures, trusted_mixtures
 from cops_jax._host.api.online import Backtest
 from cops_jax._host.api.regions import Regions
-from cops_jax._host.stored import bands, learned_bands, streams
+from cops_jax._host.stored import bands, ranks, streams
 from cops_jax.pickles import State, register, register_record
 
 _TUNED = ("band", "bins", "candidates", "objective", "lengths", "grid", "ranked")
@@ -20,7 +23,8 @@ def register_core_types() -> None:
     register("cops_jax.Band", [Band], bands.as_state, bands.from_state)
     register("cops_jax.Partition", [Whole, Labels, Boxes], _write_partition, _read_partition)
     register("cops_jax.Tuned", [Tuned], _write_tuned, _read_tuned)
-    register("cops_jax.learned.LearnedBand", [LearnedBand], learned_bands.as_state, learned_bands.from_state)
+    register("cops_jax.learned.LearnedBand", [LearnedBand], ranks.band_as_state, ranks.band_from_state)
+    register("cops_jax.scores.Ranks", [Ranks], ranks.as_state, ranks.from_state)
     register("cops_jax.online.State", [online.State], streams.as_state, streams.from_state)
     register("cops_jax.online.Ticket", [online.Ticket], streams.ticket_as_state, streams.ticket_from_state)
     register_record("cops_jax.Kernel", Kernel, "function radius")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cops_jax._base import AnyArray
-from cops_jax._core.learned import Curves, trusted_curves
+from cops_jax._host.api.curves import Curves, trusted_curves
 
 _SMOOTHING = 0.6  # With components this many steps wide, neighbouring values of a rounded y melt into one.
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from cops_jax._base.inputs import AnyArray
-from cops_jax._core.learned import Mixtures, trusted_mixtures
+from cops_jax._host.api.mixtures import Mixtures, trusted_mixtures
 from cops_jax._host.threads import map_in_threads
 from cops_jax.sklearn._density.stacking import faded_shares, kept_sources, likeliest_shares, mixed
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest

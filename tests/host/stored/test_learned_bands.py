@@ -40,7 +40,7 @@ def test_a_band_comes_back_from_a_file_or_a_pickle(tmp_path):
         ({"bin": np.full(60, 7, "int32")}, "does not exist"),
         ({"weight": np.ones(3, "float32")}, "one weight for each"),
         ({"bins": 3}, "does not suit"),
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(changed, message, tmp_path):

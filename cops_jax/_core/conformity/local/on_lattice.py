@@ -26,6 +26,7 @@ from cops_jax._base import (
     program_with_table,
     pytree,
     running_sum,
+    scatter,
     shifted,
     sizes,
     sort_by_segment,
@@ -120,6 +121,11 @@ class LatticeScore:
         stops_short = rows.gap_above / 2 > threshold.reach
         sets = sets_on_spans(spans, state, stops_short, test, sample.n_bins, request.max_intervals)
         return _finished(sets, thresholds.reach == 0, request.bounds)
+
+    def marked_scores(self, sample: Sample) -> Float[Array, " n"]:
+        """The rows' marked scores, in the order of the sample."""
+        order = order_by(SortKey.up_to(sample.n_bins, sample.bin), SortKey.of_floats(sample.y))
+        return scatter("set", jnp.zeros_like(sample.y), order, self.rows.marked_scores)
 
     def in_order(self, sample: Sample, weight: Array | None) -> ScoreOrder:
         rows = self.rows

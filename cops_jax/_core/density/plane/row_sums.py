@@ -28,6 +28,7 @@ from cops_jax._base import (
     scatter,
     take,
     update_where,
+    while_loop,
 )
 from cops_jax._core.density import expansion
 from cops_jax._core.density.kernel_sum import SortedRows
@@ -57,7 +58,7 @@ def plane_of(rows: SortedRows, h: Float[Array, " n"], x_h: Float[Array, ""]) -> 
         return _SumProgress(jnp.where(done, _interpolated(series, dealt, h), before.sums), before.pending & ~done)
 
     start = _SumProgress(_singly(dealt, h, used & ~has_box), has_box)
-    return dealt.plane, lax.while_loop(lambda so_far: anywhere(any_of(so_far.pending)), one_round, start).sums
+    return dealt.plane, while_loop(lambda so_far: anywhere(any_of(so_far.pending)), one_round, start).sums
 
 
 def _singly(dealt: BoxedRows, h: Float[Array, " n"], wanted: Array) -> Float[Array, " n"]:
@@ -157,6 +158,6 @@ def gaps_at_rows(
             return anywhere((so_far.bound < so_far.best) & take(wanted, row))
 
         start = _Walked(jnp.int32(0), jnp.full_like(x_h, jnp.inf), jnp.zeros_like(x_h))
-        return jnp.sqrt(lax.while_loop(is_open, walk, start).best)
+        return jnp.sqrt(while_loop(is_open, walk, start).best)
 
     return update_where(wanted, jax.vmap(gap), jnp.zeros_like(h), max(current_plan().pairs // (16 * tile), 1))

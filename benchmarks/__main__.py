@@ -4,7 +4,7 @@ import argparse
 
 from benchmarks import estimator, learned, lengths, outputs, speed, streams, tables
 from benchmarks.harness import machine, parse, publish
-from benchmarks.speed import command_line, first_answer, serving
+from benchmarks.speed import command_line, first_answer, scores, serving
 
 PARTS = (
     "speed",
@@ -13,6 +13,7 @@ PARTS = (
     "command-line",
     "lengths",
     "learned",
+    "scores",
     "tables",
     "estimator",
     "outputs",
@@ -25,7 +26,7 @@ def main(argv=None):
     parser.add_argument("--only", choices=PARTS, help="run one part")
     options, folder = parse(parser, argv)
     versions = machine("KDEpy", "crepes", "crepes-weighted", "mapie", "statsmodels", "scikit-learn")
-    publish([("machine", versions)], options.write)
+    publish([("machine", versions)], options.write and not first_answer.IS_NEWEST)
     parts = {
         "speed": speed.run(options.tiny, folder / "scaling.png"),
         "serving": serving.run(options.tiny),
@@ -33,6 +34,7 @@ def main(argv=None):
         "command-line": command_line.run(options.tiny),
         "lengths": lengths.run(options.tiny),
         "learned": learned.run(options.tiny),
+        "scores": scores.run(options.tiny),
         "tables": tables.run(options.tiny),
         "estimator": estimator.run(options.tiny),
         "outputs": outputs.run(options.tiny, folder / "regions.png"),

@@ -1,6 +1,4 @@
-"""Learned densities: the time of a user's own, the estimator's lengths on known laws, and groups that overlap."""
-
-from functools import partial
+"""Learned densities: the estimator's lengths on known laws, and groups that overlap."""
 
 import jax
 import numpy as np
@@ -9,30 +7,12 @@ from joblib import Parallel, delayed
 from mapie.conditional_conformal_prediction import ConditionalSplitConformalRegressor
 from sklearn.linear_model import LinearRegression
 
-from benchmarks import workloads
-from benchmarks.harness import duration, race, table
+from benchmarks.harness import table
 from benchmarks.tables import ALPHA, as_sets, quietly
 from cops_jax.simulation import MODELS, conditional_coverage, oracle
 from cops_jax.sklearn import COPSRegressor
 
 LAWS = ["regimes", "three_modes", "turning_skew", "line"]
-
-
-def own_density(sizes, rounds):
-    """Fit on so many curves, and find as many sets."""
-    jobs = {size: partial(workloads.learned_sets, *workloads.curves(*size)) for size in sizes}
-    times, first = race(jobs, rounds)
-    lines = [
-        [
-            f"{size[0]:,}",
-            size[1],
-            duration(times[size]),
-            duration(first[size]),
-            f"{1e9 * times[size] / np.prod(size):.0f} ns",
-        ]
-        for size in sizes
-    ]
-    return table(["Rows", "Nodes", "Time", "First call", "For each row and node"], lines)
 
 
 def one_sample(name, rows, seed):
@@ -100,6 +80,5 @@ def overlapping_groups(rows, queries, samples):
 
 
 def run(tiny):
-    yield "own-density", own_density([(400, 16)] if tiny else [(10**4, 256), (10**5, 64), (10**5, 256)], 3)
     yield "laws", laws(LAWS[:1], 70, 1) if tiny else laws(LAWS, 4000, 3)
     yield "memberships", overlapping_groups(70, 20, 1) if tiny else overlapping_groups(2000, 400, 8)

@@ -8,6 +8,8 @@ import jax
 
 from benchmarks.harness import ROOT, duration, in_new_process, race, table
 
+IS_NEWEST = jax.__version_info__ >= (0, 12)  # That JAX has a table of its own.
+
 TINY_JIT = "import jax; jax.jit(lambda a: a + 1)(1.0).block_until_ready()"
 
 FIT = """
@@ -90,5 +92,5 @@ def run(tiny):
     after = (
         f"After 900 rows, the first job at 913, 940 and 990 rows, with other numbers of queries: {compiles} compiles."
     )
-    section = "first-answer-newest" if jax.__version_info__ >= (0, 12) else "first-answer"
+    section = "first-answer-newest" if IS_NEWEST else "first-answer"
     yield section, f"{table(['New process', 'cops_jax', 'Against', 'Its time', 'Ratio'], lines)}\n\n{after}"

@@ -2,7 +2,15 @@
 
 from cops_jax._base.constants import geometric_steps, matrix_product, tabulated
 from cops_jax._base.gradients import constant, with_derivative, without_gradient
-from cops_jax._base.meshes import fori_loop, replicated, scan, sharded_like, while_loop
+from cops_jax._base.meshes import (
+    fori_loop,
+    is_typed_by_rows,
+    replicated,
+    scan,
+    sharded_like,
+    while_loop,
+    with_rows_apart,
+)
 from cops_jax._base.packed import Packed, take_columns
 from cops_jax._base.plan import (
     current_plan,

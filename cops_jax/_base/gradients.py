@@ -11,7 +11,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from cops_jax._base.pytrees import AnyArray, is_traced
@@ -39,22 +38,28 @@ def with_derivative(rule: Callable[..., Any]) -> Callable[[F], F]:
         def call(*arguments: Any, **options: Any) -> Any:
             if not is_traced(arguments):
                 return function(*arguments, **options)
-            differentiable = jax.custom_jvp(lambda *arguments: function(*arguments, **options))
+            leaves, structure = jax.tree.flatten(function(*constant(arguments), **options))
+            floats = {place: leaf for place, leaf in enumerate(leaves) if _is_float(leaf)}
+            others = {place: leaf for place, leaf in enumerate(leaves) if place not in floats}
 
-            @differentiable.defjvp
-            def _(arguments: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-                result = differentiable(*arguments)
-                return result, jax.tree.map(_as_tangent, result, rule(result, arguments, tangents))
+            def joined(floats: dict[int, Array], others: dict[int, Array]) -> Any:
+                return jax.tree.unflatten(structure, [leaf for _, leaf in sorted((floats | others).items())])
 
-            return differentiable(*detached(arguments))
+            @jax.custom_jvp
+            def with_rule(floats: dict[int, Array], *_: Any) -> dict[int, Array]:
+                return floats
+
+            @with_rule.defjvp
+            def _(given: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+                floats = with_rule(*given)  # so that a second derivative sees them move
+                moves = jax.tree.leaves(rule(joined(floats, given[1]), given[2], tangents[2]))
+                return floats, {place: moves[place] for place in floats}
+
+            return joined(with_rule(floats, others, detached(arguments)), others)
 
         return cast(F, call)
 
     return decorate
-
-
-def _as_tangent(value: AnyArray, tangent: AnyArray) -> AnyArray:
-    return tangent if _is_float(value) else np.zeros(value.shape, jax.dtypes.float0)
 
 
 def _is_float(value: AnyArray) -> bool:

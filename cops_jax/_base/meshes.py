@@ -32,7 +32,7 @@ def replicated(array: Array) -> Array:
 def sharded_like(queries: Any, answers: T, axis: int = 0) -> T:
     """The answers, with this axis spread over the devices as the rows of the queries are."""
     for leaf in jax.tree.leaves(queries, lambda node: isinstance(node, list)):
-        if not isinstance(leaf, Array) or not leaf.ndim or len(leaf) != jax.tree.leaves(answers)[0].shape[axis]:
+        if not isinstance(leaf, Array) or not leaf.ndim or not _all_have_rows(answers, axis, len(leaf)):
             continue
         sharding: Any = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
         if isinstance(sharding, NamedSharding) and len(sharding.spec) and sharding.spec[0] is not None:
@@ -41,6 +41,31 @@ def sharded_like(queries: Any, answers: T, axis: int = 0) -> T:
                 return jax.sharding.reshard(answers, by_rows)
             return answers if is_traced(answers) else jax.device_put(answers, by_rows)
     return answers
+
+
+def _all_have_rows(answers: Any, axis: int, rows: int) -> bool:
+    return all(isinstance(leaf, Array) and leaf.shape[axis : axis + 1] == (rows,) for leaf in jax.tree.leaves(answers))
+
+
+def is_typed_by_rows(queries: object) -> bool:
+    """Whether a traced array's type spreads its rows over explicit mesh axes."""
+    return isinstance(queries, Array) and is_traced(queries) and any(jax.typeof(queries).sharding.spec[:1])
+
+
+def with_rows_apart(queries: Any, axis: int, function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function with such queries left to the compiler, which then answers each on its own device.
+
+    The answers have their rows along this axis.
+    """
+    rows = jax.typeof(queries).sharding
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, Array)}
+
+    def call(arrays: dict[int, Array]) -> T:
+        return function(*jax.tree.unflatten(structure, [arrays.get(place, leaf) for place, leaf in enumerate(leaves)]))
+
+    by_rows = NamedSharding(rows.mesh, PartitionSpec(*[None] * axis, rows.spec[0]))
+    return jax.sharding.auto_axes(call, axes=rows.mesh.explicit_axes, out_sharding=by_rows)(arrays)
 
 
 def apart_from_mesh(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:

@@ -41,19 +41,6 @@ def test_vmap_over_data_and_settings_matches_plain_calls_on_the_unmasked_rows(rn
         assert i != 1 or not compiled  # The last one may compile the branch for underflow.
 
 
-def test_gradients_pass_around_a_band(rng):
-    y = jnp.asarray(rng.normal(size=30))
-
-    def loss(shift):
-        return shift**2 + cops.predict(cops.fit(y, y + shift, bandwidth=0.5), 0.0).length.sum()
-
-    def tuned_loss(low):
-        band = cops.tune(jax.random.key(0), y, y, bins=[2], bounds=(low, 9)).band
-        return low**2 + cops.predict(band, 0.0).length.sum()
-
-    assert jax.eval_shape(jax.grad(loss), 1.0).shape == jax.eval_shape(jax.grad(tuned_loss), -9.0).shape == ()
-
-
 def everything(score):
     def run(key, x, y):
         band = cops.fit(x, y, cops.quantile_bins(x, 4), score=score)

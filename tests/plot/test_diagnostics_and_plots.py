@@ -218,3 +218,14 @@ def test_many_narrow_unbounded_strips_show_as_hatching(ax):
     plot.sets(intervals([-INF] * 400, [INF] * 400), np.arange(400), ax=ax).figure.canvas.draw()
     middle = np.asarray(ax.figure.canvas.buffer_rgba())[200:280, 280:360, 0]
     assert 0.05 < np.mean(middle < 200) < 0.5
+
+
+@pytest.mark.parametrize("rows", [3, 4])
+def test_coverage_and_summary_are_the_same_under_jit(rows):
+    y = np.array(Y[:rows], "float32")
+    traced = jax.jit(diagnostics.summary)
+    np.testing.assert_allclose(traced(SETS[:rows], y), diagnostics.summary(SETS[:rows], y), rtol=1e-6)
+    assert np.isnan(traced(SETS[:rows], y * np.nan).coverage)
+    assert diagnostics.coverage(cops.Sets.between(0, np.ones((2, 2))), [[0, 1], [2, 1]]) == 0.75
+    with pytest.raises(ValueError, match="outside jit"):
+        jax.jit(diagnostics.coverage_by)(SETS[:rows], y)

@@ -40,7 +40,8 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "module", ["", ".datasets", ".diagnostics", ".frames", ".learned", ".online", ".plot", ".simulation", ".sklearn"]
+    "module",
+    ["", ".datasets", ".diagnostics", ".frames", ".learned", ".online", ".plot", ".scores", ".simulation", ".sklearn"],
 )
 def test_every_public_name_is_in_the_manual_with_a_docstring(module):
     pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/reference/api").iterdir())

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import cops_jax as cops
-from cops_jax import simulation
+from cops_jax import scores, simulation
 from cops_jax.datasets import load_cars
 from cops_jax.simulation import MODELS
 
@@ -87,3 +89,25 @@ def test_models_work_under_strict_promotion(dtype):
             assert model.sample(KEY, 5)[1].dtype == dtype
     np.testing.assert_allclose(covered, 0.9, atol=1e-3)
     np.testing.assert_allclose(ends, [[0, 1], [0, 1]], atol=1e-6)
+
+
+def split_conformal(key, x, y, x_new, alpha):
+    threshold = scores.threshold(scores.fit(abs(y)), x_new, alpha)
+    return cops.Sets.between(-threshold, threshold)
+
+
+@pytest.mark.slow
+def test_a_study_sets_any_methods_side_by_side():
+    options = {"partition": cops.uniform_bins(-1.5, 1.5, 2), "alpha": 0.2}
+    both = simulation.coverage_study("paper", KEY, 99, 200, method={"split": split_conformal, "COPS": None}, **options)
+    alone = simulation.coverage_study("paper", KEY, 99, 200, method=split_conformal, **options)
+    np.testing.assert_allclose(both["split"].coverage, alone.coverage, rtol=1e-5)
+    assert alone.coverage.mean() == pytest.approx(0.81, abs=4 * alone.coverage_error.max())
+    assert alone.coverage.min() < 0.8 - 4 * alone.coverage_error.max() < both["COPS"].coverage.min()
+    lines = repr(pickle.loads(pickle.dumps(both))).splitlines()
+    assert lines[0].split() == ["coverage", "split", "COPS"]
+    assert [line.count("+-") for line in lines] == [0, 2, 2, 2, 2, 0]
+    with pytest.raises(TypeError, match="one set for each row"):
+        simulation.coverage_study("paper", KEY, 99, 2, method=lambda key, x, y, x_new, alpha: y)
+    with pytest.raises(ValueError, match="for the band"):
+        simulation.coverage_study("paper", KEY, 99, 2, method=split_conformal, bandwidth=1)

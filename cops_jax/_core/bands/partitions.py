@@ -23,6 +23,7 @@ from cops_jax._base import (
     pytree,
     resized,
     search_sorted,
+    sharded_like,
     sort_within,
     static,
     take,
@@ -45,9 +46,9 @@ class Partition:
 
     def assign(self, x: ArrayLike) -> Array:
         """[n] The bin of each row of x, or `n_bins` for a row that has none."""
-        x = self._prepare(x)
-        partition, padded = constant((self._coded(None), padded_queries(inputs.as_floats(x), self)))
-        return resized(partition._bins(padded), len(x))
+        rows = self._prepare(x)
+        partition, padded = constant((self._coded(None), padded_queries(inputs.as_floats(rows), self)))
+        return sharded_like(x, resized(partition._bins(padded), len(rows)))
 
     def _prepare(self, x: ArrayLike) -> AnyArray:
         """x as a matrix that this partition can take."""

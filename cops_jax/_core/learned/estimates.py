@@ -17,6 +17,8 @@ _NODES = 160  # among the draws
 _TAIL_NODES = 16  # on each side
 _TAIL_REACH = 1000  # in spans of the draws or the quantiles
 _KERNEL_REACH = 4  # in bandwidths
+_DENSE = 0.35  # a bandwidth, over the shortest stretch that holds a quarter of the draws
+_SPARSE = 0.9  # the same, over the stretch that holds a draw and sqrt(draws) of its neighbours
 _LEAST_TAIL_MASS = 1e-4
 _ATOM_WIDTH = 1e-5  # as a share of the span
 
@@ -26,26 +28,42 @@ def curves_from_draws(draws: Float[Array, "q D"], bandwidth: Float[Array, " q"] 
     """A Gaussian kernel density of each row's draws, with a faint heavy tail so that far y are ranked by distance."""
     n_draws = draws.shape[1]
 
-    def of_row(draws: Array, h: Array | None) -> CurveArrays:
-        is_sound = jnp.isfinite(draws).all() & (True if h is None else (h > 0) & (h < jnp.inf))
+    def of_row(draws: Array, given: Array | None) -> CurveArrays:
+        is_sound = jnp.isfinite(draws).all() & (True if given is None else (given > 0) & (given < jnp.inf))
         z = jnp.sort(jnp.where(is_sound, draws, 0))
-        h = jnp.maximum(_bandwidth(z) if h is None else jnp.where(is_sound, h, 1), _least_width(z[n_draws // 2]))
-        inner = _nodes_near(z, h)
-        span = inner[-1] - inner[0]
-        distances = _tail_distances(h, span)
+        median = z[n_draws // 2]
+        h = _bandwidths(z) if given is None else jnp.full_like(z, jnp.where(is_sound, given, 1))
+        h = jnp.maximum(h, _least_width(z))
+        inner, inner_h = _nodes_near(z, h)
+        distances = _tail_distances(h.min(), inner[-1] - inner[0])
         nodes = jnp.concatenate([inner[0] - distances[::-1], inner, inner[-1] + distances])
-        kernels = jnp.exp(-jnp.square(((nodes[:, None] - z[None]) / h).clip(-30, 30)) / 2).sum(axis=1)
+        apart = ((nodes[:, None] - z[None]) / h[None]).clip(-30, 30)
+        heights = (jnp.exp(-jnp.square(apart) / 2) / h[None]).sum(axis=1) / math.sqrt(2 * math.pi)
+        # A line across a wide gap must not gain more area than one draw has.
+        steps = jnp.diff(inner, prepend=inner[0], append=inner[-1])
+        widest = jnp.pad(jnp.maximum(steps[:-1], steps[1:]), _TAIL_NODES)
+        is_at_gap = widest > _KERNEL_REACH * jnp.pad(inner_h, _TAIL_NODES)
+        heights = jnp.where(is_at_gap, jnp.minimum(heights, 1 / jnp.where(is_at_gap, widest, 1)), heights)
         # The tail is Cauchy's law, and weighs as much as one draw.
-        scale = span / 2
-        tail = math.sqrt(2 / math.pi) * (h / scale) / (1 + jnp.square((nodes - z[n_draws // 2]) / scale))
-        values = (kernels + tail) / (math.sqrt(2 * math.pi) * (n_draws + 1) * h)
-        return CurveArrays(nodes, jnp.where(is_sound, values, jnp.nan))
+        scale = (inner[-1] - inner[0]) / 2
+        tail = 1 / (math.pi * scale * (1 + jnp.square((nodes - median) / scale)))
+        return CurveArrays(nodes, jnp.where(is_sound, (heights + tail) / (n_draws + 1), jnp.nan))
 
     return map_tiles(jax.vmap(of_row), draws, bandwidth, tile=current_plan().pairs // (_NODES * n_draws) + 4)
 
 
-def _bandwidth(z: Float[Array, " D"]) -> Float[Array, ""]:
-    """0.6 of the shortest stretch that holds a quarter of 300 draws. A rule from their deviation would blur modes.
+def _bandwidths(z: Float[Array, " D"]) -> Float[Array, " D"]:
+    """The bandwidth of each of the sorted draws: that of the narrowest mode, or more where draws are sparse."""
+    places = np.arange(len(z), dtype=np.int32)
+    neighbours = min(math.ceil(math.sqrt(len(z))), len(z) - 1)
+    # The shortest of three stretches around a draw. At the edge of a mode, that one lies within the mode.
+    firsts = [(places - before).clip(0, len(z) - 1 - neighbours) for before in (0, neighbours // 2, neighbours)]
+    stretch = jnp.stack([take(z, first + neighbours) - take(z, first) for first in firsts]).min(axis=0)
+    return jnp.maximum(_narrowest_bandwidth(z), _SPARSE * stretch)
+
+
+def _narrowest_bandwidth(z: Float[Array, " D"]) -> Float[Array, ""]:
+    """For 300 draws, a share of the shortest stretch that holds a quarter. Their deviation would blur the modes.
 
     Tied draws count once, since an atom has no width.
     """
@@ -56,21 +74,25 @@ def _bandwidth(z: Float[Array, " D"]) -> Float[Array, ""]:
     steps = jnp.maximum(n_distinct // 4, jnp.minimum(n_distinct // 2, 8))
     last = np.arange(len(z), dtype=np.int32) + steps
     shortest = jnp.where(last < n_distinct, take(distinct, last) - distinct, jnp.inf).min()
-    return 0.6 * (300 / len(z)) ** 0.2 * jnp.where(n_distinct > 1, shortest, _width_of_a_point(z[0]))
+    return _DENSE * (300 / len(z)) ** 0.2 * jnp.where(n_distinct > 1, shortest, _width_of_a_point(z[0]))
 
 
-def _nodes_near(z: Float[Array, " D"], h: Array) -> Float[Array, " G"]:
-    """Nodes that follow the draws however far apart these lie: half of them by rank, and half evenly within reach."""
-    margins = jnp.minimum(jnp.diff(z) / 2, _KERNEL_REACH * h)
-    before = jnp.append(_KERNEL_REACH * h, margins)
-    after = jnp.append(margins, _KERNEL_REACH * h)
-    shares = ((before + after) / (before + after).sum() + 1 / len(z)) / 2
+def _nodes_near(z: Float[Array, " D"], h: Float[Array, " D"]) -> tuple[Float[Array, " G"], Float[Array, " G"]]:
+    """Nodes that follow the draws however far apart these lie, and the bandwidth at each.
+
+    Half of them are spread by rank, and half evenly in bandwidths within the kernels' reach.
+    """
+    halfway = jnp.diff(z, prepend=-jnp.inf, append=jnp.inf) / 2
+    before = jnp.minimum(halfway[:-1], _KERNEL_REACH * h)
+    after = jnp.minimum(halfway[1:], _KERNEL_REACH * h)
+    reach = (before + after) / h
+    shares = (reach / reach.sum() + 1 / len(z)) / 2
     reached = jnp.cumsum(shares)
     targets = np.linspace(0, 1, _NODES).astype(z.dtype) * reached[-1]
     own = jnp.searchsorted(constant(reached[:-1]), constant(targets), method="compare_all")
     along = 1 + (targets - take(reached, own)) / take(shares, own)
     nodes = take(z - before, own) + along * take(before + after, own)
-    return _ascending(nodes)
+    return _ascending(nodes), take(h, own)
 
 
 @differentiable_program

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import FieldsAsLeaves, in_place, indexed, to_device, to_numpy
+from cops_jax._base import FieldsAsLeaves, in_place, indexed, sharded_like, to_device, to_numpy
 from cops_jax._base.inputs import AnyArray, ArrayLike, as_array, float_dtype, is_traced, reject_rows
 from cops_jax._core.level_sets.arithmetic import as_ends, cast_toward, combine, mapped, united
 
@@ -75,7 +75,8 @@ class Sets(FieldsAsLeaves):
         sets = trusted_sets(
             *in_place(_between, cast_toward(ends["lower"], dtype, -1), cast_toward(ends["upper"], dtype, 1))
         )
-        return to_device(sets) if on_device and isinstance(sets.lower, np.ndarray) else sets
+        sets = to_device(sets) if on_device and isinstance(sets.lower, np.ndarray) else sets
+        return sharded_like((lower, upper), sets)
 
     @property
     def count(self) -> Array:

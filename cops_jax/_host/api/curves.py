@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import FieldsAsLeaves, detached, in_place, indexed, inputs, resized
+from cops_jax._base import FieldsAsLeaves, detached, in_place, indexed, inputs, resized, sharded_like
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.learned import (
     CurveArrays,
@@ -121,14 +121,15 @@ class Curves(FieldsAsLeaves):
         curves = self._checked()
         candidates = curves._as_y(y)
         inputs.check_finite("y", candidates)
-        return curves._scores(inputs.as_floats(candidates), None)
+        return sharded_like(y, curves._scores(inputs.as_floats(candidates), None))
 
     def sets(self, threshold: ArrayLike, *, max_intervals: int = 8) -> Sets:
         """All y whose score is up to the threshold: one number, [q] or [alphas, q]. Ends are rounded outward."""
         curves = self._checked()
         thresholds = as_thresholds(threshold, len(curves))
         line = np.array([-np.inf, np.inf], thresholds.dtype)
-        return curves._sets(thresholds, line, inputs.as_count("max_intervals", max_intervals))
+        sets = curves._sets(thresholds, line, inputs.as_count("max_intervals", max_intervals))
+        return sharded_like((threshold, self.values), sets, thresholds.ndim - 1)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import FieldsAsLeaves, detached, in_place, indexed, inputs, resized, spread
+from cops_jax._base import FieldsAsLeaves, detached, in_place, indexed, inputs, resized, sharded_like, spread
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.learned import MixtureArrays, mixture_faults, mixture_levels, mixture_scores
 from cops_jax._host.api.densities import as_thresholds, check_length, padded_rows, refuse_other_kind
@@ -68,7 +68,7 @@ class Mixtures(FieldsAsLeaves):
         mixtures = self._checked()
         points = mixtures._as_y(y)
         inputs.check_finite("y", points)
-        return mixtures._scores(inputs.as_floats(points), None)
+        return sharded_like(y, mixtures._scores(inputs.as_floats(points), None))
 
     def sets(self, threshold: ArrayLike) -> Regions:
         """All y whose score is up to the threshold: one number, [q] or [alphas, q]."""

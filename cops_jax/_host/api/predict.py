@@ -16,7 +16,18 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from cops_jax._base import current_plan, each, fetch, in_place, inputs, is_traced, resized, sharded_like
+from cops_jax._base import (
+    current_plan,
+    each,
+    fetch,
+    in_place,
+    inputs,
+    is_traced,
+    is_typed_by_rows,
+    resized,
+    sharded_like,
+    with_rows_apart,
+)
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import (
     Band,
@@ -83,9 +94,13 @@ def predict(
     >>> sets.count.tolist(), sets.contains([0.0]).tolist()
     ([2], [False])
     """
-    queries = read_queries(band, x)
     alpha = inputs.as_alpha(alpha)
-    sets = _sets(band, queries, alpha, method, max_intervals, weights, neighbourhood, key)
+    asked = alpha, method, max_intervals, weights, neighbourhood, key
+    queries = read_queries(band, x)
+    if is_typed_by_rows(x):
+        sets = with_rows_apart(x, alpha.ndim, _sets_of_unread, band, x, *asked)
+    else:
+        sets = _sets(band, queries, *asked)
     warn_of_whole_lines(band, queries, weights, alpha, by_bin=neighbourhood is None)
     return sharded_like(x, sets, alpha.ndim)
 
@@ -102,6 +117,10 @@ def predict_quietly(
     """`predict`, for callers that themselves tell the user which sets are the whole line."""
     x = read_queries(band, x)
     return _sets(band, x, inputs.as_alpha(alpha), method, max_intervals, weights, None, None)
+
+
+def _sets_of_unread(band: Band, x: ArrayLike, *asked: Any) -> Sets:
+    return _sets(band, read_queries(band, x), *asked)
 
 
 def _sets(

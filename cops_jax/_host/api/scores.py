@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cops_jax._base import constant, fetch, in_place, inputs, resized, sharded_like
+from cops_jax._base import constant, fetch, in_place, inputs, is_typed_by_rows, resized, sharded_like, with_rows_apart
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import NewRows, Partition, Rows, Whole
 from cops_jax._core.level_sets import cast_toward
@@ -152,9 +152,16 @@ def threshold(
     check_band(ranks, Ranks)
     queries = read_queries(ranks, x, 1 if weights is None else len(inputs.as_vector("weights", weights)))
     alpha = inputs.as_alpha(alpha)
-    found = thresholds_of(ranks, queries, alpha, delta, weights)
+    if is_typed_by_rows(x):
+        found = with_rows_apart(x, alpha.ndim, _thresholds_of_unread, ranks, x, alpha, delta, weights)
+    else:
+        found = thresholds_of(ranks, queries, alpha, delta, weights)
     warn_of_infinite_thresholds(ranks, queries, alpha, delta, weights)
     return sharded_like(x, found, alpha.ndim)
+
+
+def _thresholds_of_unread(ranks: Ranks, x: Array, *asked: Any) -> Array:
+    return thresholds_of(ranks, read_queries(ranks, x, len(x)), *asked)
 
 
 def read_queries(ranks: Ranks, x: Any, rows: int, stacklevel: int = 4) -> AnyArray:

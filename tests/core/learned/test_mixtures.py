@@ -310,3 +310,33 @@ def test_a_region_does_not_change_with_the_arrays_that_it_was_made_from(rng):
     covered = np.array(regions.contains(y))
     density.means[:] = 1e6
     np.testing.assert_array_equal(regions.contains(y), covered)
+
+
+@pytest.mark.slow_in_float64
+@pytest.mark.parametrize("form", ["full", "diagonal"])
+def test_many_outputs_score_as_a_solve_does(form, dtype, rng):
+    """For one normal component, the score is (the squared distance - d) / 2."""
+    outputs = 40
+    units = 10 ** rng.uniform(-3, 3, (5, outputs))
+    mixing = np.eye(outputs) + (form == "full") * rng.normal(size=(5, outputs, outputs)) / 12
+    roots = (units[:, :, None] * mixing[:, :, :: -1 if form == "full" else 1]).astype(dtype)
+    means, y = (rng.normal(size=(2, 5, outputs)) * units).astype(dtype)
+
+    def mixtures(roots):
+        if form == "diagonal":
+            return Mixtures.diagonal([1.0], means[:, None], roots.diagonal(0, 1, 2)[:, None])
+        return Mixtures([1.0], means[:, None], roots[:, None])
+
+    squares = np.square(np.linalg.solve(np.float64(roots), np.float64(y)[..., None] - means[..., None])).sum(
+        axis=(1, 2)
+    )
+    found = np.asarray(mixtures(roots).score(y))
+    exact = (squares - outputs) / 2
+    assert ((exact <= found) & (found <= exact + 1000 * reference.SLACK[dtype])).all()
+    regions = mixtures(roots).sets(np.stack([found, found - 1]))
+    assert regions.contains(y).tolist() == [[True] * 5, [False] * 5]
+    log_ball = outputs / 2 * np.log(np.pi * squares) - math.lgamma(outputs / 2 + 1)
+    np.testing.assert_allclose(regions[0].log_volume(KEY, 8)[0], log_ball + np.linalg.slogdet(roots)[1], atol=0.1)
+    roots[3, 7] = roots[3, 6] * (form == "full")
+    with pytest.raises(ValueError, match="row 3, counting from 0, has a root that is singular"):
+        mixtures(roots).score(y)

@@ -5,7 +5,7 @@ COLAB_VERSIONS = jax==0.7.2 "numpy==2.1.*" scikit-learn==1.6.1 pandas==2.2.3 pol
 NEWEST_PYTHON ?= python3.12
 TABLES ?= tables
 TESTS = -m pytest -q -n 2 --dist loadfile
-EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py ranks/test_ranking.py ranks/test_weights.py conformity bands learned)
+EXACTNESS = $(addprefix tests/core/,test_literal.py test_hard_inputs.py test_scores.py test_gradients.py ranks/test_ranking.py ranks/test_weights.py conformity bands learned)
 
 .PHONY: demo test test-slow test-accelerator examples docs colab lint bench steps gpu-build paper published airfoil test-oldest test-newest test-versions clean
 

@@ -1,7 +1,7 @@
 """Pytrees, tiles and compilation: the means of the layers above, with no statistics in them."""
 
 from cops_jax._base.constants import geometric_steps, matrix_product, tabulated
-from cops_jax._base.gradients import constant, with_derivative, without_gradient
+from cops_jax._base.gradients import constant, ratio, with_derivative, without_gradient
 from cops_jax._base.meshes import (
     fori_loop,
     is_typed_by_rows,

@@ -71,6 +71,18 @@ def constant(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+@jax.custom_jvp
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom. JAX's derivative of a division holds 1 / bottom^2, which soon leaves the range of floats."""
+    return top / bottom
+
+
+@ratio.defjvp
+def _ratio_rule(arguments: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = ratio(*arguments)
+    return value, (tangents[0] - value * tangents[1]) / arguments[1]
+
+
 def without_gradient(tree: T) -> T:
     """A pytree with no gradient, which warns if one is asked of it."""
     leaves, structure = jax.tree.flatten(tree)

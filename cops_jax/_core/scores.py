@@ -61,6 +61,7 @@ class Ranks:
     _weight: Array | None  # [n]
     columns: tuple[str, ...] | None = static()
     _float64: bool = static()
+    _entries: tuple[str, ...] | None = static(default=None, kw_only=True)  # the names of a frame of scores
 
     @property
     def _dtype(self) -> np.dtype:

@@ -51,6 +51,7 @@ def test_a_steep_line_needs_no_extra(rng, monkeypatch, capsys):
     assert lengths[0] < 2 < 10 < lengths[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", [1, 2])
 def test_sets_split_only_where_the_data_do(modes, rng):
     pieces = []
@@ -92,6 +93,7 @@ def steep(rng):
     return band, x, y
 
 
+@pytest.mark.slow
 def test_sets_around_a_trend_hold_the_members_of_the_literal_rank_rule(steep):
     band, _, _ = steep
     sample = jax.device_get(band._sample)

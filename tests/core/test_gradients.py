@@ -93,6 +93,7 @@ def test_the_ends_of_local_sets_move_as_the_exact_ones(way, dtype, rng):
             np.testing.assert_allclose(found_moves(sets, tangent, (level, bin)), expected, tolerance, tolerance)
 
 
+@pytest.mark.slow
 def test_a_length_follows_the_scale_of_y_through_the_default_bandwidth_bins_and_bounds(rng):
     """Whatever moves with y leaves a length that is linear in its scale, and free of its shift. NaN is masked."""
     y = np.abs(rng.normal(size=120)).astype("float32")
@@ -146,7 +147,7 @@ def curve_members(nodes, values, y, alpha):
     return lambda points: literal_curves.p_values(ranked, literal_curves.scores(nodes, values[0], points)) >= alpha
 
 
-@pytest.mark.slow_in_float64
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["smooth", "steps"])
 def test_the_ends_of_a_curves_set_move_as_the_exact_ones(shape, dtype, rng):
     nodes = np.linspace(-3, 3, 24)
@@ -176,7 +177,8 @@ def test_the_ends_of_a_curves_set_move_as_the_exact_ones(shape, dtype, rng):
         np.testing.assert_allclose(found_moves(sets, tangent, 0), expected, 2e-3, 1e-3)
 
 
-@pytest.mark.parametrize("source", slow_but("quantiles", ["quantiles", "draws", "histogram"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["quantiles", "draws", "histogram"])
 def test_gradients_reach_a_models_own_outputs_past_masked_rows(source, rng):
     y = rng.normal(size=40).astype("float32")
     points = np.sort(rng.normal(size=(40, 19)), axis=1).astype("float32") * 1.5
@@ -233,7 +235,7 @@ def test_a_gradient_that_is_stopped_warns_each_time_and_only_if_asked_for(name):
 def test_a_call_with_no_gradient_compiles_no_rule(monkeypatch):
     def operations():
         text = jax.jit(lambda y: one_bin(y, 0.5)).lower(Y).as_text()
-        return len(re.findall(r"stablehlo\.", text))
+        return len(re.findall(r"stablehlo\.(?!constant)", text))
 
     with_rule = operations()
     monkeypatch.setattr("cops_jax._host.api.predict.has_derivative", lambda *_: False)
@@ -248,3 +250,24 @@ def test_a_second_derivative_is_the_change_of_the_first(rng):
         second = float(jax.jit(jax.grad(first))(0.5))
         assert second == pytest.approx(float(first(0.50001) - first(0.49999)) / 2e-5, rel=1e-3)
         assert abs(second) > 0.01
+
+
+@pytest.mark.slow
+def test_curves_have_gradients_in_far_tails_at_flat_ends_and_of_second_order():
+    def tail_score(values):
+        return learned.Curves([0, 1, 2], values).score([1.5])[0]
+
+    def cells(edges):
+        return learned.Curves.from_histogram(edges, [[0.2, 0.5, 0.3]]).sets(-0.1).length[0]
+
+    def tent(threshold):
+        return learned.Curves([-1, 0, 1], [[0, 1, 0]]).sets(threshold).length[0]
+
+    @jax.jit
+    def derivatives(values, edges):
+        return jax.grad(tail_score)(values), jax.grad(cells)(edges), jax.grad(jax.grad(tent))(-0.25)
+
+    in_tail, of_edges, second = derivatives(np.array([1, 1e-20, 0], "float32"), np.arange(4, dtype="float32"))
+    np.testing.assert_allclose(in_tail, [0, -1 / 4, -3 / 4], atol=1e-6)  # The score is near -(v_1 + 3 v_2) / 4.
+    np.testing.assert_allclose(of_edges, [-1, 0, 0, 1], atol=1e-4)
+    np.testing.assert_allclose(second, 4, rtol=1e-3)  # The length is 2 - 2 sqrt(-threshold).

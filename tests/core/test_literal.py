@@ -40,6 +40,7 @@ def test_members_are_those_whose_p_value_reaches_alpha():
     assert found.tolist() == [[True, False]]
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.parametrize("score", SCORES)
 def test_the_fast_path_gives_the_literal_ranks_and_sets(score, dtype, rng):
     x, y = rows(rng, dtype)
@@ -54,6 +55,7 @@ def test_the_fast_path_gives_the_literal_ranks_and_sets(score, dtype, rng):
     assert_between(sets, least, most, grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["joint", "conditional"])
 def test_a_jump_in_the_kernel_of_x_loses_no_member(score, rng):
     x, y = (values.round(1) for values in rows(rng, "float32"))

@@ -7,6 +7,7 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -132,6 +133,7 @@ def exact_ranks(alpha, delta, counts):
     return np.array(k)
 
 
+@pytest.mark.slow_in_float64
 def test_the_rank_for_delta_is_the_largest_that_the_beta_law_allows(dtype, rng):
     ranks = jax.jit(confident_rank, static_argnums=3)
     for _ in range(60):
@@ -159,6 +161,7 @@ def test_with_delta_every_bin_covers_in_that_share_of_samples():
     assert (worst < 0.9).mean() == pytest.approx(chance, abs=4 * np.sqrt(chance / 2000))
 
 
+@pytest.mark.slow
 def test_smoothed_p_values_of_tied_scores_are_uniform():
     def p(key):
         first, second = jax.random.split(key)
@@ -199,3 +202,12 @@ def test_intervals_between_ends():
         Sets.between(0, [1, np.nan])
     with pytest.raises(ValueError, match="same shape"):
         Sets.between([0, 0], [1, 1, 1])
+
+
+def test_a_frame_of_scores_is_matched_by_its_names(tmp_path):
+    frame = pd.DataFrame({"heat": np.arange(19.0), "noise": np.inf})
+    cops.save(tmp_path / "ranks", scores.fit(frame))
+    ranks = pickle.loads(pickle.dumps(cops.load(tmp_path / "ranks")))
+    np.testing.assert_allclose(scores.p_values(ranks, frame[["noise", "heat"]][-1:]), [[0.1, 1]])
+    with pytest.warns(cops.SmallBinWarning, match="too few rows"):
+        assert np.isinf(scores.threshold(ranks, delta=1e-60)).all()

@@ -191,6 +191,7 @@ def test_labels_are_written_on_the_axis(ax):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_learners")
 def test_an_estimator_is_drawn_at_its_own_alpha(ax, rng):
     x = pd.DataFrame({"dose": rng.random(100)})
@@ -202,6 +203,7 @@ def test_an_estimator_is_drawn_at_its_own_alpha(ax, rng):
     assert plot.band(model, x, alpha=0.1, ax=ax).collections[-2].get_label() == "90% band"
 
 
+@pytest.mark.slow
 def test_the_map_outlines_the_band(ax, rng):
     x, y = rng.normal(size=(2, 200))
     band = cops.fit(x, y, bandwidth=0.5)

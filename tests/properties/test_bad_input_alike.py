@@ -90,6 +90,7 @@ def test_a_missing_label_is_one_label_however_it_is_written():
     assert diagnostics.coverage_by(cops.Sets(Y - 1, Y + 1, np.zeros(ROWS, bool)), Y, sites).rows.tolist() == [96, 32]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*ASKING, "online.predict", "online.backtest"])
 def test_an_unseen_label_gets_the_safe_answer_and_a_warning_that_names_it(name):
     asked = np.append(SITES[:-1], "North")

@@ -66,13 +66,14 @@ def assert_alone_as_in_a_batch(model, x, y):
     assert_same_answers(list(map(np.concatenate, zip(*alone, strict=True))), other_cpu_worker.answers(model, x, y))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some outputs take few")
 @pytest.mark.parametrize(
     ("estimator", "options", "outputs"),
     [
         (Unsteady(), {"density": "kernel"}, 1),
         *(
-            pytest.param(*case, marks=pytest.mark.slow)
+            *case
             for case in [
                 (Ridge(), {"density": "learned"}, 1),
                 (Unsteady(), {"density": "learned"}, 1),

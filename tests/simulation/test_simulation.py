@@ -27,6 +27,7 @@ def test_sampler_density_and_oracle_agree(name):
     np.testing.assert_allclose(model.density(x, best.hull[:, 0]), model.density(x, best.hull[:, 1]), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_papers_oracle_has_its_known_length():
     best = simulation.oracle(MODELS["paper"], np.linspace(-1.5, 1.5, 2000))
     assert best.length.mean() == pytest.approx(4.99, abs=0.01)

@@ -49,7 +49,8 @@ def as_delta(delta: Any) -> AnyArray:
     array = as_array("delta", delta)
     if array.ndim or not (is_traced(array) or 0 < array < 1):
         raise ValueError(f"delta must be one number strictly between 0 and 1; got {delta}. To be 95% sure, give 0.05.")
-    return array.astype(float_dtype(array))
+    array = array.astype(float_dtype(array))
+    return array if is_traced(array) else np.maximum(array, np.finfo(array.dtype).tiny)
 
 
 def as_count(name: str, value: object) -> int:

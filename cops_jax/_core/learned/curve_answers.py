@@ -17,11 +17,11 @@ from jax import Array
 
 from cops_jax._base import (
     Float,
-    constant,
     current_plan,
     differentiable_program,
     heavy_program,
     map_tiles,
+    ratio,
     take,
     with_derivative,
 )
@@ -112,8 +112,9 @@ def _map_tangents(function: Callable[..., T], curves: CurveArrays, moves: CurveA
 
 def _along(line: BrokenLine, level: Array) -> Array:
     """The share of each segment's width that lies no higher than the level."""
-    is_cut = (line.low < level) & (level < line.high)
-    share = (level - line.low) / jnp.where(is_cut, line.high - line.low, 1)
+    rise = line.high - line.low
+    is_cut = (line.low < level) & (level < line.high) & (rise > float(jnp.finfo(rise.dtype).tiny) / line.eps)
+    share = ratio(level - line.low, jnp.where(is_cut, rise, 1))
     return jnp.where(is_cut, share, (level >= line.high).astype(share.dtype))
 
 
@@ -127,9 +128,25 @@ def _height(line: BrokenLine, y: Array) -> Array:
     """f(y), from the one segment that decides it."""
     on_segment = (jnp.minimum(line.foot, line.head) <= y) & (y <= jnp.maximum(line.foot, line.head))
     run = line.head - line.foot
-    along = jnp.where(on_segment & (run != 0), (y - line.foot) / jnp.where(run == 0, 1, run), 1)
+    along = jnp.where(on_segment & (run != 0), ratio(y - line.foot, jnp.where(run == 0, 1, run)), 1)
     heights = jnp.where(on_segment, line.low + along * (line.high - line.low), 0)
     return take(heights, heights.argmax())
+
+
+def _level_rule(level: Array, arguments: tuple[Any, ...], tangents: tuple[Any, ...]) -> Array:
+    line, _ = arguments
+    d_line, d_threshold = tangents
+    _, slope = jax.jvp(lambda level: _mass(line, level), (level,), (jnp.ones_like(level),))
+    _, change = jax.jvp(lambda line: _mass(line, level), (line,), (d_line,))
+    d_level = jnp.where(slope > 0, -ratio(d_threshold + change, jnp.where(slope > 0, slope, 1)), 0)
+    # M jumps at the height of a flat segment, as in a histogram. The level then stays with that height.
+    holds_level = (line.low == line.high) & (line.share > 0) & (jnp.abs(line.high - level) <= 4 * line.eps * level)
+    return jnp.where(holds_level.any(), take(d_line.high, holds_level.argmax()), d_level)
+
+
+@with_derivative(_level_rule)
+def _level(line: BrokenLine, threshold: Array) -> Array:
+    return line.level(-threshold)
 
 
 @differentiable_program
@@ -152,19 +169,13 @@ def _set_tangents(
     d_bounds: Array,
 ) -> Sets:
     def of_row(line: BrokenLine, d_line: BrokenLine, threshold: Array, d_threshold: Array, ends: Array) -> Array:
-        level = constant(line).level(-constant(threshold))
-        _, slope = jax.jvp(lambda level: _mass(line, level), (level,), (jnp.ones_like(level),))
-        _, change = jax.jvp(lambda line: _mass(line, level), (line,), (d_line,))
-        d_level = -(d_threshold + change) / jnp.where(slope > 0, slope, jnp.inf)
-        # M jumps at the height of a flat segment, as in a histogram. The level then stays with that height.
-        holds_level = (line.low == line.high) & (line.share > 0) & (jnp.abs(line.high - level) <= 4 * line.eps * level)
-        d_level = jnp.where(holds_level.any(), take(d_line.high, holds_level.argmax()), d_level)
-
-        def crossings(line: BrokenLine, level: Array) -> Array:
+        def crossings(line: BrokenLine, threshold: Array) -> tuple[Array, Array]:
             """Where each segment's part above the level begins, and then where each ends."""
-            return jnp.concatenate([line.foot + _along(line, level) * (line.head - line.foot), line.head])
+            level = _level(line, threshold)
+            along = jnp.where(level * (1 - 4 * line.eps) <= line.low, 0, _along(line, level))
+            return jnp.concatenate([line.foot + along * (line.head - line.foot), line.head]), level
 
-        points, d_points = jax.jvp(crossings, (line, level), (d_line, d_level))
+        points, d_points, level = jax.jvp(crossings, (line, threshold), (d_line, d_threshold), has_aux=True)
         is_reached = jnp.tile(line.high >= level * (1 - 4 * line.eps), 2)
         distances = jnp.where(is_reached[None], jnp.abs(ends[:, None] - points[None]), jnp.inf)
         return take(d_points, distances.argmin(axis=1))

@@ -103,7 +103,7 @@ class Sets(FieldsAsLeaves):
             raise ValueError(f"y has shape {values.shape} but there are {queries[0]} sets. Give one y for each.")
         if isinstance(self.lower, Array) or is_traced(values) or values.dtype.kind != "f":
             with np.errstate(over="ignore"):
-                values = values.astype(self.lower.dtype)
+                values = values.astype(float_dtype(self.lower) if is_traced(values) else self.lower.dtype)
         return in_place(_contains, self.lower, self.upper, values)
 
     def map(self, function: Callable[[AnyArray], AnyArray]) -> "Sets":

@@ -121,12 +121,15 @@ class Curves(FieldsAsLeaves):
         curves = self._checked()
         candidates = curves._as_y(y)
         inputs.check_finite("y", candidates)
-        return sharded_like(y, curves._scores(inputs.as_floats(candidates), None))
+        dtype = inputs.float_dtype(candidates, curves.nodes)
+        curves._check_precision(dtype)
+        return sharded_like(y, curves._scores(candidates, dtype, None))
 
     def sets(self, threshold: ArrayLike, *, max_intervals: int = 8) -> Sets:
         """All y whose score is up to the threshold: one number, [q] or [alphas, q]. Ends are rounded outward."""
         curves = self._checked()
-        thresholds = as_thresholds(threshold, len(curves))
+        thresholds = as_thresholds(threshold, len(curves), curves.nodes)
+        curves._check_precision(thresholds.dtype)
         line = np.array([-np.inf, np.inf], thresholds.dtype)
         sets = curves._sets(thresholds, line, inputs.as_count("max_intervals", max_intervals))
         return sharded_like((threshold, self.values), sets, thresholds.ndim - 1)
@@ -166,12 +169,12 @@ class Curves(FieldsAsLeaves):
         check_length("curve", len(self), "y", len(vector))
         return vector
 
-    def _scores(self, y: AnyArray, mask: AnyArray) -> Array:
-        arguments = _padded(self._arrays(y.dtype, mask), y)
+    def _scores(self, y: AnyArray, dtype: np.dtype, mask: AnyArray) -> Array:
+        arguments = _padded(self._arrays(dtype, mask), inputs.as_floats(y, dtype))
         return resized(awaited(f"scoring {len(y):,} rows", lambda: curve_scores(*arguments)), len(y))
 
-    def _ties(self, y: AnyArray) -> tuple[Array, Array]:
-        arguments = _padded(self._arrays(y.dtype, None), y)
+    def _ties(self, y: AnyArray, dtype: np.dtype) -> tuple[Array, Array]:
+        arguments = _padded(self._arrays(dtype, None), inputs.as_floats(y, dtype))
         return resized(awaited(f"scoring {len(y):,} rows", lambda: curve_ties(*arguments)), len(y))
 
     def _sets(self, thresholds: AnyArray, bounds: AnyArray, max_intervals: int) -> Sets:
@@ -194,6 +197,10 @@ class Curves(FieldsAsLeaves):
             passed = np.nan_to_num((y - nodes[:, :-1]) / widths).clip(0, 1)
             shares_below = np.sort((passed * areas).sum(axis=1) / areas.sum(axis=1))
         return float(np.abs(shares_below - (np.arange(len(y)) + 0.5) / len(y)).max())
+
+    def _check_precision(self, dtype: np.dtype) -> None:
+        if self.nodes.size:
+            inputs.check_precision("the nodes", self.nodes if self.nodes.ndim == 1 else self.nodes[0], dtype)
 
     def _arrays(self, dtype: np.dtype, mask: AnyArray) -> CurveArrays:
         """The arrays in this dtype. Those that are concrete must be sound."""

@@ -34,7 +34,11 @@ class Density(Protocol[S]):
         """[q] How strange each row's y is. Larger is stranger, inf is allowed, and NaN is bad input."""
 
     def sets(self, threshold: Any) -> S:
-        """All y whose score is up to each row's threshold [q], which may be inf. Usually these are `Sets`."""
+        """All y whose score is up to each row's threshold [q]. Usually these are `Sets`.
+
+        Any other type must also allow for a threshold of inf. With no x, a threshold [1] serves all rows, unless the
+        density has a `len` or all its arrays have the same.
+        """
 
 
 class FullDensity(Protocol):
@@ -56,10 +60,10 @@ class FullDensity(Protocol):
     def _as_y(self, y: ArrayLike) -> AnyArray:
         """y in the shape that is scored."""
 
-    def _scores(self, y: AnyArray, mask: AnyArray) -> AnyArray:
-        """The scores of rows that are to be ranked."""
+    def _scores(self, y: AnyArray, dtype: np.dtype, mask: AnyArray) -> AnyArray:
+        """The scores of rows that are to be ranked, in this dtype."""
 
-    def _ties(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _ties(self, y: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
         """The least and the largest score that ties with each candidate's."""
 
     def _sets(self, thresholds: AnyArray, bounds: AnyArray, max_intervals: int) -> Any:
@@ -93,7 +97,10 @@ class _OwnDensity:
 
     def _rows(self) -> int | None:
         is_record = isinstance(self.density, tuple | Mapping)  # Its length is that of its fields.
-        return len(self.density) if isinstance(self.density, Sized) and not is_record else None
+        if isinstance(self.density, Sized) and not is_record:
+            return len(self.density)
+        lengths = {leaf.shape[0] for leaf in jax.tree.leaves(self.density) if getattr(leaf, "ndim", 0)}
+        return lengths.pop() if len(lengths) == 1 else None
 
     def _check_outputs(self, outputs: int | None) -> None:
         pass
@@ -102,22 +109,29 @@ class _OwnDensity:
         array = inputs.as_array("y", y, in_place=True)
         return array if array.ndim else array.reshape(1)
 
-    def _scores(self, y: AnyArray, mask: AnyArray) -> AnyArray:
+    def _scores(self, y: AnyArray, dtype: np.dtype, mask: AnyArray) -> AnyArray:
+        y = inputs.as_floats(y, dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y  # Whole numbers may be classes.
+        y = y if mask is None else in_place(_with_masked_rows_filled, y, mask)
         scores = inputs.as_array("density.score(y)", self.density.score(to_device(y)), in_place=True)
         if scores.shape != y.shape[:1] and (scores.shape, len(y)) != ((), 1):
             raise ValueError(
                 f"density.score(y) has shape {scores.shape} for y of shape {y.shape}. Give one score for each row: "
                 "reduce the other axes, as by their largest, or rank each entry with cops_jax.scores."
             )
-        return as_scores("density.score(y)", scores.reshape(-1), y.dtype, mask, may_blur=True)
+        return as_scores("density.score(y)", scores.reshape(-1), dtype, mask, may_blur=True)
 
-    def _ties(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        scores = self._scores(y, None)
+    def _ties(self, y: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
+        scores = self._scores(y, dtype, None)
         return scores, scores
 
     def _sets(self, thresholds: AnyArray, bounds: AnyArray, max_intervals: int) -> Any:
         def at(threshold: AnyArray) -> Any:
-            return _within(self.density.sets(in_place(_raised, threshold)), threshold, bounds, max_intervals)
+            # A formula may make NaN of an infinite threshold, or of its gradient. Those rows of `Sets` are filled in.
+            raised, finite = in_place(_raised, threshold)
+            found = self.density.sets(finite)
+            if isinstance(found, Sets):
+                return _cut(found, threshold, bounds, max_intervals)
+            return _within(self.density.sets(raised), bounds)
 
         return for_each_alpha(at, thresholds)
 
@@ -125,36 +139,44 @@ class _OwnDensity:
         return np.nan
 
 
-def _raised(xp: ModuleType, threshold: AnyArray) -> AnyArray:
+def _with_masked_rows_filled(xp: ModuleType, y: AnyArray, mask: AnyArray) -> AnyArray:
+    """A masked row gets the y of a kept one, since its NaN would reach the gradient of what the rows share."""
+    return xp.where(mask.reshape(-1, *(1,) * (y.ndim - 1)), y, y[mask.argmax()][None])
+
+
+def _raised(xp: ModuleType, threshold: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A threshold raised by a few floats, and the same with 1 in place of inf."""
     step = _ROUNDING_OF_ENDS * float(xp.finfo(threshold.dtype).eps)
-    return xp.where(threshold > 0, threshold * (1 + step), threshold * (1 - step))
+    raised = xp.where(threshold > 0, threshold * (1 + step), threshold * (1 - step))
+    return raised, xp.where(threshold == xp.inf, 1, raised)
 
 
-def _within(found: Any, threshold: AnyArray, bounds: AnyArray, max_intervals: int) -> Any:
-    """What a user's `sets` gave, cut to the bounds. With an infinite threshold, `Sets` are all y within them."""
-    if isinstance(found, Sets):
-        shape = found.merged.shape
-        if shape[:1] != threshold.shape and threshold.shape != (1,):
-            raise ValueError(
-                f"density.sets gave sets of shape {shape} for {len(threshold):,} threshold(s). Give x a row for each "
-                "row of the density."
-            )
-        return cut_to(found, threshold, bounds, max_intervals=max_intervals)
+def _cut(found: Sets, threshold: AnyArray, bounds: AnyArray, max_intervals: int) -> Sets:
+    if found.merged.shape[:1] != threshold.shape and threshold.shape != (1,):
+        raise ValueError(
+            f"density.sets gave sets of shape {found.merged.shape} for {len(threshold):,} threshold(s). Give x a row "
+            "for each row of the density."
+        )
+    return cut_to(found, threshold, bounds, max_intervals=max_intervals)
+
+
+def _within(found: Any, bounds: AnyArray) -> Any:
+    """Regions within the bounds. Any other type holds all members as it is, and only its maker can cut it."""
     if isinstance(found, Regions) and bounds.shape == found.bounds.shape[-2:]:
         return dataclasses.replace(found, bounds=in_place(_narrower, found.bounds, bounds))
-    return found  # It holds all members, and is of a type that only its maker can cut.
+    return found
 
 
 def _narrower(xp: ModuleType, own: AnyArray, bounds: AnyArray) -> AnyArray:
     return own.clip(*(xp.broadcast_to(side, own.shape) for side in bounds))
 
 
-def as_thresholds(threshold: ArrayLike, rows: int) -> AnyArray:
-    """Thresholds [q] or [alphas, q] for so many rows, rounded up to the precision that they are used in."""
+def as_thresholds(threshold: ArrayLike, rows: int, places: AnyArray) -> AnyArray:
+    """Thresholds [q] or [alphas, q] for so many rows, rounded up to their precision or that of these y."""
     array = inputs.as_array("threshold", threshold, in_place=True)
     if array.ndim > 2 or array.shape[-1:] not in ((), (1,), (rows,)):
         raise ValueError(f"threshold has shape {array.shape}. Give one number, or one for each of the {rows:,} rows.")
-    rounded = as_scores("threshold", array.reshape(array.shape or 1), inputs.float_dtype(array), may_blur=True)
+    rounded = as_scores("threshold", array.reshape(array.shape or 1), inputs.float_dtype(array, places), may_blur=True)
     return spread(rounded, (*array.shape[:-1], rows))
 
 

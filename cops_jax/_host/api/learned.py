@@ -10,6 +10,7 @@ from cops_jax._base import constant, in_place, inputs, sharded_like, to_device
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import Partition
 from cops_jax._core.learned import LearnedBand
+from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import check_band
 from cops_jax._host.api.densities import Density, FullDensity, as_density, as_output_bounds, warn_if_swapped
 from cops_jax._host.api.scores import (
@@ -61,8 +62,8 @@ def fit(
     inputs.check_finite("y", columns, mask)
     inputs.check_precision("y", columns, inputs.float_dtype(y), mask)
     bounds = inputs.as_bounds(bounds, y, mask) if y.ndim == 1 else as_output_bounds(bounds, columns, mask)
+    scores = full._scores(y, inputs.float_dtype(y), mask)
     y = inputs.as_floats(y)
-    scores = full._scores(y, mask)
     if x is not None and given.partition is not None:
         warn_if_swapped(full, y, given.x, given.partition._coded(given.codes), mask)
     if inputs.is_traced(y, bounds, mask):
@@ -151,7 +152,11 @@ def _sets(
     thresholds = thresholds_of(band, x, alpha, delta, weights)
     if band._slack:
         thresholds = thresholds / (1 + band._slack)
-    return density._sets(thresholds, in_place(_bounds_that_hold, band.bounds, band.invalid), max_intervals)
+    sets = density._sets(thresholds, in_place(_bounds_that_hold, band.bounds, band.invalid), max_intervals)
+    is_shared = band.partition.n_bins == 1 and weights is None
+    if isinstance(sets, Sets) and not is_shared and sets.merged.shape[alpha.ndim :][:1] not in ((), (len(x),)):
+        raise ValueError(f"The density gave sets of shape {sets.merged.shape} for one x or weight. Give one for each.")
+    return sets
 
 
 def _bounds_that_hold(xp: ModuleType, bounds: AnyArray, invalid: AnyArray) -> AnyArray:
@@ -186,8 +191,8 @@ def p_values(
     inputs.check_finite("y", candidates)
     if x is not None:
         warn_if_swapped(full, candidates, queries, band.partition)
+    least, most = full._ties(candidates, band._dtype)
     candidates = inputs.as_floats(candidates, band._dtype)
-    least, most = full._ties(candidates)
     if band._slack:
         least = least * (1 + band._slack)
         most = most / (1 + band._slack)

@@ -68,12 +68,12 @@ class Mixtures(FieldsAsLeaves):
         mixtures = self._checked()
         points = mixtures._as_y(y)
         inputs.check_finite("y", points)
-        return sharded_like(y, mixtures._scores(inputs.as_floats(points), None))
+        return sharded_like(y, mixtures._scores(points, inputs.float_dtype(points, mixtures.means), None))
 
     def sets(self, threshold: ArrayLike) -> Regions:
         """All y whose score is up to the threshold: one number, [q] or [alphas, q]."""
         mixtures = self._checked()
-        thresholds = as_thresholds(threshold, len(mixtures))
+        thresholds = as_thresholds(threshold, len(mixtures), mixtures.means)
         space = np.array([[-np.inf], [np.inf]], thresholds.dtype).repeat(mixtures.means.shape[-1], axis=1)
         return mixtures._sets(thresholds, space, 1)
 
@@ -135,11 +135,11 @@ class Mixtures(FieldsAsLeaves):
         check_length("mixture", len(self), "y", len(points))
         return points
 
-    def _scores(self, y: AnyArray, mask: AnyArray) -> Array:
-        return self._bracket(y, mask)[0]
+    def _scores(self, y: AnyArray, dtype: np.dtype, mask: AnyArray) -> Array:
+        return self._bracket(inputs.as_floats(y, dtype), mask)[0]
 
-    def _ties(self, y: AnyArray) -> tuple[Array, Array]:
-        return self._bracket(y, None)[1:]
+    def _ties(self, y: AnyArray, dtype: np.dtype) -> tuple[Array, Array]:
+        return self._bracket(inputs.as_floats(y, dtype), None)[1:]
 
     def _sets(self, thresholds: AnyArray, bounds: AnyArray, max_intervals: int) -> Regions:
         check_length("mixture", len(self), "x", thresholds.shape[-1])

@@ -1,5 +1,6 @@
 """`scores.fit`, `scores.threshold` and `scores.p_values`. They rank for `learned` too."""
 
+import dataclasses
 import math
 import warnings
 from types import ModuleType
@@ -39,6 +40,7 @@ from cops_jax._host.api.predict import recalled
 from cops_jax._host.api.whole_lines import warn_of_whole_lines
 
 _PADDED_ENTRIES = 4096  # Answers up to this size cost next to nothing, so all share one compile.
+_HUGE = 1e37  # Larger scores are rounded up like any others, but their precision is not checked.
 _CHECKED_ENTRIES = 16  # of each row, for their precision
 
 
@@ -69,7 +71,8 @@ def fit(
     if not scores.ndim or not 0 < scores.size < 2**31:
         raise ValueError(f"s has shape {scores.shape}. Give a score for each of n rows, and from 1 to 2^31 - 1 in all.")
     given, mask = read_rows("s", len(scores), x, partition, mask)
-    return ranks_of(as_scores("s", scores, inputs.float_dtype(scores), mask), given, weights, mask)
+    ranks = ranks_of(as_scores("s", scores, inputs.float_dtype(scores), mask), given, weights, mask)
+    return dataclasses.replace(ranks, _entries=inputs.column_names(s))
 
 
 def read_rows(name: str, rows: int, x: Any, partition: Partition | None, mask: Any) -> tuple[Covariates, AnyArray]:
@@ -110,9 +113,8 @@ def as_scores(
 def _some_finite_entries(xp: ModuleType, scores: AnyArray) -> AnyArray:
     some = scores.reshape(len(scores), -1)[:, :_CHECKED_ENTRIES]
     sizes = xp.abs(some.astype(float))
-    return xp.where(
-        sizes < np.finfo(np.float32).max, some, xp.take_along_axis(some, sizes.argmin(axis=0)[None], axis=0)
-    )
+    smallest = xp.take_along_axis(some, sizes.argmin(axis=0)[None], axis=0)
+    return xp.where(sizes < _HUGE, some, xp.where(sizes.min(axis=0, keepdims=True) < _HUGE, smallest, 0))
 
 
 def ranks_of(scores: AnyArray, given: Covariates, weights: ArrayLike | None, mask: AnyArray) -> Ranks:
@@ -250,7 +252,7 @@ def p_values(
     [1.0, 0.5, 0.25]
     """
     check_band(ranks, Ranks)
-    scores = inputs.as_array("s", s, in_place=True)
+    scores = inputs.as_array("s", inputs.match_outputs(s, ranks._entries, "s"), in_place=True)
     if scores.shape == ranks._shape:  # one row, as under a `vmap` over rows
         scores = scores.reshape(1, *scores.shape)
     if scores.shape[1:] != ranks._shape:

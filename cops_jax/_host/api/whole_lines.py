@@ -39,10 +39,12 @@ def warn_of_rows_without_density(band: LearnedBand, alpha: AnyArray, worst_score
     scores, bins, counts, invalid = jax.device_get((band._scores, band._ranked_in, band.counts, band.invalid))
     zeros = np.bincount(bins[scores >= worst_score], minlength=len(counts))[: len(counts)]
     needed = required_rank(jax.device_get(alpha).min(), counts)
+    cause = "lie where their curve is 0, or nearly. Let the curves reach farther out."
+    cause = cause if worst_score == 0 else "have an infinite score. Let the density reach farther out."
     for bin in np.flatnonzero((zeros >= needed) & (needed > 0) & ~invalid)[:1]:
         warnings.warn(
             f"At alpha={alpha.min():g}, some sets are the whole line, since {zeros[bin]:,} of the {counts[bin]:,} "
-            f"fitted rows of bin {bin} lie where their density is 0, or nearly. Let it reach farther out.",
+            f"fitted rows of bin {bin} {cause}",
             stacklevel=3,
         )
 

@@ -50,6 +50,8 @@ def write(file: BinaryIO, ranks: Ranks) -> None:
         density = "curves" if ranks._outputs is None else "mixtures"
         density = density if _suit(density, arrays["score"]) else "any"
         manifest |= {"format": _OF_A_BAND, "version": 2 if density == "any" else 1, "density": density}
+    else:
+        manifest["entries"] = ranks._entries
     write_archive(file, manifest, arrays | edges)
 
 
@@ -92,7 +94,10 @@ def read(path: PathLike, archive: Archive) -> Ranks:
         "weight": resized(weight, size),
         "bounds": bounds,
     }
-    state = entries.on_device(path, arrays) | {"columns": columns}
+    state = entries.on_device(path, arrays) | {
+        "columns": columns,
+        "entries": entries.read_names(manifest.get("entries")),
+    }
     state["partition"] = state["partition"]._coded(codes)
     return from_state(state) if bounds is None else band_from_state(state)
 
@@ -120,6 +125,7 @@ def as_state(ranks: Ranks) -> State:
         "counts": ranks.counts,
         "invalid": ranks.invalid,
         "columns": ranks.columns,
+        "entries": ranks._entries,
     }
 
 
@@ -133,12 +139,15 @@ def from_state(state: State) -> Ranks:
         _weight=state["weight"],
         columns=state["columns"],
         _float64=state["score"].dtype == np.float64,
+        _entries=state.get("entries"),
     )
 
 
 def band_as_state(band: LearnedBand) -> State:
     """The state of a band in a pickle."""
-    return as_state(band) | {"score": _negated(band._scores), "bounds": band.bounds}
+    state = as_state(band) | {"score": _negated(band._scores), "bounds": band.bounds}
+    del state["entries"]
+    return state
 
 
 def band_from_state(state: State) -> LearnedBand:

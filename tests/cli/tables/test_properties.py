@@ -113,6 +113,7 @@ def read(path, data, wanted=WANTED):
     return read_values(table, wanted, Hints()).frame.rows()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_table_reads_back_as_it_was_written(name, tmp_path, rng):
     write, cases = FORMATS[name]
@@ -150,6 +151,7 @@ def with_a_mutated_member(data, rng):
     return file.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_damaged_file_gives_a_table_or_a_user_error(name, tmp_path, rng, capfd):
     write, cases = FORMATS[name]
@@ -184,6 +186,7 @@ def test_any_bytes_give_a_table_or_a_user_error(tmp_path, rng):
         check_table_or_user_error(tmp_path / "table", pick(rng, STARTS) + rng.bytes(rng.integers(60)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [["x", "y"], ["1", "2"], ["1"]])
 def test_any_text_gives_a_table_or_a_user_error(names, tmp_path, rng):
     for _ in range(80 * ROUNDS):

@@ -81,6 +81,7 @@ def test_a_flat_density_ends_the_search():
         assert_exact_local(on_lattice(y, h), y, h, 0.5)
 
 
+@pytest.mark.slow_in_float64
 def test_each_bin_is_exact_with_masks_unranked_rows_bounds_and_several_alphas(dtype, rng):
     labels = rng.choice([0, 1, 3], 300)  # Bin 2 stays empty.
     y = np.abs(SHAPES["bimodal"](rng, 300) + 5).round(2).astype(dtype)
@@ -107,6 +108,7 @@ def test_each_bin_is_exact_with_masks_unranked_rows_bounds_and_several_alphas(dt
             assert_exact_set(pieces(sets[number], label), is_member, y[own], h[label], grid=100)
 
 
+@pytest.mark.slow
 def test_sets_nest_down_to_the_last_float(rng):
     alphas = np.arange(2, 120) / (SMALL + 1)
     for draw in SHAPES.values():
@@ -116,6 +118,7 @@ def test_sets_nest_down_to_the_last_float(rng):
             assert inside(wider, np.append(narrower, narrower.mean(axis=1))).all()
 
 
+@pytest.mark.slow
 def test_the_widest_gaps_stay_open_however_many_rounds_find_them(rng):
     centres = np.cumsum(rng.uniform(2, 9, 50))
     y = np.repeat(centres, 4).astype("float32")

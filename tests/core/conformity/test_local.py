@@ -46,6 +46,7 @@ def test_the_quick_reference_is_the_literal_one(kernel, rng):
     np.testing.assert_allclose(quick, reference.p_values(y, candidates, 0.7, 1e-12, kernel=kernel))
 
 
+@pytest.mark.slow_in_float64
 @pytest.mark.parametrize("kernel", slow_but("gaussian", reference.KERNELS))
 @pytest.mark.usefixtures("no_lattice")
 def test_direct_sums_are_exact(kernel, dtype, rng):
@@ -73,6 +74,7 @@ def test_heavy_ties_at_the_edges_of_a_cell_stay_exact(dtype, rng):
     assert_exact_local(fit_one_bin(y, 1.0), y, 1.0, 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "h"), [(1e4, 0.03), (1e6, 0.13), (1e7, 2.1)])
 @pytest.mark.usefixtures("either_way")
 def test_sets_stay_exact_where_floats_are_sparse(offset, h, rng):
@@ -135,7 +137,7 @@ def test_more_cells_than_the_table_holds(rng):
     assert_exact_local(band, dense, 0.3, 0.05)
 
 
-@pytest.mark.slow_in_float64
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cops_jax.SmallBinWarning")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.usefixtures("either_way")
@@ -170,6 +172,7 @@ def test_bins_are_independent_and_have_their_own_bandwidths(dtype, rng):
     np.testing.assert_array_equal(cops.p_values(band, np.ones(41, int), grid), found[4])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("either_way")
 def test_unranked_rows_add_to_the_density(rng):
     y = rng.normal(size=80)
@@ -199,6 +202,7 @@ def test_the_sandwich_holds_the_exact_set(kernel, rng):
         assert (inside(exact, points) <= inside(outer, points)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["gaussian", "gaussian4"])
 @pytest.mark.usefixtures("either_way")
 def test_the_sandwich_sets_are_the_lemmas_level_sets(kernel, rng):
@@ -217,6 +221,7 @@ def test_the_sandwich_sets_are_the_lemmas_level_sets(kernel, rng):
         np.testing.assert_allclose(found.ravel(), grid[1:][np.diff(expected)], atol=0.01 * h)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [SMALL, LARGE])
 @pytest.mark.usefixtures("either_way")
 def test_underflow_is_not_a_tie(size, dtype, rng):

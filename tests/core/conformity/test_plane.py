@@ -74,13 +74,14 @@ def literal_membership(score, x, y, query, alpha):
     return is_member, h
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("score", "dtype"),
     [
         ("conditional", "float32"),
-        pytest.param("joint", "float32", marks=pytest.mark.slow),
-        pytest.param("conditional", "float64", marks=pytest.mark.slow),
-        pytest.param("joint", "float64", marks=pytest.mark.slow),
+        ("joint", "float32"),
+        ("conditional", "float64"),
+        ("joint", "float64"),
     ],
 )
 def test_sums_and_sets_are_exact_for_heavy_tails_ties_and_outliers(score, dtype, rng):

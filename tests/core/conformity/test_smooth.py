@@ -111,6 +111,7 @@ def test_the_conditional_score_has_no_sandwich(method, rng):
         cops.predict(band, QUERIES, method=method)
 
 
+@pytest.mark.slow
 def test_a_joint_set_is_the_line_when_the_kth_row_has_no_neighbour_at_all():
     band = cops.fit([0.0], [0.0], bandwidth=1, score="joint", x_bandwidth=1)
     assert pieces(cops.predict(band, [0.0, 0.0, 500.0], 0.6)).tolist() == [[-np.inf, np.inf]]

@@ -13,6 +13,7 @@ from scipy import stats
 import cops_jax as cops
 from cops_jax import Sets, learned
 from cops_jax.learned import Curves
+from tests.support.checks import precision
 
 ROWS = 120
 LEVELS = np.arange(1, 100) / 100
@@ -88,6 +89,7 @@ def test_an_own_density_that_scores_nan_is_an_error_or_under_jit_the_whole_line(
         learned.fit(centres, y)
 
 
+@pytest.mark.slow
 def test_wrapped_curves_and_mixtures_give_their_own_sets(rng):
     y = rng.normal(size=ROWS).astype("float32").clip(-2.5, 2.5)
     curves = Curves(np.arange(-3, 4), np.tile([0, 2, 1, 3, 1, 2, 0], (ROWS, 1)))
@@ -110,6 +112,7 @@ def two_modes(levels, gap):
     return stats.norm.ppf((2 * levels % 1).clip(1e-3, 1 - 1e-3)) + gap * (levels >= 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("source", "most"), [("draws", 1.08), ("quantiles", 1.1), ("histogram", 1.1)])
 def test_true_draws_quantiles_and_cells_give_nearly_the_oracles_sets(source, most, rng):
     rows = 2048
@@ -140,6 +143,7 @@ ATOMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ATOMS)
 def test_atoms_and_heavy_tails_get_bounded_sets_that_cover(law, rng):
     quantile = ATOMS[law]
@@ -164,6 +168,7 @@ def test_a_sampler_that_is_far_off_still_gets_bounded_sets(rng):
         assert np.isfinite(learned.predict(learned.fit(curves, y), curves).length).all()
 
 
+@pytest.mark.slow
 def test_bad_draws_quantiles_and_cells_are_errors_or_under_jit_the_whole_line():
     rows = np.arange(12, dtype="float32").reshape(3, 4)
     with_nan = np.where(rows == 5, np.nan, rows)
@@ -192,3 +197,50 @@ def test_bad_draws_quantiles_and_cells_are_errors_or_under_jit_the_whole_line():
         return jnp.stack([curves.sets(-0.5).length for curves in made])
 
     assert np.isinf(lengths(with_nan)).tolist() == [[False, True, False]] * 3
+
+
+class Scaled(NamedTuple):
+    scale: jax.Array
+
+    def score(self, y):
+        return jnp.abs(y) / self.scale
+
+    def sets(self, threshold):
+        return jax.vmap(lambda scale, radius: Sets.between(-scale * radius, scale * radius))(self.scale, threshold)
+
+
+@pytest.mark.slow
+def test_small_bins_and_masked_rows_leave_an_own_densitys_gradient_finite():
+    y = np.array([np.nan, *range(1, 30)], "float32")
+    x = (np.arange(30) < 4).astype(int)
+
+    def length(scale, stretch):
+        band = learned.fit(Scaled(scale * jnp.ones(30)), y, x, cops.label_bins(2), mask=y > 0, bounds=(-99, 99))
+        return learned.predict(band, Scaled(scale * stretch * jnp.ones(2)), [0, 1]).length.sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(length, (0, 1)))(2.0, 1.0), [0, 56], atol=1e-3)
+
+
+def test_an_own_density_gets_a_threshold_for_each_row_and_its_classes_as_whole_numbers():
+    class Classes(NamedTuple):
+        chances: jax.Array
+
+        def score(self, y):
+            return -jnp.take_along_axis(self.chances, y[:, None], 1)[:, 0]
+
+        def sets(self, threshold):
+            return jax.vmap(jnp.less_equal)(-self.chances, threshold)
+
+    density = Classes(jnp.tile(jnp.array([0.6, 0.3, 0.1]), (30, 1)))
+    assert learned.predict(learned.fit(density, np.arange(30) % 2), density).tolist() == [[True, True, False]] * 30
+    band = learned.fit(Around(jnp.zeros(30)), np.arange(30.0), np.arange(30) % 2, cops.label_bins(2))
+    with pytest.raises(ValueError, match="for one x"):
+        learned.predict(band, Around(jnp.zeros(3)), [0])
+
+
+def test_curves_keep_the_precision_of_their_nodes():
+    curves = Curves(1e6 + np.array([-1.03, 0, 1.03]), [[1, 1, 1]])
+    with pytest.raises(ValueError, match="float32 would move the nodes"):
+        curves.sets(-0.1)
+    with precision("float64"):
+        assert curves.sets(np.float32(-0.1)).contains(1e6 + 1.029).all()

@@ -97,6 +97,7 @@ def test_the_true_density_gives_the_oracle_at_every_x():
     np.testing.assert_array_equal(sets.contains(y + 0.3), learned.p_values(band, true_curves(x), y + 0.3) >= 0.1)
 
 
+@pytest.mark.slow
 def test_a_wrong_density_still_covers_in_each_bin_under_jit_and_vmap(rng):
     sizes = np.array([10, 19, 50])
     labels = np.repeat(np.arange(3), sizes)

@@ -84,6 +84,7 @@ def ball(outputs, radius):
     return math.pi ** (outputs / 2) / math.gamma(outputs / 2 + 1) * radius**outputs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outputs", "df"), [(2, None), (16, 3)])
 def test_an_ellipsoid_has_its_known_volume_and_box_however_it_is_split(outputs, df, rng):
     root = np.eye(outputs) + rng.normal(size=(outputs, outputs)) / outputs
@@ -108,6 +109,7 @@ def test_narrow_and_far_apart_components_each_add_their_volume(weights):
     assert np.asarray(regions.box)[0, 0, 1] > 1e5
 
 
+@pytest.mark.slow
 def test_the_error_of_a_volume_is_honest_for_a_ring_that_bounds_cut():
     angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
     means = 3 * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -120,7 +122,8 @@ def test_the_error_of_a_volume_is_honest_for_a_ring_that_bounds_cut():
     assert 0.6 < volumes.std() / errors.mean() < 1.3
 
 
-@pytest.mark.parametrize(("outputs", "scale"), [(8, 1e5), pytest.param(12, 1e-4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("outputs", "scale"), [(8, 1e5), (12, 1e-4)])
 def test_a_volume_beyond_float32_has_a_warning_and_a_logarithm(outputs, scale):
     level = stats.multivariate_normal(np.zeros(outputs), scale**2).logpdf(np.zeros(outputs)) - 2  # at the radius 2
     regions = regions_at(level, [1], np.zeros((1, outputs)), [scale * np.eye(outputs)])
@@ -133,6 +136,7 @@ def test_a_volume_beyond_float32_has_a_warning_and_a_logarithm(outputs, scale):
     assert size == pytest.approx(ball(outputs, 2 * scale) ** (1 / outputs), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", [1, 3, 20])
 def test_students_constant_is_right_for_any_degrees_of_freedom(outputs, dtype):
     df = np.array([0.3, 4, 15.9, 16, 17, 100, 1000], dtype)
@@ -188,6 +192,7 @@ def test_empty_and_whole_regions():
     assert np.asarray(regions_at(-np.inf, *parts, bounds=(0, 3)).volume(KEY)).tolist() == [[9], [0]]
 
 
+@pytest.mark.slow
 def test_a_wrong_density_covers_each_bin_and_the_true_one_each_x():
     def replicate(key):
         x, noise = (jax.random.normal(own, (240, 2)) for own in jax.random.split(key))
@@ -210,6 +215,7 @@ def test_a_wrong_density_covers_each_bin_and_the_true_one_each_x():
     assert ((true > 0.8 - room[1]) & (true < 0.815 + room[1])).all()
 
 
+@pytest.mark.slow
 def test_alphas_weights_masks_bounds_and_indexing(rng):
     density, y = drawn(rng, ROWS)
     y[:, 1] = np.abs(y[:, 1])
@@ -234,6 +240,7 @@ def test_alphas_weights_masks_bounds_and_indexing(rng):
     assert diagnostics.coverage(regions[0, 1:], y[1:]) == 55 / 59
 
 
+@pytest.mark.slow
 def test_regions_are_measured_inside_jit_and_under_a_vmap_over_rows(rng):
     density, y = drawn(rng, ROWS)
     band = learned.fit(density, y)
@@ -312,7 +319,7 @@ def test_a_region_does_not_change_with_the_arrays_that_it_was_made_from(rng):
     np.testing.assert_array_equal(regions.contains(y), covered)
 
 
-@pytest.mark.slow_in_float64
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["full", "diagonal"])
 def test_many_outputs_score_as_a_solve_does(form, dtype, rng):
     """For one normal component, the score is (the squared distance - d) / 2."""

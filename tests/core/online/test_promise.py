@@ -64,7 +64,7 @@ def play(adversary, alpha, outstanding, rng):
     return worst
 
 
-@pytest.mark.slow_in_float64
+@pytest.mark.slow
 @pytest.mark.parametrize("adversary", [just_outside, in_a_gap_or_far_out, overflowing, patient, finer_than_the_state])
 @pytest.mark.parametrize(("alpha", "outstanding"), [(0.1, 1), (0.3, 25)])
 def test_no_adversary_passes_the_bound(adversary, alpha, outstanding, dtype, rng):

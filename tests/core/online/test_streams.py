@@ -113,6 +113,7 @@ def test_steps_without_a_y_or_a_finite_forecast_teach_nothing(rng):
         assert after.misses.tolist() == state.misses.tolist()
 
 
+@pytest.mark.slow
 def test_many_series_run_side_by_side_in_a_scan(rng):
     y = (rng.normal(size=(3, 60)) * [[1], [10], [100]]).astype("float32")
 
@@ -140,6 +141,7 @@ def stored_state():
     return online.backtest(DAYS[:200], WAVE[:200], np.zeros(200), state=start).state
 
 
+@pytest.mark.slow
 def test_a_run_that_is_resumed_from_a_file_or_a_pickle_continues_exactly(tmp_path):
     whole = online.backtest(
         DAYS[:250], WAVE[:250], np.zeros(250), state=online.init(cops.label_bins(DAYS), 0.2, window=64)

@@ -9,7 +9,7 @@ import pytest
 import cops_jax as cops
 from cops_jax._core.ranks import Magnitudes, Weights
 from tests.support import reference
-from tests.support.checks import inside, pieces, precision, slow_but
+from tests.support.checks import inside, pieces, precision
 from tests.support.literal_cases import ALPHA, GRID, QUERIES, ROWS, SCORES, X_H, H, fitted, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::cops_jax.SmallBinWarning")
@@ -56,8 +56,8 @@ def assert_holds_members(sets, p, grid):
         assert inside(pieces(sets, row), grid)[p[row] >= ALPHA].all()
 
 
-@pytest.mark.slow_in_float64
-@pytest.mark.parametrize("score", slow_but("local", SCORES))
+@pytest.mark.slow
+@pytest.mark.parametrize("score", SCORES)
 def test_weights_of_any_size_keep_every_member(score, dtype, rng):
     x, y = rows(rng, dtype)
     queries = QUERIES.astype(dtype)
@@ -142,6 +142,7 @@ def test_weights_that_fade_through_the_subnormals_give_the_answers_of_their_rati
     np.testing.assert_allclose(hull, usual_hull, atol=0.004)
 
 
+@pytest.mark.slow
 def test_more_equal_weights_than_a_float32_sum_can_count():
     rows = 70_000_000
 

@@ -216,6 +216,7 @@ def test_bad_arguments_name_the_cause(at_fit, at_predict, message):
         cops.predict(cops.fit(X, X, bandwidth=1, **at_fit), [0.0], **at_predict)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-38, 1e-30, 1e38])
 def test_weights_at_the_limits_of_float32_lose_no_member(unit, rng):
     y = rng.normal(size=100)

@@ -24,6 +24,7 @@ def test_a_trend_of_constants_is_constant(rows):
     assert not held_out.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slope", "bins", "is_told"), [(30, None, True), (30, [1], False), (1, None, False)])
 def test_tune_hints_at_residuals_only_where_they_gain_much(slope, bins, is_told, rng, caplog):
     x = rng.random(200)

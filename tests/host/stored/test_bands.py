@@ -19,6 +19,7 @@ X = np.linspace(0, 1, 40, dtype="float32")
 Y = (np.arange(40) * 7 % 11 / 4 + X).astype("float32")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["local", "joint", "conditional"])
 def test_version_1_files_still_open(score):
     """Each holds X and Y, two bins cut at 0.5, h = 0.4 and 0.6, and h_x = 0.3 where the score has one."""

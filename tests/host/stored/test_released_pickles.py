@@ -147,6 +147,7 @@ def test_an_unfitted_estimator():
     assert released("estimator_unfitted").get_params() == COPSRegressor(alpha=0.2, bins=3).get_params()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["blended", "cross", "paper"])
 def test_estimators_in_version_1_of_the_plain_state(name):
     """Stored with their own answers: a blend with networks and groups, `cv=2`, and the paper's route on dates."""

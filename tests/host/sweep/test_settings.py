@@ -43,6 +43,7 @@ def batches(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_static_and_traced_settings_keep_the_order_of_their_axes():
     found = study(shift=[0, 10, 20], law=list(LAWS))
     assert found.shape == (4, 2, 3, 2)
@@ -88,6 +89,7 @@ def test_a_static_name_must_be_a_setting():
         cops.sweep(mean, KEY, 2, settings={"n": [1]}, static_argnames="m")
 
 
+@pytest.mark.slow
 def test_added_values_keep_the_finished_work(tmp_path, batches):
     grown = {"n": [2, 3, 5], "shift": [10, 5, 0]}
     whole = study(6, **grown)
@@ -146,6 +148,7 @@ def test_a_version_1_folder_takes_added_values(tmp_path, batches):
         sweep(settings=settings | {"scale": [1.0, 2.0]}, folder=folder)
 
 
+@pytest.mark.slow
 def test_a_released_folder_of_counts_resumes_though_the_ends_of_sets_have_moved(tmp_path):
     def misses(key, alpha):
         y = jax.random.normal(key, (20_100,))
@@ -178,6 +181,7 @@ def held(key):
     return jax.lax.sort((draws, *(draws**power for power in range(2, 18))))
 
 
+@pytest.mark.slow
 def test_an_accelerators_width_follows_the_compiled_programs_memory(monkeypatch, batches):
     monkeypatch.setenv("COPS_JAX_PLAN", "accelerator")
     monkeypatch.setattr("cops_jax._host.sweep.batches._ASSUMED_BYTES", 2**25)

@@ -34,6 +34,7 @@ def sample(rng):
     return ring(rng, 300)
 
 
+@pytest.mark.slow
 def test_a_ring_gets_a_region_with_a_hole(rng):
     model = COPSRegressor(LinearRegression()).fit(*ring(rng, 2000))
     x, y = ring(rng, 120)
@@ -75,6 +76,7 @@ def test_each_group_of_new_subjects_is_covered(rng):
     assert (np.abs(np.mean(shares, axis=0) - 0.81) < 0.01 + 4 * np.std(shares, axis=0) / np.sqrt(30)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [None, HistGradientBoostingRegressor(max_iter=5), "prefit"])
 def test_all_answers_agree_and_survive_a_pickle(estimator, sample, rng):
     x, y = sample
@@ -97,6 +99,7 @@ def test_all_answers_agree_and_survive_a_pickle(estimator, sample, rng):
     np.testing.assert_array_equal(pickle.loads(stored).predict_interval(x), box)
 
 
+@pytest.mark.slow
 def test_blocks_of_rows_change_no_answer(sample, monkeypatch):
     x, y = sample
     weights = 1 + x[:, 0]
@@ -145,6 +148,7 @@ def test_a_stored_estimator_answers_as_it_did():
     np.testing.assert_allclose(model.predict_interval(x), box, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_rescaling_one_output_changes_nobodys_cover(sample, rng):
     new_x, new_y = ring(rng, 100)
     found = []
@@ -154,6 +158,7 @@ def test_rescaling_one_output_changes_nobodys_cover(sample, rng):
     np.testing.assert_array_equal(found[0], found[1])
 
 
+@pytest.mark.slow
 def test_shift_weights_several_alphas_and_far_queries(sample):
     x, y = sample
     model = COPSRegressor(LinearRegression()).fit(x, y, shift_weights=1 + x[:, 0])

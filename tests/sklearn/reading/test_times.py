@@ -94,6 +94,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_tree_gives_the_same_answers_in_any_unit(form, rng):
     fitted, *others = FORMS[form]

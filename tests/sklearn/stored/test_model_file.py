@@ -99,6 +99,7 @@ def test_a_loaded_model_gives_the_very_same_answers(name, tmp_path):
         assert all(np.load(archive.open(member)).dtype.kind in "biuf" for member in archive.namelist()[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_stored_models_still_give_their_answers(name):
     stored = np.load(MODELS / "answers.npz")

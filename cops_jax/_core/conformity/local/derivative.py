@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cops_jax._base import Float, Int, constant, fori_loop, quantile_bracket, row_of, scatter, take
+from cops_jax._base import Float, Int, constant, fori_loop, quantile_bracket, ratio, row_of, scatter, take
 from cops_jax._core.conformity.interface import Sample
 
 _NEWTON_STEPS = 5
@@ -54,7 +54,7 @@ def end_tangents(
 
     def log_kernels(points: Array, y: Array, h: Array) -> Float[Array, "n E"]:
         """log K_i at the point of each of row i's segments."""
-        apart = (take(points, in_density) - y[:, None]) / take(h, sample.bin)[:, None]
+        apart = ratio(take(points, in_density) - y[:, None], take(h, sample.bin)[:, None])
         return -jnp.square(apart.clip(-1e15, 1e15)) / 2
 
     def log_sum(points: Array, j: Array, y: Array, h: Array) -> Array:
@@ -96,5 +96,5 @@ def end_tangents(
     _, change = jax.jvp(lambda y, h: balance(end, j, y, h), (sample.y, sample.h), (dy, dh))
     h = take(sample.h, own_bin)
     is_at_its_row = (jnp.abs(end - take(sample.y, j)) <= _AT_ITS_ROW * h) | (jnp.abs(slope) * h < 1e-12)
-    moves = jnp.where(is_at_its_row, take(dy, j), -change / jnp.where(is_at_its_row, 1, slope))
+    moves = jnp.where(is_at_its_row, take(dy, j), -ratio(change, jnp.where(is_at_its_row, 1, slope)))
     return moves.reshape(n_bins, n_ends)

@@ -72,18 +72,13 @@ def assert_alone_as_in_a_batch(model, x, y):
     ("estimator", "options", "outputs"),
     [
         (Unsteady(), {"density": "kernel"}, 1),
-        *(
-            *case
-            for case in [
-                (Ridge(), {"density": "learned"}, 1),
-                (Unsteady(), {"density": "learned"}, 1),
-                (Unsteady(), {"cv": 2}, 1),
-                (Unsteady(), {}, 2),
-                (Unsteady(), {"prefit": True, "adjust_centre": False}, 1),
-                (Unsteady("float64"), {"prefit": True, "adjust_centre": False}, 1),
-                (None, {"density": "learned"}, 1),
-            ]
-        ),
+        (Ridge(), {"density": "learned"}, 1),
+        (Unsteady(), {"density": "learned"}, 1),
+        (Unsteady(), {"cv": 2}, 1),
+        (Unsteady(), {}, 2),
+        (Unsteady(), {"prefit": True, "adjust_centre": False}, 1),
+        (Unsteady("float64"), {"prefit": True, "adjust_centre": False}, 1),
+        (None, {"density": "learned"}, 1),
     ],
 )
 def test_tied_rows_get_the_same_answers_alone_and_in_a_batch(estimator, options, outputs):

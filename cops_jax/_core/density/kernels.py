@@ -64,7 +64,7 @@ class _Gaussian(Profile):
         return jnp.sqrt(-2 * jnp.log(jnp.minimum(level, 1)))
 
     def bulge(self, u: Array, width: Array | float) -> Array:
-        return jnp.full_like(u, width**2 / 8)  # |K''| <= 1
+        return jnp.full(u.shape, width**2 / 8, u.dtype)  # |K''| <= 1
 
     def product(self, a: Sequence[AnyArray], b: Sequence[AnyArray], h: Sequence[AnyArray], lean: int) -> Array:
         return jnp.exp(-0.5 * square_distance(a, b, h))

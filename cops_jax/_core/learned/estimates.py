@@ -32,7 +32,7 @@ def curves_from_draws(draws: Float[Array, "q D"], bandwidth: Float[Array, " q"] 
         is_sound = jnp.isfinite(draws).all() & (True if given is None else (given > 0) & (given < jnp.inf))
         z = jnp.sort(jnp.where(is_sound, draws, 0))
         median = z[n_draws // 2]
-        h = _bandwidths(z) if given is None else jnp.full_like(z, jnp.where(is_sound, given, 1))
+        h = _bandwidths(z) if given is None else jnp.broadcast_to(jnp.where(is_sound, given, 1), z.shape)
         h = jnp.maximum(h, _least_width(z))
         inner, inner_h = _nodes_near(z, h)
         distances = _tail_distances(h.min(), inner[-1] - inner[0])

@@ -99,7 +99,7 @@ def test_thousands_of_queries_with_different_weights_each_get_their_own_set(h, a
     weight = rng.lognormal(size=n)
     own = np.exp(rng.uniform(-3, 6.8, 3000)) if many else np.array([0.1, 900])
     band = cops.fit(np.zeros(n), y, bandwidth=h, weights=weight)
-    with plan_changed(**{} if many else {"sets": 2}):  # A wider tile would search for its padding too.
+    with plan_changed(**{} if many else {"sets": 16}):  # A wider tile would search for its padding too.
         sets = cops.predict(band, np.zeros(len(own)), alpha, weights=own, max_intervals=8 if many else 2048)
     sets = jax.device_get(sets)
     points = np.linspace(-5, 5, 1500, dtype="float32") if many else np.append(y[:700], y[:700] + np.float32(h))

@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import estimator, learned, lengths, outputs, speed, streams, tables
+from benchmarks import estimator, learned, learner, lengths, outputs, speed, streams, tables
 from benchmarks.harness import machine, parse, publish
 from benchmarks.speed import command_line, first_answer, scores, serving
 
@@ -13,6 +13,7 @@ PARTS = (
     "command-line",
     "lengths",
     "learned",
+    "learner",
     "scores",
     "tables",
     "estimator",
@@ -34,6 +35,7 @@ def main(argv=None):
         "command-line": command_line.run(options.tiny),
         "lengths": lengths.run(options.tiny),
         "learned": learned.run(options.tiny),
+        "learner": learner.run(options.tiny),
         "scores": scores.run(options.tiny),
         "tables": tables.run(options.tiny),
         "estimator": estimator.run(options.tiny),

@@ -87,6 +87,14 @@ def from_mixtures(x, y):
     return regions.contains(outputs), regions.box, regions[:1000].volume(jax.random.key(0))
 
 
+def from_training(x, y):
+    """Train on three quarters of a table of 20 columns, and rank and predict the rest."""
+    table = jax.numpy.sin(x[:, None] * np.arange(1, 21, dtype=np.float32)[None])
+    cut = len(y) * 3 // 4
+    density = learned.train(jax.random.key(0), table[:cut], y[:cut]).density(table[cut:])
+    return learned.predict(learned.fit(density, y[cut:]), density)
+
+
 def many_series(x, y):
     def backtest(x, y):
         return online.backtest(x, y, x, cops.uniform_bins(-1.5, 1.5, 4))
@@ -102,6 +110,7 @@ COUNTED = {
     "Tuning, 8 by 8, 10,000 rows": (10_000, tuned),
     "Learned curves, 10^5 rows and sets, 256 nodes": (10**5, from_curves),
     "Learned mixtures, 10^5 rows, regions and boxes, 1,000 volumes": (10**5, from_mixtures),
+    "`learned.train` and its sets, 4,000 rows of 20 columns": (4000, from_training),
     "A backtest of 1,000 series, of 100 steps each": (10**5, many_series),
 }
 BUILT = COUNTED | {

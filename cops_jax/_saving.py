@@ -9,14 +9,15 @@ from cops_jax._core.density import Kernel
 from cops_jax._core.online import State
 from cops_jax._core.scores import Ranks
 from cops_jax._host.api.covariates import check_band
+from cops_jax._host.api.training import TrainedModel
 from cops_jax._host.files import DamagedArchiveError, PathLike, open_archive, replacing
-from cops_jax._host.stored import bands, ranks, streams
+from cops_jax._host.stored import bands, ranks, streams, trained
 from cops_jax._host.stored.entries import MODEL_FORMAT
 
 if TYPE_CHECKING:
     from cops_jax.sklearn import COPSRegressor
 
-Saveable: TypeAlias = "Band | Ranks | State | COPSRegressor"
+Saveable: TypeAlias = "Band | Ranks | TrainedModel | State | COPSRegressor"
 
 
 def save(path: PathLike, band: Saveable) -> None:
@@ -27,8 +28,8 @@ def save(path: PathLike, band: Saveable) -> None:
 
     Args:
         path: where to write.
-        band: a `Band`, a `LearnedBand`, `scores.Ranks`, an `online.State`, or a fitted `COPSRegressor` with the
-            built-in model.
+        band: a `Band`, a `LearnedBand`, `scores.Ranks`, a `learned.TrainedModel`, an `online.State`, or a fitted
+            `COPSRegressor` with the built-in model.
     """
     with replacing(path) as file:
         write(file, band, {})
@@ -53,10 +54,13 @@ def write(file: BinaryIO, fitted: Saveable, notes: Mapping[str, Any]) -> None:
 
         _model_file.write(file, fitted, notes)
         return
-    check_band(fitted, Ranks if isinstance(fitted, Ranks) else Band)
+    if not isinstance(fitted, TrainedModel):
+        check_band(fitted, Ranks if isinstance(fitted, Ranks) else Band)
     if is_traced(fitted):
-        raise ValueError("A traced band has no values to save. Return it from the jitted function first.")
-    if isinstance(fitted, Ranks):
+        raise ValueError("A traced band or model has no values to save. Return it from the jitted function first.")
+    if isinstance(fitted, TrainedModel):
+        trained.write(file, fitted)
+    elif isinstance(fitted, Ranks):
         ranks.write(file, fitted)
     else:
         bands.write(file, fitted, notes)
@@ -68,7 +72,7 @@ def read(path: PathLike, kernel: Kernel | None = None) -> tuple[Saveable, dict[s
     try:
         with open_archive(path) as archive:
             form = archive.manifest.get("format")
-            if form not in (*ranks.FORMATS, streams.FORMAT, MODEL_FORMAT):
+            if form not in (*ranks.FORMATS, streams.FORMAT, trained.FORMAT, MODEL_FORMAT):
                 return bands.read(path, archive, kernel), archive.manifest["notes"]
             if kernel is not None:
                 raise ValueError(f"{path} holds no band with a kernel of your own. Leave out kernel=.")
@@ -76,9 +80,9 @@ def read(path: PathLike, kernel: Kernel | None = None) -> tuple[Saveable, dict[s
                 from cops_jax.sklearn import _model_file  # It needs an extra.
 
                 return _model_file.read(path, archive), archive.manifest["notes"]
-            return (streams if form == streams.FORMAT else ranks).read(path, archive), {}
+            return {streams.FORMAT: streams, trained.FORMAT: trained}.get(form, ranks).read(path, archive), {}
     except DamagedArchiveError as error:
-        kind = "model" if form == MODEL_FORMAT else "band"
+        kind = "model" if form in (MODEL_FORMAT, trained.FORMAT) else "band"
         raise ValueError(
             f"{path} is not a cops_jax {kind}, or is cut short or damaged: {error}. Copy it again, or refit and save."
         ) from error

@@ -22,8 +22,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _NO_GRADIENT = (
     "A gradient was asked of a cops_jax result that has none, so that part of it counts as 0. Gradients flow through "
     "the exact sets of fit with the local Gaussian score, through learned.Curves, and through scores.threshold; not "
-    "through p-values, tune, other scores, kernels or methods, Mixtures, streams or the oracle. If this is meant, "
-    "pass the call's arguments through jax.lax.stop_gradient."
+    "through p-values, tune, other scores, kernels or methods, Mixtures, a trained model, streams or the oracle. If "
+    "this is meant, pass the call's arguments through jax.lax.stop_gradient."
 )
 
 

@@ -29,6 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # compiles in a quarter of the usual time, for slower code, and level 1 in half, for code that runs about as fast.
 _LEVEL_0 = 2**14
 _LEVEL_1 = 2**18
+_HIGHEST_LEVEL = 3
 _CALLS_AT_LEVEL_0 = 128  # By then the slower code has cost as much as compiling it again at level 1.
 _unknown_options: set[str] = set()
 _for_one_use = contextvars.ContextVar("for_one_use", default=False)
@@ -42,6 +43,11 @@ def program(function: F) -> F:
 def heavy_program(function: F) -> F:
     """A `program` that can run long even on small arrays, or that is quick to compile at any level."""
     return _compiled(function, lowest_level=1)
+
+
+def full_program(function: F) -> F:
+    """A `program` that runs so long that it is always compiled at XLA's highest level."""
+    return _compiled(function, lowest_level=_HIGHEST_LEVEL)
 
 
 def program_with_table(function: F) -> F:
@@ -117,7 +123,7 @@ def _compiled(
                 return function(*jax.tree.unflatten(structure, _on_device(leaves)), **options)
             size = sorted(leaf.size for leaf in leaves)[-1 - tables]
             calls[size] += 1
-            level = 1 if calls[size] > _CALLS_AT_LEVEL_0 else lowest_level
+            level = max(int(calls[size] > _CALLS_AT_LEVEL_0), lowest_level)
             return launch(arguments, options, _compiler_options(size, level))
 
     def launch(arguments: tuple[Any, ...], options: dict[str, Any], compiler_options: dict[str, Any]) -> Any:
@@ -158,7 +164,7 @@ def _compiler_options(size: int, lowest_level: int) -> dict[str, Any]:
     if platform() != "cpu" or (size > _LEVEL_1 and not _for_one_use.get()):
         return {}
     options = {
-        "xla_backend_optimization_level": 1 if size > _LEVEL_0 else lowest_level,
+        "xla_backend_optimization_level": max(int(size > _LEVEL_0), lowest_level),
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 4,
     }

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from cops_jax._base.meshes import fori_loop, scan, varying, while_loop
 from cops_jax._base.plan import current_plan
@@ -184,6 +184,15 @@ def count(flags: Bool[Array, "..."], axis: int | None = None) -> Int[Array, "...
 def dot(left: Float[Array, "..."], right: AnyArray) -> Float[Array, "..."]:
     """A matrix product at full precision, where an accelerator would otherwise drop bits."""
     return jnp.matmul(left, jnp.asarray(right, left.dtype), precision=lax.Precision.HIGHEST)
+
+
+def unbatched_on_a_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
+    """jaxlib's batched LAPACK calls block one of XLA's threads to wait for the others, so two at once can hang."""
+
+    def call(*arrays: Any) -> Array:
+        return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
+
+    return call
 
 
 class _Narrowing(NamedTuple):

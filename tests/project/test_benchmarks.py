@@ -32,6 +32,8 @@ pytestmark = pytest.mark.examples
                 "small-tables",
                 "own-density",
                 "laws",
+                "trained-laws",
+                "trained-times",
                 "any-score",
                 "any-score-first",
                 "many-outputs",

@@ -34,7 +34,7 @@ LAYERS = [
     "_host.stored _legacy",
     "_host.api",
     "_host pickles",
-    "_core _core.tuning _core.learned _core.online",
+    "_core _core.tuning _core.learned _core.learner _core.online",
     "_core.scores",
     "_core.bands",
     "_core.conformity",

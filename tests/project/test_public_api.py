@@ -28,6 +28,7 @@ NOT_BUILT_BY_HAND = {
     "SmallBinWarning",
     "State",
     "Ticket",
+    "TrainedModel",
     "Tuned",
 }
 BASES = {"BaseEstimator", "RegressorMixin", "UserWarning", "tuple"}

@@ -4,15 +4,13 @@ R R^T is never formed, since that would square the condition number.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
-from cops_jax._base import Float, fori_loop
+from cops_jax._base import Float, fori_loop, unbatched_on_a_cpu
 
 _FEW_OUTPUTS = 8  # Up to here, a loop over the outputs of many roots at once beats a call of LAPACK for each.
 
@@ -42,7 +40,7 @@ class _Elimination(NamedTuple):
     units: Array  # [K, d]
 
     def __call__(self, apart: Float[Array, "p K d"]) -> Float[Array, "p K d"]:
-        return jax.vmap(_unbatched_on_a_cpu(_substitute), (0, 1), 1)(self.factors, apart / self.units[None])
+        return jax.vmap(unbatched_on_a_cpu(_substitute), (0, 1), 1)(self.factors, apart / self.units[None])
 
 
 Whitening: TypeAlias = _Scaling | _Product | _Elimination
@@ -71,20 +69,11 @@ def whiten(roots: Float[Array, "K d r"]) -> Whitened:
         pivots = found.lengths
         smallest = 4 * outputs * eps
     else:
-        whitening = _Elimination(jax.vmap(_unbatched_on_a_cpu(_factorise))(scaled), units)
+        whitening = _Elimination(jax.vmap(unbatched_on_a_cpu(_factorise))(scaled), units)
         pivots = jnp.diagonal(whitening.factors, axis1=1, axis2=2)
         smallest = 4 * math.sqrt(outputs) * eps
     log_scale = (jnp.log(jnp.abs(pivots)) + jnp.log(units)).sum(axis=1)
     return Whitened(whitening, log_scale, ~((jnp.abs(pivots) > smallest).all() & jnp.isfinite(log_scale).all()))
-
-
-def _unbatched_on_a_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
-    """jaxlib's batched LAPACK calls block one of XLA's threads to wait for the others, so two at once can hang."""
-
-    def call(*arrays: Any) -> Array:
-        return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
-
-    return call
 
 
 def _factorise(root: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -26,7 +26,7 @@ def refine(x: Array, y: Array, used: Array, h: Array, x_h: Array, resolution: Ar
     settles the overall sizes by length. The estimate is shrunk by one row's worth toward a
     heavy-tailed density, so that no outlier in x or y can take over.
     """
-    import optax  # Imported late: it is slow to load, and nothing else needs it.
+    import optax  # Imported late: it is slow to load.
 
     x = x[:_ROWS] / x_h[None]
     y = y[:_ROWS] / h

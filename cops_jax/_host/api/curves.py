@@ -53,6 +53,7 @@ class Curves(FieldsAsLeaves):
     values: Array
 
     _worst_score = 0.0
+    _slack = 0.0  # Scores tie within this much more, as a share of themselves.
 
     def __post_init__(self) -> None:
         vars(self).update(vars(detached(self._checked())))
@@ -134,6 +135,15 @@ class Curves(FieldsAsLeaves):
         sets = curves._sets(thresholds, line, inputs.as_count("max_intervals", max_intervals))
         return sharded_like((threshold, self.values), sets, thresholds.ndim - 1)
 
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        return super().tree_flatten_with_keys()[0], self._slack
+
+    @classmethod
+    def tree_unflatten(cls, slack: Any, leaves: Any) -> "Curves":
+        curves = super().tree_unflatten(None, leaves)
+        vars(curves).update({"_slack": slack} if slack else {})
+        return curves
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -142,7 +152,7 @@ class Curves(FieldsAsLeaves):
             range(len(self))[rows]  # JAX clamps an index that is out of range; this raises.
         rows = np.asarray(rows) if isinstance(rows, list) else rows
         nodes = self.nodes if self.nodes.ndim == 1 else indexed(self.nodes, rows)
-        return trusted_curves(nodes, indexed(self.values, rows))._checked()
+        return trusted_curves(nodes, indexed(self.values, rows), slack=self._slack)._checked()
 
     # The rest is what `FullDensity` describes.
 
@@ -156,7 +166,7 @@ class Curves(FieldsAsLeaves):
             )
         if values.ndim == 1:  # one row, as under a `vmap` over rows
             values = values[None]
-        return trusted_curves(nodes, values)
+        return trusted_curves(nodes, values, slack=self._slack)
 
     def _rows(self) -> int:
         return len(self)
@@ -175,11 +185,13 @@ class Curves(FieldsAsLeaves):
 
     def _ties(self, y: AnyArray, dtype: np.dtype) -> tuple[Array, Array]:
         arguments = _padded(self._arrays(dtype, None), inputs.as_floats(y, dtype))
-        return resized(awaited(f"scoring {len(y):,} rows", lambda: curve_ties(*arguments)), len(y))
+        least, most = resized(awaited(f"scoring {len(y):,} rows", lambda: curve_ties(*arguments)), len(y))
+        return (least * (1 + self._slack), most / (1 + self._slack)) if self._slack else (least, most)
 
     def _sets(self, thresholds: AnyArray, bounds: AnyArray, max_intervals: int) -> Sets:
         check_length("curve", len(self), "x", thresholds.shape[-1])
         curves = self._arrays(thresholds.dtype, None)
+        thresholds = thresholds / (1 + self._slack) if self._slack else thresholds
 
         def at(threshold: AnyArray) -> Sets:
             return resized(curve_sets(*_padded(curves, threshold), bounds, max_intervals=max_intervals), len(self))
@@ -221,9 +233,9 @@ def _padded(curves: CurveArrays, column: AnyArray) -> tuple[CurveArrays, AnyArra
     return CurveArrays(curves.nodes if nodes is None else nodes, values), column
 
 
-def trusted_curves(nodes: AnyArray, values: AnyArray) -> Curves:
+def trusted_curves(nodes: AnyArray, values: AnyArray, *, slack: float = 0.0) -> Curves:
     """Curves from arrays whose shapes need no check."""
-    return Curves.tree_unflatten(None, (nodes, values))
+    return Curves.tree_unflatten(slack, (nodes, values))
 
 
 def _as_rows(name: str, values: ArrayLike, fewest: int, is_y: bool = True) -> AnyArray:

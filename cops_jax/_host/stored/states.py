@@ -12,7 +12,8 @@ from cops_jax._host.api.curves import Curves, trusted_curves
 from cops_jax._host.api.mixtures import Mixtures, trusted_mixtures
 from cops_jax._host.api.online import Backtest
 from cops_jax._host.api.regions import Regions
-from cops_jax._host.stored import bands, ranks, streams
+from cops_jax._host.api.training import TrainedModel
+from cops_jax._host.stored import bands, ranks, streams, trained
 from cops_jax.pickles import State, register, register_record
 
 _TUNED = ("band", "bins", "candidates", "objective", "lengths", "grid", "ranked")
@@ -29,7 +30,8 @@ def register_core_types() -> None:
     register("cops_jax.online.Ticket", [online.Ticket], streams.ticket_as_state, streams.ticket_from_state)
     register_record("cops_jax.Kernel", Kernel, "function radius")
     register_record("cops_jax.Sets", Sets, "lower upper merged", trusted_sets)
-    register_record("cops_jax.learned.Curves", Curves, "nodes values", trusted_curves)
+    register("cops_jax.learned.Curves", [Curves], _write_curves, _read_curves)
+    register("cops_jax.learned.TrainedModel", [TrainedModel], trained.as_state, trained.from_state)
     register_record("cops_jax.learned.Mixtures", Mixtures, "weights means roots df", trusted_mixtures)
     register_record("cops_jax.learned.Regions", Regions, "density level bounds names")
     register_record("cops_jax.online.Backtest", Backtest, "sets state")
@@ -53,6 +55,14 @@ def _read_bins(state: State) -> Partition:
     if state["kind"] == "boxes":
         return Boxes(state["edges"], state["columns"], state["even"])
     return Labels(state["n_labels"]) if state["kind"] == "labels" else Whole()
+
+
+def _write_curves(curves: Curves) -> State:
+    return {"nodes": curves.nodes, "values": curves.values, "slack": curves._slack}
+
+
+def _read_curves(state: State) -> Curves:
+    return trusted_curves(state["nodes"], state["values"], slack=state.get("slack", 0.0))
 
 
 def _write_tuned(tuned: Tuned) -> State:

@@ -27,6 +27,7 @@ _ADDED: dict[int, dict[str, State]] = {
         "split": {"learned_route": None, "group_bands": None},
     },
     3: {
+        "columns": {"effects": []},
         "joint predictor": {"anchors": None},
         "predictor": {"anchors": None},
         "stack": {"is_portable": False},

@@ -34,6 +34,7 @@ from cops_jax.sklearn._ranking.learned_route import LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
 from cops_jax.sklearn._reading.groups import Groups, Memberships
+from cops_jax.sklearn._reading.label_effects import LabelEffects
 from cops_jax.sklearn._reading.layout import TableLayout
 from cops_jax.sklearn._reading.responses import Outputs
 from cops_jax.sklearn._reading.time_units import TimeType, TimeUnits
@@ -112,7 +113,8 @@ _PREDICTOR = "columns models forecaster predicts_centre anchors"
 
 CODECS = [
     # What X and y looked like
-    Codec("columns", TableLayout, "names width categories dates picked kinds time_units labels spans"),
+    Codec("columns", TableLayout, "names width categories dates picked kinds time_units labels spans effects"),
+    Codec("label effects", LabelEffects, "fill slopes limits labels lines"),
     Codec("time units", TimeUnits, "library types"),
     Codec("time type", TimeType, "key dtype zone"),
     Codec("groups", Groups, "columns labels"),

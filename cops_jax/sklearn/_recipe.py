@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from cops_jax.sklearn._arguments import TrainingOptions
 from cops_jax.sklearn._learning.built_in_model import MOST_TREES, built_in_model, fit_boosting
 from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
+from cops_jax.sklearn._learning.labels import learn_label_effects
 from cops_jax.sklearn._learning.point_models import JointModels, Models, take_prefit
 from cops_jax.sklearn._learning.predictor import Anchors, Forecasts, Predictor
 from cops_jax.sklearn._learning.trainer import Trainer, at_least_two, fit_as_it_is, options_for
@@ -93,10 +94,9 @@ class Recipe(abc.ABC, Generic[F]):
 
     def fit(self, data: Data, split: Split) -> Outcome:
         """Learn from the training rows, and rank the others."""
-        layout = data.layout.with_values(data.X, split.training)
-        rows = layout.read(data.X)
-        examples = Examples(rows.numbers, data.y, data.options.sample_weight).take(split.training)
         folds = folds_of(data.subjects[split.training])
+        layout, rows = _read(data, split.training, folds)
+        examples = Examples(rows.numbers, data.y, data.options.sample_weight).take(split.training)
         options = options_for(data.options.for_model, len(data.y), split.training)
         training = rows.take(split.training)
 
@@ -140,6 +140,22 @@ class Recipe(abc.ABC, Generic[F]):
     @abc.abstractmethod
     def _rank(self, trained: Trained[F], data: Data, split: Split) -> Outcome:
         """Choose a score and bins on the training rows, and rank the others by them."""
+
+
+def _read(data: Data, training: np.ndarray, folds: np.ndarray) -> tuple[TableLayout, TableRows]:
+    """The layout that the training rows give, and all rows by it. A training row's label effects never saw its y."""
+    layout = data.layout.with_values(data.X, training)
+    rows = layout.read(data.X)
+    labels, is_other = layout.crowded(data.X, training)
+    if not labels or not folds.max():
+        return layout, rows
+    examples = Examples(rows.numbers, data.y, data.options.sample_weight).take(training)
+    outputs = examples.y.reshape(len(training), -1).T
+    found = [own for y in outputs if (own := learn_label_effects(examples._replace(y=y), labels, is_other, folds))]
+    layout = dataclasses.replace(layout, effects=[effects for effects, _ in found])
+    rows = layout.read(data.X)
+    rows.numbers[training] = np.column_stack([examples.x, *(held_out for _, held_out in found)])
+    return layout, rows
 
 
 def in_numpy(band: B) -> B:

@@ -23,6 +23,7 @@ from cops_jax.sklearn._reading.column_as_numbers import (
     other_order,
 )
 from cops_jax.sklearn._reading.known_labels import KnownLabels, are_labels_checked
+from cops_jax.sklearn._reading.label_effects import LabelEffects
 from cops_jax.sklearn._reading.rows import TableLike, TableRows, as_given, count_rows, is_frame
 from cops_jax.sklearn._reading.time_units import TimeUnits, counted_times, with_times
 
@@ -44,6 +45,7 @@ class TableLayout:
     time_units: TimeUnits | None = None
     labels: dict[Any, tuple[list[str], bool]] | None = None  # the fields of each column's `KnownLabels`
     spans: dict[Any, tuple[float, float]] | None = None  # of each column of times, in seconds
+    effects: list[LabelEffects] = dataclasses.field(default_factory=list)  # They give the last of the numbers.
 
     @classmethod
     @in_turn()
@@ -107,7 +109,21 @@ class TableLayout:
         if _is_numeric_array(table) and not self.categories and not self._kinds_of_time:
             return TableRows(given, table.astype(np.float64))
         parts = [self._encode(name, _column_at(table, place)) for place, name in enumerate(self.keys)]
-        return TableRows(given, np.column_stack(parts))
+        numbers = np.column_stack(parts)
+        named = {name for own in self.effects for name in own.labels}
+        labels = {name: as_labels(_column_at(table, self.keys.index(name))) for name in named}
+        return TableRows(given, np.column_stack([numbers, *(own(numbers, labels) for own in self.effects)]))
+
+    @in_turn()
+    def crowded(self, x: TableLike, rows: np.ndarray) -> tuple[dict[Any, np.ndarray], np.ndarray]:
+        """These rows' labels in each column with too many for a feature each, and which features are the others'."""
+        full = [name for name, labels in self.categories.items() if len(labels) == _MOST_CATEGORIES]
+        found = {name: as_labels(_column(_as_table(as_given(x)), name).iloc[rows]) for name in full}
+        found = {name: labels for name, labels in found.items() if len(set(labels)) > _MOST_CATEGORIES}
+        if not found:
+            return found, np.empty(0, bool)
+        widths = [len(self.categories[name]) if name in self.categories else 1 for name in self.keys]
+        return found, np.repeat([name not in found for name in self.keys], widths)
 
     @in_turn()
     def in_fitted_units(self, rows: TableRows) -> TableRows:

@@ -112,7 +112,7 @@ class _Descending(NamedTuple):
     moments: Any
 
 
-class _Progress(NamedTuple):
+class _Training(NamedTuple):
     descending: _Descending
     best: NetworkWeights
     least_loss: Array
@@ -162,16 +162,16 @@ def train_ensemble(
             weights = _stepped(state.weights, change, rate, kind)
             return _Descending(weights, optax.incremental_update(weights, state.averaged, _AVERAGING), moments), None
 
-        def one_round(so_far: _Progress, given: tuple[Array, Array]) -> tuple[_Progress, None]:
+        def one_round(so_far: _Training, given: tuple[Array, Array]) -> tuple[_Training, None]:
             key, rates = given
             state, _ = scan(step, so_far.descending, (batches(key), rates))
             judged = jax.vmap(loss)(state.averaged, judges_inputs, take(y, judges)).mean()
             is_best = judged < so_far.least_loss  # NaN never is.
             best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), state.averaged, so_far.best)
-            return _Progress(state, best, jnp.where(is_best, judged, so_far.least_loss)), None
+            return _Training(state, best, jnp.where(is_best, judged, so_far.least_loss)), None
 
         start = _first_weights(key, kind.gates, width)
-        first = _Progress(_Descending(start, start, adam.init(start)), start, jnp.float32(np.inf))
+        first = _Training(_Descending(start, start, adam.init(start)), start, jnp.float32(np.inf))
         return scan(one_round, first, (jax.random.split(for_batches, rounds), rates))[0].best
 
     return Ensemble(jax.vmap(of_kind)(jax.random.split(for_start, len(kinds.gates)), kinds), floor)

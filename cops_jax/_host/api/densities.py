@@ -110,7 +110,7 @@ class _OwnDensity:
         return array if array.ndim else array.reshape(1)
 
     def _scores(self, y: AnyArray, dtype: np.dtype, mask: AnyArray) -> AnyArray:
-        y = inputs.as_floats(y, dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y  # Whole numbers may be classes.
+        y = y if _may_be_classes(y) else inputs.as_floats(y, dtype)
         y = y if mask is None else in_place(_with_masked_rows_filled, y, mask)
         scores = inputs.as_array("density.score(y)", self.density.score(to_device(y)), in_place=True)
         if scores.shape != y.shape[:1] and (scores.shape, len(y)) != ((), 1):
@@ -137,6 +137,14 @@ class _OwnDensity:
 
     def _misfit(self, rows: np.ndarray, y: np.ndarray) -> float:
         return np.nan
+
+
+def _may_be_classes(y: AnyArray) -> bool:
+    """Whether y holds whole numbers that JAX's integers can hold. Larger ones would wrap around in silence."""
+    if jnp.issubdtype(y.dtype, jnp.floating):
+        return False
+    held = jax.dtypes.canonicalize_dtype(y.dtype)
+    return held == y.dtype or bool((y.astype(held) == y).all())
 
 
 def _with_masked_rows_filled(xp: ModuleType, y: AnyArray, mask: AnyArray) -> AnyArray:

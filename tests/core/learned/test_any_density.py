@@ -244,3 +244,9 @@ def test_curves_keep_the_precision_of_their_nodes():
         curves.sets(-0.1)
     with precision("float64"):
         assert curves.sets(np.float32(-0.1)).contains(1e6 + 1.029).all()
+
+
+def test_an_own_density_gets_whole_numbers_beyond_int32_as_floats():
+    density = Around(jnp.zeros(19))
+    sets = learned.predict(learned.fit(density, np.arange(1, 20) * 10**9), density, alpha=0.11)
+    np.testing.assert_allclose(sets.upper[:, 0], 18e9, rtol=1e-6)

@@ -74,8 +74,9 @@ class FullDensity(Protocol):
 
 
 def as_density(density: Any) -> FullDensity:
-    """A density in full. A subclass or a wrapper of a full one is asked through its own two methods."""
-    if "_ties" in vars(type(density)):
+    """A density in full. One that wraps a full one, or overrides either method, is asked through those two."""
+    owner = next((cls for cls in type(density).__mro__ if {"score", "sets"} & vars(cls).keys()), object)
+    if "_ties" in vars(owner):
         return density._checked()
     if not all(callable(getattr(density, name, None)) for name in ("score", "sets")):
         raise TypeError(

@@ -250,3 +250,19 @@ def test_an_own_density_gets_whole_numbers_beyond_int32_as_floats():
     density = Around(jnp.zeros(19))
     sets = learned.predict(learned.fit(density, np.arange(1, 20) * 10**9), density, alpha=0.11)
     np.testing.assert_allclose(sets.upper[:, 0], 18e9, rtol=1e-6)
+
+
+def test_a_subclass_of_curves_keeps_their_masks_unless_it_has_a_score_of_its_own():
+    class Named(Curves):
+        pass
+
+    class Flat(Curves):
+        def score(self, y):
+            return jnp.zeros(len(y)) - 0.25
+
+    values = np.tile([0.0, 1, 0], (20, 1))
+    values[0] = np.nan
+    y = np.linspace(-0.9, 0.9, 20)
+    assert learned.fit(Named([-1, 0, 1], values), y, mask=np.arange(20) > 0).counts.tolist() == [19]
+    band = learned.fit(Flat([-1, 0, 1], values), y)
+    np.testing.assert_allclose(learned.predict(band, Curves([-1, 0, 1], values[1])).length, [1], rtol=1e-3)

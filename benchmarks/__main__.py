@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import estimator, learned, learner, lengths, outputs, speed, streams, tables
+from benchmarks import estimator, hard_tables, learned, learner, lengths, outputs, speed, streams, tables
 from benchmarks.harness import machine, parse, publish
 from benchmarks.speed import command_line, first_answer, scores, serving
 
@@ -16,6 +16,7 @@ PARTS = (
     "learner",
     "scores",
     "tables",
+    "hard-tables",
     "estimator",
     "outputs",
     "streams",
@@ -38,6 +39,7 @@ def main(argv=None):
         "learner": learner.run(options.tiny),
         "scores": scores.run(options.tiny),
         "tables": tables.run(options.tiny),
+        "hard-tables": hard_tables.run(options.tiny),
         "estimator": estimator.run(options.tiny),
         "outputs": outputs.run(options.tiny, folder / "regions.png"),
         "streams": streams.run(options.tiny, folder / "stream.png"),

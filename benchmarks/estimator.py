@@ -1,8 +1,5 @@
 """The estimator's other modes beside their peers, and the time that a default fit takes."""
 
-import itertools
-import time
-
 import numpy as np
 import pandas as pd
 from crepes import ConformalPredictiveSystem
@@ -10,8 +7,9 @@ from crepes.extras import DifficultyEstimator
 from mapie.regression import CrossConformalRegressor
 from sklearn.model_selection import KFold, cross_val_predict
 
-from benchmarks.harness import duration, table
-from benchmarks.tables import ALPHA, held_out, learner, load, over_splits, quietly
+from benchmarks.harness import duration, in_new_process, table
+from benchmarks.speed.first_answer import TINY_JIT
+from benchmarks.tables import ALPHA, held_out, learner, load, over_splits
 from cops_jax.sklearn import COPSRegressor
 
 LEVELS = np.array([5, 10, 25, 50, 75, 90, 95])
@@ -76,19 +74,26 @@ def quantiles(names, splits):
     return table(["Table", "Pinball loss over crepes'", "Below 0.05", "Below 0.5", "Below 0.95"], lines)
 
 
-def seconds_to_fit(rows):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(rows, 20))
-    y = np.sin(2 * x[:, 0]) * x[:, 1] + x[:, 2] + 0.3 * (1 + np.abs(x[:, 3])) * rng.normal(size=rows)
-    started = time.perf_counter()
-    COPSRegressor().fit(x, y)
-    return time.perf_counter() - started
+FIRST_FIT = """
+import time
+import numpy as np
+from cops_jax.sklearn import COPSRegressor
+rng = np.random.default_rng(0)
+x = rng.normal(size=({rows}, 20))
+y = np.sin(2 * x[:, 0]) * x[:, 1] + x[:, 2] + 0.3 * (1 + np.abs(x[:, 3])) * rng.normal(size=len(x))
+started = time.perf_counter()
+COPSRegressor().fit(x, y)
+print(time.perf_counter() - started)
+"""
 
 
 def fit_times(sizes):
-    times = [quietly(seconds_to_fit, rows) for rows in sizes]
-    growth = ["", *(f"{after / before:.1f}" for before, after in itertools.pairwise(times))]
-    return table(["Rows", "Time", "Growth"], zip(map("{:,}".format, sizes), map(duration, times), growth, strict=True))
+    lines = []
+    for rows in sizes:
+        floor = np.median([in_new_process(TINY_JIT)[1] for _ in range(3)])
+        seconds = float(in_new_process(FIRST_FIT.format(rows=rows))[0])
+        lines.append([f"{rows:,}", duration(seconds), f"{seconds / floor:.1f}"])
+    return table(["Rows", "Time", "Over JAX's start and a tiny `jit`"], lines)
 
 
 def run(tiny):

@@ -80,8 +80,7 @@ def one_level(monkeypatch):
 def small_learners(monkeypatch):
     """The guarantee does not depend on how good the estimator's learners are, and small ones are quick."""
     monkeypatch.setattr("cops_jax.sklearn._learning.forests_and_lines._TREES", 15)
-    monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", float("inf"))
-    monkeypatch.setattr("cops_jax.sklearn._density.stack._FEWEST_ROWS_FOR_NETWORKS", float("inf"))
+    monkeypatch.setattr("cops_jax.sklearn._learning.learner._FEWEST_ROWS", float("inf"))
     monkeypatch.setattr("cops_jax.sklearn._density.stack._FEWEST_ROWS", float("inf"))
 
 

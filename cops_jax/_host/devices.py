@@ -1,4 +1,4 @@
-"""Work on the CPU and in float64, whatever JAX's settings are. For host-side code only."""
+"""Work on a given device and in a given precision, whatever JAX's settings are. For host-side code only."""
 
 import contextlib
 import importlib
@@ -32,13 +32,32 @@ def host_device() -> jax.Device:
     return device
 
 
+def default_device() -> jax.Device:
+    """Where this thread's work would run: on a GPU if there is one, unless the caller chose another device."""
+    check_not_forked()
+    chosen = jax.default_device.value
+    if isinstance(chosen, jax.Device):
+        return chosen
+    try:
+        return jax.local_devices(backend=chosen)[0]
+    except RuntimeError:  # The caller named a platform that this machine lacks.
+        return host_device()
+
+
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Compute on the CPU, apart from the caller's default device, mesh, transfer guard and promotion rules."""
     check_not_forked()
+    with on_device(host_device()):
+        yield
+
+
+@contextlib.contextmanager
+def on_device(device: jax.Device) -> Iterator[None]:
+    """`on_host`, for any one device."""
     with (
         without_mesh(),
-        jax.default_device(host_device()),
+        jax.default_device(device),
         jax.transfer_guard("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),

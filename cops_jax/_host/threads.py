@@ -10,7 +10,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -56,6 +56,30 @@ def map_in_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) ->
     if errors:
         raise errors[0]
     return [results[place] for place in range(len(tasks))]
+
+
+class Job(Generic[Result]):
+    """Work that is done at most once: by a thread of its own after `start`, or else by whoever first asks for it."""
+
+    def __init__(self, work: Callable[[], Result]) -> None:
+        self._work = work
+        self._lock = threading.Lock()
+        self._results: list[Result] = []
+
+    def start(self) -> None:
+        def work() -> None:
+            with contextlib.suppress(Exception):  # Whoever asks for the result then meets the error.
+                self.result()
+
+        if usable_cores() > 1:
+            with contextlib.suppress(RuntimeError):  # as in `map_in_threads`
+                threading.Thread(target=work).start()
+
+    def result(self) -> Result:
+        with self._lock:
+            if not self._results:
+                self._results.append(self._work())
+            return self._results[0]
 
 
 class _Turns:

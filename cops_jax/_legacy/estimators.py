@@ -30,6 +30,8 @@ _ADDED: dict[int, dict[str, State]] = {
         "columns": {"effects": []},
         "joint predictor": {"anchors": None},
         "predictor": {"anchors": None},
+        "results": {"augmented_": False},
+        "split": {"augmented_route": None},
         "stack": {"is_portable": False},
     },
 }

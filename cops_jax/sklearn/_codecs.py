@@ -10,26 +10,29 @@ from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from cops_jax._core.learner import Encoding, Hyperparameters, NetworkWeights, Process
 from cops_jax._legacy import estimators as legacy
 from cops_jax.pickles import PART, VERSION, State, check_version, register
 from cops_jax.sklearn._answering.distribution import Distribution, Observed
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
 from cops_jax.sklearn._density.forest_weights import ForestWeights
-from cops_jax.sklearn._density.mixture_networks import MixtureNetworks
-from cops_jax.sklearn._density.stack import Stack
+from cops_jax.sklearn._density.stack import NetworkDensity, Stack
 from cops_jax.sklearn._learning.built_in_model import Boosted, Line, SparseLine
 from cops_jax.sklearn._learning.centre import Centre, Member
 from cops_jax.sklearn._learning.forecaster import Forecaster, Spread
 from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine, Trees
-from cops_jax.sklearn._learning.layers import Layer
-from cops_jax.sklearn._learning.networks import Networks
+from cops_jax.sklearn._learning.inputs import Inputs
+from cops_jax.sklearn._learning.networks import FoldNetworks
 from cops_jax.sklearn._learning.point_models import JointModels, Models, own_copy
 from cops_jax.sklearn._learning.predictor import Anchors, FoldModel, Predictor
+from cops_jax.sklearn._learning.process import ProcessMean
 from cops_jax.sklearn._learning.standard_scores import Features, Knots
+from cops_jax.sklearn._old_networks import Layer, OldMixtureNetworks, OldNetworks
 from cops_jax.sklearn._outputs.experts import Experts
 from cops_jax.sklearn._outputs.fitted import JointSplit
 from cops_jax.sklearn._outputs.forecaster import JointCentre, JointForecaster
 from cops_jax.sklearn._outputs.stack import GatedExperts, JointStack, LocalEllipsoid
+from cops_jax.sklearn._ranking.augmented_route import AugmentedRoute, ResidualScale
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
@@ -110,6 +113,7 @@ _KNOTS_IN_ORDER = Field(read=lambda stored: tuple(Knots(*entry) for entry in sto
 _KNOTS_BY_COLUMN = Field(read=lambda stored: {place: Knots(*entry) for place, entry in stored.items()})
 _TREES = Field(read=lambda stored: Trees.of(stored) if type(stored) is list else stored)  # or scikit-learn's own
 _PREDICTOR = "columns models forecaster predicts_centre anchors"
+_SPLIT = "predictor route band distribution learned_route group_bands augmented_route"
 
 CODECS = [
     # What X and y looked like
@@ -126,26 +130,33 @@ CODECS = [
     Codec("forest", Forest, "trees", trees=_TREES),
     Codec("gamma line", GammaLine, "slopes intercept"),
     Codec("line", Line, "slopes intercept"),
-    Codec("networks", Networks, "knots layers whitening", knots=_KNOTS_BY_COLUMN, layers=_LAYERS),
     Codec("sparse line", SparseLine, "scale line"),
     Codec("trees", Trees, "feature threshold children values"),
+    Codec("inputs", Inputs, "columns whitening encoding"),
+    Codec("encoding", Encoding, "knots unit has_gaps"),
+    Codec("fold networks", FoldNetworks, "inputs has_ramps weights floor middle unit"),
+    Codec("network weights", NetworkWeights, "first first_bias second second_bias last last_bias"),
+    Codec("process mean", ProcessMean, "inputs process middle unit"),
+    Codec("process", Process, "kernel directions cuts inputs dual", kernel=Field("hyperparameters")),
+    Codec("kernel", Hyperparameters, "inverse_lengths amplitude slope noise"),
     # The centre and the spread of one output
     Codec("predictor", Predictor, _PREDICTOR, suits=_has_one_output, columns=Field("layout")),
     Codec("models", Models, "models encoded outputs"),
     Codec("anchors", Anchors, "values reach"),
     Codec("forecaster", Forecaster, "features middle unit centre spread"),
-    Codec("first forecaster", legacy.FirstForecaster, "middle unit adjustments spread"),
     Codec("centre", Centre, "members weights box reach"),
     Codec("member", Member, "target models log_range log_units"),
     Codec("spread", Spread, "forests knots size regression", knots=_KNOTS),
     # Its density and its ranks
-    Codec("split", FittedSplit, "predictor route band distribution learned_route group_bands", finish=_with_its_slack),
+    Codec("split", FittedSplit, _SPLIT, finish=_with_its_slack),
     Codec("model route", ModelRoute, "response bin_by edges"),
     Codec("paper route", PaperRoute, "knots", knots=_KNOTS_IN_ORDER),
     Codec("learned route", LearnedRoute, "stack band"),
     Codec("stack", Stack, "sources shares box size resolution is_portable"),
     Codec("forest weights", ForestWeights, "of_residual knots widths overall forests"),
-    Codec("mixture networks", MixtureNetworks, "of_residual with_forecast layers", layers=_LAYERS),
+    Codec("network density", NetworkDensity, "networks of_residual"),
+    Codec("augmented route", AugmentedRoute, "inputs kernel scale training ranked z bins middle half"),
+    Codec("residual scale", ResidualScale, "size alpha"),
     Codec("distribution", Distribution, "residuals weights starts observed"),
     Codec("observed", Observed, "y centre spread"),
     # Several outputs
@@ -158,6 +169,10 @@ CODECS = [
     Codec("gated experts", GatedExperts, "frame experts overall gate"),
     Codec("experts", Experts, "slopes roots"),
     Codec("local ellipsoid", LocalEllipsoid, "overall forest pull", pull=Field("shrinkage")),
+    # Only earlier releases made these.
+    Codec("first forecaster", legacy.FirstForecaster, "middle unit adjustments spread"),
+    Codec("networks", OldNetworks, "knots layers whitening", knots=_KNOTS_BY_COLUMN, layers=_LAYERS),
+    Codec("mixture networks", OldMixtureNetworks, "of_residual with_forecast layers", layers=_LAYERS),
 ]
 _BY_NAME = {codec.name: codec for codec in CODECS}
 _FITTED = "bounds", "groups", "memberships", "splits", "by_subject"  # The estimator has each with an underscore.

@@ -13,7 +13,7 @@ from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.densities import as_output_bounds
 from cops_jax._host.api.notices import note_dependence, waiting_for
-from cops_jax._host.devices import host_float64
+from cops_jax._host.devices import default_device, host_float64
 from cops_jax._host.progress import progress_bar
 from cops_jax.learned import Regions
 from cops_jax.sklearn import _arguments as arguments
@@ -36,7 +36,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     Most of the rows train the model and make every choice. The others are only ranked, so the
     guarantee holds at any sample size: within each bin of `assign_bins`, and so within each named
-    group and overall. The band is computed in float64 on the CPU, and results are NumPy arrays.
+    group and overall. Networks train on JAX's default device. The band is computed in float64 on the CPU, and results
+    are NumPy arrays.
 
     Args:
         estimator: any regressor. It gets X as it is. With None the model is built in, and up to
@@ -62,6 +63,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             your own model, and predictions come from the copy that `fit` took.
         density_: "learned" or "kernel", for what gives the sets. Both rank the same rows in the same bins.
             `response_`, `bandwidth_` and `band_` describe the kernel's, which is fitted in either case.
+        augmented_: whether the ranked rows also teach the centre of the sets, which are then intervals. That is
+            chosen with density="auto", on a small table whose training rows show a gain.
         response_: what is ranked: "raw" y, the "centred" residual, the residual "scaled" by the
             spread, or "tempered" by its power 0.75.
         bin_by_: "centre", "spread" or "covariates".
@@ -188,6 +191,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             by_learned_density=arguments.learns_density(self),
             cross=self.cv is not None,
             seed=int(random.randint(2**30)),
+            device=default_device(),
         )
         self._publish(self._fit_splits(settings, outputs, data, splits), layout, drawn)
         return self
@@ -229,9 +233,11 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self.bin_by_ = each([split.route.bin_by for split in splits])
         if isinstance(splits[0], JointSplit):
             self.density_ = "learned"
+            self.augmented_ = False
             self.output_names_ = splits[0].outputs.names
         else:
             self.density_ = "kernel" if splits[0].learned_route is None else "learned"
+            self.augmented_ = splits[0].augmented_route is not None
             self.response_ = each([split.route.response for split in splits])
             self.bandwidth_ = each([np.array(split.band.bandwidth) for split in splits])
         self.band_ = each([split.band for split in splits])

@@ -14,6 +14,7 @@ from cops_jax.sklearn._arguments import TrainingOptions
 from cops_jax.sklearn._learning.built_in_model import MOST_TREES, built_in_model, fit_boosting
 from cops_jax.sklearn._learning.forests_and_lines import Examples, folds_of
 from cops_jax.sklearn._learning.labels import learn_label_effects
+from cops_jax.sklearn._learning.learner import LearnerParts
 from cops_jax.sklearn._learning.point_models import JointModels, Models, take_prefit
 from cops_jax.sklearn._learning.predictor import Anchors, Forecasts, Predictor
 from cops_jax.sklearn._learning.trainer import Trainer, at_least_two, fit_as_it_is, options_for
@@ -40,6 +41,7 @@ class FitSettings(NamedTuple):
     by_learned_density: bool | None  # None leaves that to the training rows.
     cross: bool
     seed: int
+    device: Any  # on which the learner trains
 
 
 class Data(NamedTuple):
@@ -64,6 +66,17 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Learning(Generic[F]):
+    """The models and the forecaster, with what each says of the training rows as if it had not seen them."""
+
+    models: Models | JointModels
+    held_out: np.ndarray
+    forecaster: Forecasts[F]
+    forecast: F
+    learner: LearnerParts | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class Trained(Generic[F]):
     """What the training rows gave. No ranked y takes part.
 
@@ -76,6 +89,7 @@ class Trained(Generic[F]):
     folds: np.ndarray  # of the training rows
     of_training: F
     of_ranked: F
+    learner: LearnerParts | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,19 +114,21 @@ class Recipe(abc.ABC, Generic[F]):
         options = options_for(data.options.for_model, len(data.y), split.training)
         training = rows.take(split.training)
 
-        models, held_out = self._train_models(lambda y: self._train(data.X, training, y, folds, options), examples.y)
-        forecaster, of_training = self._learn_forecaster(examples, held_out, folds)
+        learning = self._learn(lambda y: self._train(data.X, training, y, folds, options), examples, folds)
+        models = learning.models
         self.advance()
 
         to_rank = rows.take(at_least_two(split.ranked, split.training))
         predictions = models(to_rank)
         is_built_in = self.settings.estimator is None
-        anchors = None if is_built_in else Anchors.learn(models.parts, to_rank, predictions, examples.y - held_out)
-        predictor = Predictor(layout, models, forecaster, is_built_in, anchors)
+        residuals = examples.y - learning.held_out
+        anchors = None if is_built_in else Anchors.learn(models.parts, to_rank, predictions, residuals)
+        predictor = Predictor(layout, models, learning.forecaster, is_built_in, anchors)
         forecast: Any = predictor.around(to_rank, predictions)
         of_ranked = forecast.take(slice(len(split.ranked)))
 
-        outcome = self._rank(Trained(predictor, rows.numbers, folds, of_training, of_ranked), data, split)
+        trained = Trained(predictor, rows.numbers, folds, learning.forecast, of_ranked, learning.learner)
+        outcome = self._rank(trained, data, split)
         self.advance()
         return outcome
 
@@ -130,12 +146,8 @@ class Recipe(abc.ABC, Generic[F]):
         return trainer.cross_fit(rows, y, folds, settings.seed, encoded=is_boosted)
 
     @abc.abstractmethod
-    def _train_models(self, train: Training, y: np.ndarray) -> tuple[Models | JointModels, np.ndarray]:
-        """Call `train` on y, or on each of its columns."""
-
-    @abc.abstractmethod
-    def _learn_forecaster(self, examples: Examples, held_out: np.ndarray, folds: np.ndarray) -> tuple[Forecasts[F], F]:
-        """Learn the centre and the spread, and forecast each training row as if it had not been seen."""
+    def _learn(self, train: Training, examples: Examples, folds: np.ndarray) -> Learning[F]:
+        """Call `train` on y, or on each of its columns, and learn a centre and a spread around those models."""
 
     @abc.abstractmethod
     def _rank(self, trained: Trained[F], data: Data, split: Split) -> Outcome:

@@ -40,6 +40,7 @@ pytestmark = pytest.mark.examples
                 "draws",
                 "memberships",
                 "tables",
+                "hard-tables",
                 "cross-conformal",
                 "quantiles",
                 "regions",
@@ -100,4 +101,6 @@ def test_the_airfoil_experiment_runs_on_a_table_of_its_form(tmp_path, capsys, rn
 def test_the_comparison_with_published_widths_takes_a_folder(tmp_path, capsys, rng):
     np.savetxt(tmp_path / "concrete.csv", rng.random((70, 5)), delimiter=",", header="a,b,c,d,y")
     published.main([str(tmp_path), "--tiny", "--out", str(tmp_path)])
-    assert "| concrete | " in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "| concrete | " in printed
+    assert "| diamonds | 1,000 | " in printed

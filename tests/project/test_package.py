@@ -26,7 +26,7 @@ LAYERS = [
     "sklearn._outputs sklearn._one_output",
     "sklearn._recipe",
     "sklearn._answering sklearn._arguments",
-    "sklearn._ranking",
+    "sklearn._ranking sklearn._old_networks",
     "sklearn._density",
     "sklearn._learning",
     "sklearn._reading",

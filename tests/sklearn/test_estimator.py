@@ -189,11 +189,11 @@ def test_the_estimators_rule_of_thumb_is_the_cores(rng):
 
 
 @pytest.mark.slow
-def test_networks_find_what_trees_cannot(monkeypatch, rng):
+def test_the_learner_finds_what_trees_cannot(monkeypatch, rng):
     x = rng.normal(size=(1250, 5))
     y = np.sin(x.sum(axis=1)) + 0.1 * rng.normal(size=1250)
     without = COPSRegressor().fit(x[:1000], y[:1000]).predict_set(x[1000:])
-    monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", 0)
+    monkeypatch.setattr("cops_jax.sklearn._learning.learner._FEWEST_ROWS", 0)
     with awkward_jax():
         fitted = COPSRegressor().fit(x[:1000], y[:1000])
     stored = pickle.dumps(fitted)

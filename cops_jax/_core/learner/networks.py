@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Float, Int, dot, scan, take
+from cops_jax._base import AnyArray, Float, Int, dot, namespace_of, scan, take
 
 FOLDS = 5
 COMPONENTS = 4
@@ -20,19 +20,18 @@ _BATCH = 128
 _STEPS_PER_ROUND = 25  # After each round, the held-out rows judge the networks.
 _MOST_JUDGES = 512  # rows of each fold
 _AVERAGING = 0.08  # the share that each step has in the running mean of the weights
-_DECAY = 0.1
 _FARTHEST_FOR_MEANS = 10  # in standard scores
 
 
 class Students(NamedTuple):
     """Mixtures of Student's t with 7 degrees of freedom, along the last axis."""
 
-    weights: Array
-    means: Array
-    scales: Array
+    weights: AnyArray
+    means: AnyArray
+    scales: AnyArray
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> AnyArray:
         return (self.weights * self.means).sum(axis=-1)
 
     def at(self, y: Array) -> Array:
@@ -51,21 +50,31 @@ class NetworkWeights(NamedTuple):
     last: Array
     last_bias: Array
 
-    def __call__(self, inputs: Float[Array, "q d e"], floor: Array) -> Students:
-        """Each row's mixture, with scales no less than the floor."""
-        hidden = dot(inputs.reshape(len(inputs), -1), self.first.reshape(-1, len(self.first_bias)))
-        hidden = dot(_activation(hidden + self.first_bias[None]), self.second)
-        outputs = dot(_activation(hidden + self.second_bias[None]), self.last) + self.last_bias[None]
-        logits, means, log_scales = jnp.split(outputs[:, :-1], 3, axis=1)
-        return Students(jax.nn.softmax(logits), means + outputs[:, -1:], floor + jnp.exp(log_scales.clip(-8, 4)))
+    def __call__(self, inputs: Float[AnyArray, "q d e"], floor: AnyArray) -> Students:
+        """Each row's mixture, with scales no less than the floor. It works in NumPy too."""
+        xp = namespace_of(inputs, self.first)
+        product: Any = np.matmul if xp is np else dot
+        hidden = product(inputs.reshape(len(inputs), -1), self.first.reshape(-1, len(self.first_bias)))
+        hidden = product(_activation(hidden + self.first_bias[None]), self.second)
+        outputs = product(_activation(hidden + self.second_bias[None]), self.last) + self.last_bias[None]
+        logits, means, log_scales = xp.split(outputs[:, :-1], 3, axis=1)
+        return Students(_softmax(logits), means + outputs[:, -1:], floor + xp.exp(log_scales.clip(-8, 4)))
 
 
-def _activation(values: Array) -> Array:
+def _softmax(logits: Float[AnyArray, "q k"]) -> Any:
+    if isinstance(logits, Array):
+        return jax.nn.softmax(logits)
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+def _activation(values: AnyArray) -> AnyArray:
     """Like SiLU, but with no exponential."""
-    return values * (0.5 + 0.5 * values * lax.rsqrt(1 + values * values))
+    square = 1 + values * values
+    return values * (0.5 + 0.5 * values * (lax.rsqrt(square) if isinstance(square, Array) else 1 / np.sqrt(square)))
 
 
-def for_means(y: Array) -> Array:
+def for_means(y: AnyArray) -> AnyArray:
     """Standard scores for a squared error, in which one outlier must not outweigh all other rows."""
     return y.clip(-_FARTHEST_FOR_MEANS, _FARTHEST_FOR_MEANS)
 
@@ -129,6 +138,7 @@ def train_ensemble(
     width: int,
     steps: int,
     rate: float,
+    decay: float = 0.1,
 ) -> Ensemble:
     """Train each kind on each fold's complement, by AdamW. A kind keeps the round in which its folds did best."""
     import optax  # Imported late: it is slow to load.
@@ -159,7 +169,7 @@ def train_ensemble(
             gradient = jax.vmap(jax.grad(loss))(state.weights, jax.vmap(inputs_of)(rows), take(y, rows))
             with jax.numpy_dtype_promotion("standard"):  # which optax needs
                 change, moments = adam.update(gradient, state.moments)
-            weights = _stepped(state.weights, change, rate, kind)
+            weights = _stepped(state.weights, change, rate, decay, kind)
             return _Descending(weights, optax.incremental_update(weights, state.averaged, _AVERAGING), moments), None
 
         def one_round(so_far: _Training, given: tuple[Array, Array]) -> tuple[_Training, None]:
@@ -194,9 +204,11 @@ def _first_weights(key: Array, gates: Float[Array, "d e"], width: int) -> Networ
     )
 
 
-def _stepped(weights: NetworkWeights, change: NetworkWeights, rate: Array, kind: NetworkKinds) -> NetworkWeights:
+def _stepped(
+    weights: NetworkWeights, change: NetworkWeights, rate: Array, decay: float, kind: NetworkKinds
+) -> NetworkWeights:
     """One step of all folds: Adam's change, weight decay, and the group lasso's shrinking of each column."""
-    kept = 1 - rate * _DECAY
+    kept = 1 - rate * decay
     decayed = weights._replace(first=weights.first * kept, second=weights.second * kept, last=weights.last * kept)
     moved = jax.tree.map(lambda weight, change: weight - rate * change, decayed, change)
     first = moved.first * kind.gates[None, :, :, None]

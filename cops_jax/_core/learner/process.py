@@ -1,7 +1,7 @@
 """A Gaussian process with a length for each input: Matern's 3/2 kernel, plus a line.
 
-Its hyperparameters are fitted on small batches. Beyond a few thousand rows, the rows are halved again and again along
-their widest direction, and each block gets an exact process of its own. So time is linear in the rows.
+Its hyperparameters are fitted on batches of neighbours. Beyond a few thousand rows, the rows are halved again and again
+along their widest direction, and each block gets an exact process of its own. So time is linear in the rows.
 With P the inverse of a block's covariance and w = P y, the leave-one-out mean of row i is y_i - w_i / P_ii.
 """
 
@@ -10,9 +10,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, Int, dot, scan, take, unbatched_on_a_cpu
+from cops_jax._base import (
+    AnyArray,
+    Bool,
+    Float,
+    Int,
+    dot,
+    heavy_program,
+    namespace_of,
+    scan,
+    take,
+    unbatched_on_a_cpu,
+)
 
 _MOST_AT_ONCE = 4096  # rows of a process that needs no blocks
 _MOST_IN_A_BLOCK = 2048
@@ -31,12 +43,17 @@ class Hyperparameters(NamedTuple):
     slope: Array  # the variance of the line's
     noise: Array
 
-    def scaled(self, inputs: Float[Array, "q D"]) -> Float[Array, "q D"]:
-        return inputs * jnp.exp(self.inverse_lengths)[None]
+    def scaled(self, inputs: Float[AnyArray, "q D"]) -> Float[AnyArray, "q D"]:
+        return inputs * namespace_of(inputs).exp(self.inverse_lengths)[None]
 
-    def covariance(self, square_distances: Array, products: Array) -> Array:
-        distances = jnp.sqrt(3 * jnp.maximum(square_distances, 1e-8))
-        return jnp.exp(self.amplitude) * (1 + distances) * jnp.exp(-distances) + jnp.exp(self.slope) * products
+    def covariance(self, square_distances: AnyArray, products: AnyArray) -> AnyArray:
+        xp = namespace_of(square_distances)
+        distances = xp.sqrt(3 * xp.maximum(square_distances, 1e-8))
+        return xp.exp(self.amplitude) * (1 + distances) * xp.exp(-distances) + xp.exp(self.slope) * products
+
+    def noise_beside(self, variances: AnyArray) -> AnyArray:
+        """The variance of the noise, among rows whose signal has these."""
+        return namespace_of(variances).exp(self.noise) + _JITTER * variances.mean()
 
     def square_distances(self, inputs: Float[Array, "n D"]) -> Float[Array, "n n"]:
         scaled = self.scaled(inputs)
@@ -48,7 +65,7 @@ class Hyperparameters(NamedTuple):
         """The covariance of some rows' y. A row that is not real is independent of all others."""
         identity = jnp.eye(len(inputs), dtype=inputs.dtype)
         signal = self.covariance(self.square_distances(inputs), dot(inputs, inputs.T))
-        noise = jnp.exp(self.noise) + _JITTER * jnp.diagonal(signal).mean()
+        noise = self.noise_beside(jnp.diagonal(signal))
         return jnp.where(is_real[:, None] & is_real[None], signal + noise * identity, identity)
 
 
@@ -61,17 +78,20 @@ class Process(NamedTuple):
     """A fitted process. Its blocks are the leaves of a binary tree, whose nodes are numbered level by level."""
 
     hyperparameters: Hyperparameters
-    directions: Array  # [blocks - 1, D]: along which each node cuts
-    cuts: Array  # [blocks - 1]
-    inputs: Array  # [blocks, rows, D]
-    dual: Array  # [blocks, rows]: w, which is 0 for a row that is not real
+    directions: AnyArray  # [blocks - 1, D]: along which each node cuts
+    cuts: AnyArray  # [blocks - 1]
+    inputs: AnyArray  # [blocks, rows, D]
+    dual: AnyArray  # [blocks, rows]: w, which is 0 for a row that is not real
+
+    def block_of(self, inputs: Float[AnyArray, "q D"]) -> Int[AnyArray, " q"]:
+        node = namespace_of(inputs).zeros(len(inputs), np.int32)
+        for _ in range(len(self.cuts).bit_length()):
+            is_right = (self.directions[node] * inputs).sum(axis=1) > self.cuts[node]
+            node = 2 * node + 1 + is_right.astype(np.int32)
+        return node - len(self.cuts)
 
     def __call__(self, inputs: Float[Array, "q D"]) -> ProcessForecast:
-        node = jnp.zeros(len(inputs), jnp.int32)
-        for _ in range(len(self.cuts).bit_length()):
-            is_right = (take(self.directions, node) * inputs).sum(axis=1) > take(self.cuts, node)
-            node = 2 * node + 1 + is_right.astype(jnp.int32)
-        block = node - len(self.cuts)
+        block = self.block_of(inputs)
         rows = take(self.inputs, block) if len(self.cuts) else self.inputs
         dual = take(self.dual, block) if len(self.cuts) else self.dual
         scales = jnp.exp(self.hyperparameters.inverse_lengths)[None, None]
@@ -88,7 +108,7 @@ def train_process(
     inputs: Float[Array, "n D"], y: Float[Array, " n"], count: Int[Array, ""]
 ) -> tuple[Process, ProcessForecast]:
     """The process of the first `count` rows, and each row's forecast from the others."""
-    hyperparameters = _fit_hyperparameters(inputs, y, count)
+    hyperparameters = fit_hyperparameters(inputs, y, count)
     directions, cuts, rows = _blocks(hyperparameters, inputs, count)
 
     def of_block(own: Int[Array, " b"]) -> tuple[Array, ProcessForecast]:
@@ -114,7 +134,10 @@ def _inverse_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)
 
 
-def _fit_hyperparameters(inputs: Float[Array, "n D"], y: Float[Array, " n"], count: Int[Array, ""]) -> Hyperparameters:
+@heavy_program
+def fit_hyperparameters(
+    inputs: Float[AnyArray, "n D"], y: Float[AnyArray, " n"], count: Int[AnyArray, ""]
+) -> Hyperparameters:
     """Adam on the marginal likelihood of a batch. Its gradient in the covariance is (P - w w^T) / 2."""
     import optax  # Imported late: it is slow to load.
 
@@ -122,9 +145,17 @@ def _fit_hyperparameters(inputs: Float[Array, "n D"], y: Float[Array, " n"], cou
     is_real = jnp.arange(size, dtype=jnp.int32) < count
     adam = optax.adam(lambda step: 0.25 - 0.22 / _STEPS * step.astype(jnp.float32), b1=0.7, b2=0.9)
 
+    def neighbours(scaled: Float[Array, "n D"], row: Int[Array, ""]) -> Int[Array, " b"]:
+        """The rows nearest to this one. Rows drawn at random would lie too far apart to show a short length."""
+        places = jnp.arange(len(y), dtype=jnp.int32)
+        if size == len(y):
+            return places
+        square_distances = jnp.square(scaled - take(scaled, row)[None]).sum(axis=1)
+        return lax.top_k(jnp.where(places < count, -square_distances, -jnp.inf), size)[1]
+
     def step(state: tuple[Hyperparameters, Any], number: Array) -> tuple[tuple[Hyperparameters, Any], None]:
         hyperparameters, moments = state
-        rows = (number * size + jnp.arange(size, dtype=jnp.int32)) % jnp.maximum(count, 1)
+        rows = neighbours(hyperparameters.scaled(inputs), number % jnp.maximum(count, 1))
         gram, pull_back = jax.vjp(lambda own: own.gram(take(inputs, rows), is_real), hyperparameters)
         root = _inverse_root(gram)
         inverse = dot(root.T, root)
@@ -142,12 +173,17 @@ def _fit_hyperparameters(inputs: Float[Array, "n D"], y: Float[Array, " n"], cou
     return scan(step, (start, adam.init(start)), jnp.arange(_STEPS, dtype=jnp.int32))[0][0]
 
 
+def halvings(rows: int) -> int:
+    """How often so many rows are halved into blocks."""
+    return 0 if rows <= _MOST_AT_ONCE else math.ceil(math.log2(rows / _MOST_IN_A_BLOCK))
+
+
 def _blocks(
     hyperparameters: Hyperparameters, inputs: Float[Array, "n D"], count: Int[Array, ""]
 ) -> tuple[Float[Array, "nodes D"], Float[Array, " nodes"], Int[Array, "blocks b"]]:
     """Each node's direction and cut, and each block's rows. Rows that are not real go to both sides alike."""
     n_rows, n_inputs = inputs.shape
-    depth = 0 if n_rows <= _MOST_AT_ONCE else math.ceil(math.log2(n_rows / _MOST_IN_A_BLOCK))
+    depth = halvings(n_rows)
     rows = jnp.arange(math.ceil(n_rows / 2**depth) << depth, dtype=jnp.int32)[None]
     scales = jnp.exp(hyperparameters.inverse_lengths)
 

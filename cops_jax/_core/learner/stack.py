@@ -12,12 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cops_jax._base import Bool, Float, Int, count, current_plan, dot, fori_loop, full_program, map_tiles, take
-from cops_jax._core.learner.encoding import Encoding, with_ramps
+from cops_jax._base import (
+    Bool,
+    Float,
+    Int,
+    count,
+    current_plan,
+    dot,
+    fori_loop,
+    full_program,
+    heavy_program,
+    map_tiles,
+    take,
+)
+from cops_jax._core.learner.encoding import RAMPS, Encoding, with_ramps
 from cops_jax._core.learner.networks import FOLDS, Ensemble, NetworkKinds, Students, for_means, train_ensemble
 from cops_jax._core.learner.process import Process, ProcessForecast, train_process
 
-_FITS_MEAN = np.array([True, True, False, False])  # for each kind of the first round
+FITS_MEAN = np.array([True, True, False, False])  # for each kind of the first round
 _IS_ROUGH = np.array([False, True, False, True])
 _LASSO = np.array([0.2, 0.6, 0.8, 0.3], np.float32)
 _SECOND_LASSO = np.array([0.8, 0.4], np.float32)  # The first kind sees all columns, and the second only the hints.
@@ -54,7 +66,7 @@ def _hints(first: Students, process: ProcessForecast, blend: Array) -> Float[Arr
     """The centre, and three signs of how far it errs."""
     means = _means(first, process)
     centre = dot(blend, means)
-    log_scale = (first.weights * jnp.log(first.scales)).sum(axis=2)[~_FITS_MEAN].mean(axis=0)
+    log_scale = (first.weights * jnp.log(first.scales)).sum(axis=2)[~FITS_MEAN].mean(axis=0)
     disagreement = jnp.log(jnp.abs(means - centre[None]).mean(axis=0) + _FINEST_SCALE)
     return jnp.stack([centre, log_scale, process.remoteness, disagreement], axis=1)
 
@@ -62,7 +74,72 @@ def _hints(first: Students, process: ProcessForecast, blend: Array) -> Float[Arr
 def _densities(first: Students, second: Students, centre: Array, residual_unit: Array) -> Students:
     """[4, q, components] The mixtures that were trained by their likelihood, all in standard scores of y."""
     of_y = Students(second.weights, centre[None, :, None] + residual_unit * second.means, residual_unit * second.scales)
-    return jax.tree.map(lambda early, late: jnp.concatenate([early[~_FITS_MEAN], late]), first, of_y)
+    return jax.tree.map(lambda early, late: jnp.concatenate([early[~FITS_MEAN], late]), first, of_y)
+
+
+def steps_for(rows: int) -> int:
+    """How long the first round trains."""
+    return int(np.clip(rows // 4, 600, 4000))
+
+
+@heavy_program
+def train_first_round(
+    key: Array,
+    encoded: Float[Array, "n d e"],
+    is_used: Float[Array, " d"],
+    z: Float[Array, " n"],
+    n_kept: Int[Array, ""],
+    floor: Float[Array, ""],
+    *,
+    steps: int,
+) -> Ensemble:
+    """Networks for the mean of z and for its density, each smooth and rough. They read `with_ramps(encoded)`."""
+    sees = np.hstack([np.ones((len(_IS_ROUGH), encoded.shape[2])), np.outer(_IS_ROUGH, np.ones(RAMPS))])
+    gates = is_used[None, :, None] * sees.astype(np.float32)[:, None]
+    kinds = NetworkKinds(gates, jnp.asarray(FITS_MEAN), jnp.asarray(_LASSO))
+    return train_ensemble(
+        key, lambda some: with_ramps(take(encoded, some)), z, n_kept, kinds, floor, width=48, steps=steps, rate=0.02
+    )
+
+
+@heavy_program
+def train_second_round(
+    key: Array,
+    encoded: Float[Array, "n more e"],
+    is_used: Float[Array, " d"],
+    residuals: Float[Array, " n"],
+    n_kept: Int[Array, ""],
+    floor: Float[Array, ""],
+    *,
+    steps: int,
+) -> Ensemble:
+    """Networks for the density of the residuals. After its d columns, `encoded` holds the hints."""
+    columns = jnp.stack([is_used, jnp.zeros_like(is_used)])
+    seen = jnp.pad(columns, [(0, 0), (0, encoded.shape[1] - len(is_used))], constant_values=1)
+    gates = seen[:, :, None].repeat(encoded.shape[2], axis=2)
+    kinds = NetworkKinds(gates, jnp.zeros(2, bool), jnp.asarray(_SECOND_LASSO))
+    return train_ensemble(
+        key, lambda some: take(encoded, some), residuals, n_kept, kinds, floor, width=24, steps=steps, rate=0.012
+    )
+
+
+@heavy_program
+def train_closely(
+    key: Array,
+    encoded: Float[Array, "n d e"],
+    is_used: Float[Array, " d"],
+    z: Float[Array, " n"],
+    n_kept: Int[Array, ""],
+    floor: Float[Array, ""],
+    *,
+    steps: int,
+) -> Ensemble:
+    """Networks for the mean of a z that has hardly any noise, and so needs hardly any penalty."""
+    gates = is_used[None, :, None].repeat(encoded.shape[2], axis=2)
+    kinds = NetworkKinds(gates, jnp.ones(1, bool), jnp.full(1, 0.02, jnp.float32))
+    return train_ensemble(
+        key, lambda some: take(encoded, some), z, n_kept, kinds, floor, width=48, steps=steps, rate=0.01, decay=0.03
+    )
 
 
 @full_program
@@ -78,21 +155,8 @@ def train_learner(key: Array, x: Float[Array, "n d"], y: Float[Array, " n"], kep
     z = jnp.where(is_real, ((take(y, rows) - middle) / unit).clip(-_FARTHEST, _FARTHEST), 0).astype(jnp.float32)
     encoding = Encoding.of(x, is_real)
     encoded = jnp.where(is_real[:, None, None], map_tiles(encoding.__call__, x), 0)
-    steps = int(np.clip(len(rows) // 4, 600, 4000))
 
-    sees = np.concatenate([np.ones((len(_IS_ROUGH), 3)), np.outer(_IS_ROUGH, np.ones(6))], axis=1).astype(np.float32)
-    kinds = NetworkKinds(encoding.is_used[None, :, None] * sees[:, None], jnp.asarray(_FITS_MEAN), jnp.asarray(_LASSO))
-    first = train_ensemble(
-        for_first,
-        lambda some: with_ramps(take(encoded, some)),
-        z,
-        n_kept,
-        kinds,
-        floor,
-        width=48,
-        steps=steps,
-        rate=0.02,
-    )
+    first = train_first_round(for_first, encoded, encoding.is_used, z, n_kept, floor, steps=steps_for(len(rows)))
     by_first = first.held_out(with_ramps(encoded))
     flat = encoded.reshape(len(rows), -1)
     process, by_process = train_process(flat, for_means(z), n_kept)
@@ -103,19 +167,14 @@ def train_learner(key: Array, x: Float[Array, "n d"], y: Float[Array, " n"], kep
     inputs = jnp.concatenate([encoded, hint_encoding(hints)], axis=1)
     residuals = jnp.where(is_real, z - hints[:, 0], 0)
     residual_unit = _typical_size(residuals, is_real) + floor
-    columns = jnp.stack([encoding.is_used, jnp.zeros_like(encoding.is_used)])
-    gates = jnp.pad(columns, [(0, 0), (0, hints.shape[1])], constant_values=1)[:, :, None].repeat(3, axis=2)
-    kinds = NetworkKinds(gates, jnp.zeros(2, bool), jnp.asarray(_SECOND_LASSO))
-    second = train_ensemble(
+    second = train_second_round(
         for_second,
-        lambda some: take(inputs, some),
+        inputs,
+        encoding.is_used,
         residuals / residual_unit,
         n_kept,
-        kinds,
         floor / residual_unit,
-        width=24,
-        steps=steps // 2,
-        rate=0.012,
+        steps=steps_for(len(rows)) // 2,
     )
     densities = _densities(by_first, second.held_out(inputs), hints[:, 0], residual_unit)
     shares = _likeliest_shares(densities.at(z[None]), is_real)

@@ -16,6 +16,7 @@ from cops_jax._host.devices import host_device, host_float64
 from cops_jax.sklearn._answering.distribution import Distribution, PlacedDistribution
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.predictor import Predictor
+from cops_jax.sklearn._ranking.augmented_route import AugmentedRoute, Expected
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute, curves_for
 from cops_jax.sklearn._ranking.model_route import ModelRoute, Placement
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
@@ -27,9 +28,11 @@ class PlacedQueries(NamedTuple):
 
     placement: Placement
     curves: learned.Curves | None = None  # for a learned density. The placement's x is then each row's bin.
+    expected: Expected | None = None  # for the augmented score, likewise
 
     def take(self, rows: np.ndarray) -> "PlacedQueries":
-        return PlacedQueries(self.placement.take(rows), None if self.curves is None else self.curves[rows])
+        curves = None if self.curves is None else self.curves[rows]
+        return PlacedQueries(self.placement.take(rows), curves, self.expected and self.expected.take(rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +45,7 @@ class FittedSplit:
     distribution: Distribution | None  # With None, as the first release stored, the band's own response serves.
     learned_route: LearnedRoute | None = None  # If there is one, it gives the sets, in the same bins.
     group_bands: list[Any] | None = None  # one for each of the groups that overlap, of the kind that gives the sets
+    augmented_route: AugmentedRoute | None = None  # If there is one, it gives the sets in place of either band.
 
     @property
     def ranking_band(self) -> Any:
@@ -57,14 +61,21 @@ class FittedSplit:
         return dataclasses.replace(self, learned_route=route)
 
     def ask(self, X: TableLike, groups: np.ndarray) -> PlacedQueries:
-        if self.learned_route is None:
+        if self.learned_route is None and self.augmented_route is None:
             return PlacedQueries(self.place(X, groups))
         rows = self.predictor.read(X)
         forecast = self.predictor.forecast(rows)
         forecaster: Any = self.predictor.forecaster
         bins = self._bins_of(rows.numbers, forecast, groups)
+        route = self.learned_route
+        curves = None if route is None else curves_for(route.stack, forecaster, rows.numbers, forecast)
+        if self.augmented_route is not None:
+            scale = self.augmented_route.scale
+            expected = scale.expected(forecaster, rows.numbers, forecast, bins, curves)
+            placement = Placement(bins[:, None], forecast.centre, scale.size * forecast.spread)
+            return PlacedQueries(placement, expected=expected)
         placement = Placement(bins[:, None], np.full(len(bins), forecaster.middle), np.full(len(bins), forecaster.unit))
-        return PlacedQueries(placement, curves_for(self.learned_route.stack, forecaster, rows.numbers, forecast))
+        return PlacedQueries(placement, curves)
 
     def place(self, X: TableLike, groups: np.ndarray) -> Placement:
         rows = self.predictor.read(X)
@@ -86,7 +97,10 @@ class FittedSplit:
     def sets(self, asked: PlacedQueries, alpha: np.ndarray, max_intervals: int, weights: np.ndarray | None) -> Sets:
         """Sets in y's units."""
         x = asked.placement.x
-        if asked.curves is None:
+        if self.augmented_route is not None:
+            assert asked.expected is not None
+            found = self.augmented_route.sets(asked.expected, alpha, max_intervals)
+        elif asked.curves is None:
             found = self.band_sets(x, alpha, max_intervals, weights)
         else:
             with host_float64():
@@ -101,6 +115,10 @@ class FittedSplit:
             z = np.nan_to_num((y - shift) / scale)
         with host_float64():
             key = None if key is None else jax.device_put(key, host_device())
+            if self.augmented_route is not None:
+                assert asked.expected is not None
+                draws = 1.0 if key is None else 1 - np.asarray(jax.random.uniform(key, z.shape))
+                return self.augmented_route.p_values(asked.expected, z, draws)
             if asked.curves is None:
                 return np.asarray(p_values(self.band, x, z, key, weights=weights))
             return np.asarray(learned.p_values(self.ranking_band, asked.curves, z, x, key, weights=weights))

@@ -1,1 +1,1 @@
-"""A density of y for each row, from the training rows: mixture networks and forest weights, stacked."""
+"""A density of y for each row, from the training rows: the learner's networks and forest weights, stacked."""

@@ -10,8 +10,7 @@ import numpy as np
 
 from cops_jax._base import AnyArray
 from cops_jax._host.api.curves import Curves, trusted_curves
-
-_SMOOTHING = 0.6  # With components this many steps wide, neighbouring values of a rounded y melt into one.
+from cops_jax.sklearn._learning.learner import SMOOTHING
 
 DF = 7
 PEAK = math.gamma((DF + 1) / 2) / (math.gamma(DF / 2) * math.sqrt(DF * math.pi))
@@ -48,14 +47,14 @@ class Context(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "Context":
         return self._replace(x=self.x[rows], centre=self.centre[rows], spread=self.spread[rows])
 
-    def inputs(self, with_forecast: bool = True) -> np.ndarray:
-        return np.column_stack([self.x, self.centre, np.log(self.spread)]) if with_forecast else self.x
+    def inputs(self) -> np.ndarray:
+        return np.column_stack([self.x, self.centre, np.log(self.spread)])
 
     def units(self, of_residual: bool) -> Units:
         """The units of the scaled residual, for a shape that moves with the centre; or of y, for one that stays."""
         shift = self.centre if of_residual else np.zeros(len(self.x))
         scale = self.size * self.spread if of_residual else np.ones(len(self.x))
-        return Units(shift, scale, _SMOOTHING * self.resolution / scale)
+        return Units(shift, scale, SMOOTHING * self.resolution / scale)
 
 
 def student_density(u: AnyArray) -> AnyArray:

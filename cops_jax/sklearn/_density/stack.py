@@ -2,17 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from cops_jax._core.learner import FITS_MEAN
 from cops_jax._host.scales import resolution_of
-from cops_jax._host.threads import map_in_threads
 from cops_jax.sklearn._density.forest_weights import ForestWeights, Neighbourhood
 from cops_jax.sklearn._density.mixture import Context, Mixture
-from cops_jax.sklearn._density.mixture_networks import MixtureNetworks, View
 from cops_jax.sklearn._density.stacking import faded_shares, kept_sources, likeliest_shares, mixed
+from cops_jax.sklearn._learning.learner import LearnerParts
+from cops_jax.sklearn._learning.networks import FoldNetworks
 from cops_jax.sklearn._learning.standard_scores import beyond_box
 
 # The first is one shape for all residuals. It is always kept, for rows beyond the range of the training rows.
@@ -20,11 +21,6 @@ _NEIGHBOURHOODS = (
     Neighbourhood(of_residual=True, leaf=None, bandwidth=1.0),
     Neighbourhood(of_residual=True, leaf=0.7, bandwidth=0.7),
     Neighbourhood(of_residual=False, leaf=0.3, bandwidth=0.3),
-)
-_VIEWS = (
-    View(of_residual=True, with_forecast=True),
-    View(of_residual=False, with_forecast=True),
-    View(of_residual=False, with_forecast=False),
 )
 
 _FEWEST_ROWS = 100  # to try a density unasked
@@ -34,8 +30,25 @@ _LEAST_GAIN = 0.04  # in the mean log density over that of normal residuals. Wit
 _REACH = 0.1  # as a share of the range: how far beyond it the sources fade out
 
 
+Source: TypeAlias = Callable[[Context], Mixture]
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkDensity:
+    """Networks of the learner's first round, which describe y; or of its second, which describe y - centre."""
+
+    networks: FoldNetworks
+    of_residual: bool
+
+    def __call__(self, context: Context) -> Mixture:
+        return self.in_y(Mixture(*self.networks.mixtures(context.inputs())), context)
+
+    def in_y(self, mixture: Mixture, context: Context) -> Mixture:
+        return mixture.moved(context.centre * self.of_residual, np.ones(len(context.x)))
+
+
 class _TrainedSource(NamedTuple):
-    source: ForestWeights | MixtureNetworks
+    source: Source
     held_out: Mixture
 
 
@@ -43,7 +56,7 @@ class _TrainedSource(NamedTuple):
 class Stack:
     """A density of y in standard scores."""
 
-    sources: list[ForestWeights | MixtureNetworks]
+    sources: list[Source]
     shares: np.ndarray
     box: np.ndarray  # [2, features + 1]: the range of x and of the centre
     size: float
@@ -52,25 +65,28 @@ class Stack:
 
     @classmethod
     def learn(
-        cls, context: Context, y: np.ndarray, folds: np.ndarray, seed: int, advance: Callable[[], object], insist: bool
+        cls, context: Context, learner: LearnerParts, advance: Callable[[], object], insist: bool
     ) -> tuple["Stack", Mixture] | None:
-        """The density, and each of these rows' as if it had not been seen; or None if normal residuals do as well."""
+        """The density, and each row's as if it had not been seen; or None if normal residuals do as well.
+
+        The context is that of the learner's first rows.
+        """
+        y = learner.examples.y[: len(context.x)]
         if len(y) < _FEWEST_ROWS and not insist:
             return None
+        folds = learner.folds[: len(y)]
         found = [
-            _TrainedSource(*ForestWeights.cross_fit(context, y, folds, near, seed + 10 * place))
+            _TrainedSource(*ForestWeights.cross_fit(context, y, folds, near, learner.seed + 10 * place))
             for place, near in enumerate(_NEIGHBOURHOODS)
         ]
         advance()
         needed = -np.inf if insist else _normal_log_density(context, y) + _LEAST_GAIN
-        if len(y) < _LARGE and np.log(_densities(found, y)).mean(axis=0).max() < needed:
+        at_hand = list(_of_first_round(learner, context)) if learner.has_first_round else []
+        if (at_hand or len(y) < _LARGE) and np.log(_densities(found + at_hand, y)).mean(axis=0).max() < needed:
             return None
-
-        def networks(view: View) -> _TrainedSource:
-            return _TrainedSource(*MixtureNetworks.cross_fit(context, y, folds, view, seed))
-
-        if len(y) >= _FEWEST_ROWS_FOR_NETWORKS and folds.max():
-            found += map_in_threads(networks, [view for view in _VIEWS if view.with_forecast or context.x.size])
+        if learner.can_train and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
+            learner.start_first_round()
+            found += [*_of_second_round(learner, context, y), *_of_first_round(learner, context)]
         advance()
         densities = _densities(found, y)
         shares = likeliest_shares(densities)
@@ -99,6 +115,18 @@ def context_of(x: np.ndarray, centre: np.ndarray, spread: np.ndarray, y: np.ndar
     """The context of the training rows, whose y gives the size of a residual and the resolution."""
     size = max(float(np.mean(np.abs(y - centre) / spread)), 1e-9)
     return Context(x, centre, spread, size, resolution_of(y))
+
+
+def _of_first_round(learner: LearnerParts, context: Context) -> Iterator[_TrainedSource]:
+    for (networks, held_out), fits_mean in zip(learner.first_round(), FITS_MEAN, strict=True):
+        if not fits_mean:
+            yield _TrainedSource(NetworkDensity(networks, False), Mixture(*held_out).take(slice(len(context.x))))
+
+
+def _of_second_round(learner: LearnerParts, context: Context, y: np.ndarray) -> Iterator[_TrainedSource]:
+    for networks, held_out in learner.second_round(context.inputs(), y - context.centre):
+        source = NetworkDensity(networks, True)
+        yield _TrainedSource(source, source.in_y(Mixture(*held_out), context))
 
 
 def _densities(found: list[_TrainedSource], y: np.ndarray) -> np.ndarray:

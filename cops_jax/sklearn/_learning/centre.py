@@ -5,24 +5,21 @@ All of it is in standardised units of x and y.
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
-from cops_jax._host.threads import map_in_threads
 from cops_jax.sklearn._learning.forests_and_lines import Examples, Forest, cross_fit, line, mean_prediction
-from cops_jax.sklearn._learning.networks import Networks, Schedule
+from cops_jax.sklearn._learning.inputs import Inputs, principal_directions
+from cops_jax.sklearn._learning.learner import LearnerParts
 from cops_jax.sklearn._learning.point_models import FittedModel
 from cops_jax.sklearn._learning.standard_scores import beyond_box
 
-_FEWEST_ROWS_FOR_NETWORKS = 60
-_MOST_STEPS = 8000
 _LITTLE_ERROR = 0.1  # in standard deviations of y
-_LINE = 2  # its place among the learners
-_LEAST_GAIN_FOR_NETWORKS = 0.005  # If forests and lines find nothing to add to a user's model, networks are not tried.
+_THIN = 1e-4  # the variance along a direction, over the largest, at which columns are nearly collinear
+_LEAST_GAIN = 0.005  # If forests and lines find nothing to add to a user's model, the learner is not tried.
 
 
 class Blend(NamedTuple):
@@ -66,23 +63,19 @@ class Centre:
     reach: float  # as a share of that range
 
     @classmethod
-    def learn(
-        cls, examples: Examples, prediction: np.ndarray, folds: np.ndarray, seed: int, zero: float, is_built_in: bool
-    ) -> tuple["Centre", Blend]:
-        """The centre, and each of these rows' as if it had not been seen.
+    def learn(cls, learner: LearnerParts, prediction: np.ndarray, is_built_in: bool) -> tuple["Centre", Blend]:
+        """The centre, and each of the learner's rows' as if it had not been seen.
 
-        `zero` is where the user's y = 0 lies, and `is_built_in` whether the prediction is the built-in model's.
+        `is_built_in` says whether the prediction is the built-in model's.
         """
+        examples = learner.examples
         x, y, _ = examples
-        found = list(_forests_and_lines(examples, prediction, folds, seed, zero))
+        found = list(_forests_and_lines(learner, prediction, is_built_in))
         departures = _Departures.of(found, prediction, examples)
-        promising = is_built_in or departures.gain(departures.best_weights()) > _LEAST_GAIN_FOR_NETWORKS
-        if promising and x.size and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
-            found += _networks(examples, folds, seed, zero)
+        if learner.can_train and (is_built_in or departures.gain(departures.best_weights()) > _LEAST_GAIN):
+            found += _of_learner(learner)
+            found += _of_whitened_columns(learner, _Departures.of(found, prediction, examples).is_nearly_noiseless())
             departures = _Departures.of(found, prediction, examples)
-            if departures.is_nearly_noiseless():
-                found.append(_whitened_networks(examples, folds, seed))
-                departures = _Departures.of(found, prediction, examples)
         weights = departures.best_weights()
         kept = np.flatnonzero(weights)
         seen = np.column_stack([x, prediction])
@@ -111,67 +104,56 @@ class _TrainedMember(NamedTuple):
     held_out: np.ndarray  # each row's y, as predicted by the model that did not see it
 
 
-def _forests_and_lines(
-    examples: Examples, prediction: np.ndarray, folds: np.ndarray, seed: int, zero: float
-) -> Iterator[_TrainedMember]:
+def _forests_and_lines(learner: LearnerParts, prediction: np.ndarray, is_built_in: bool) -> Iterator[_TrainedMember]:
+    """The members that are quick to train. The first is a line, if X has any column."""
+
     def train(place: int, member: Member, learn: Any, own: Examples) -> _TrainedMember:
-        models, held_out = cross_fit(learn, own, folds, seed + 10 * place)
+        models, held_out = cross_fit(learn, own, learner.folds, learner.seed + 10 * place)
         return _TrainedMember(dataclasses.replace(member, models=models), member.as_y(held_out, prediction))
 
-    deep_forest = functools.partial(Forest.learn, leaf=1)
-    residuals = examples._replace(x=np.column_stack([examples.x, prediction]), y=examples.y - prediction)
-    yield train(0, Member("residual", []), functools.partial(Forest.learn, leaf=5), residuals)
-    if not examples.x.size:
-        return
-    yield train(1, Member("y", []), deep_forest, examples)
-    yield train(_LINE, Member("y", []), line, examples)
-    if (logs := _logs(examples.y, zero)) is not None:
-        of_logs = Member("log", [], (zero, logs.max()))
-        yield train(3, of_logs, line, examples._replace(y=logs))
-        yield train(4, of_logs, deep_forest, examples._replace(y=logs))
+    examples = learner.examples
+    if examples.x.size:
+        yield train(2, Member("y", []), line, examples)
+        yield train(1, Member("y", []), functools.partial(Forest.learn, leaf=1), examples)
+        if (logs := _logs(learner)) is not None:
+            yield train(3, Member("log", [], (learner.zero, logs.max())), line, examples._replace(y=logs))
+    if not (is_built_in and examples.x.size):  # To boosted trees, this one adds nothing.
+        residuals = examples._replace(x=np.column_stack([examples.x, prediction]), y=examples.y - prediction)
+        yield train(0, Member("residual", []), functools.partial(Forest.learn, leaf=5), residuals)
 
 
-def _logs(y: np.ndarray, zero: float) -> np.ndarray | None:
+def _logs(learner: LearnerParts) -> np.ndarray | None:
     """The logs of a positive y. Far from zero there are none, since they would be as good as linear."""
-    return np.log(y - zero) if 0 < y.min() - zero < np.ptp(y) else None
+    y = learner.examples.y
+    return np.log(y - learner.zero) if 0 < y.min() - learner.zero < np.ptp(y) else None
 
 
-def _networks(examples: Examples, folds: np.ndarray, seed: int, zero: float) -> list[_TrainedMember]:
-    """Train networks from stiff to supple. The weights then pick what suits the noise."""
-
-    def of_y(schedule: Schedule) -> _TrainedMember:
-        networks, held_out = Networks.cross_fit(examples, folds, schedule, seed)
-        return _TrainedMember(Member("y", [networks]), held_out)
-
-    def of_logs(logs: np.ndarray) -> _TrainedMember:
-        steps = int(np.clip(rows, 200, _MOST_STEPS // 2))
-        schedule = Schedule(steps, decay=0.3 if rows < 2000 else 0.05, robust_beyond=1.0, with_ranks=True)
-        scores = (logs - logs.mean()) / logs.std()
-        networks, held_out = Networks.cross_fit(examples._replace(y=scores), folds, schedule, seed)
-        member = Member("log", [networks], (zero, logs.max()), (logs.mean(), logs.std()))
-        return _TrainedMember(member, member.as_y(held_out))
-
-    rows = len(folds)
-    schedules = (
-        Schedule(200, decay=2.0, robust_beyond=0.5, with_ranks=False),
-        Schedule(300, decay=0.3, robust_beyond=1.0, with_ranks=True),
-        Schedule(int(np.clip(2 * rows, 500, _MOST_STEPS)), decay=0.05, robust_beyond=1.0, with_ranks=True),
-    )
-    tasks = [functools.partial(of_y, schedule) for schedule in schedules]
-    if (logs := _logs(examples.y, zero)) is not None:
-        tasks.append(functools.partial(of_logs, logs))
-    return map_in_threads(operator.call, tasks)
+def _of_learner(learner: LearnerParts) -> Iterator[_TrainedMember]:
+    """The means of the first round: processes of y and of its logarithm, and networks."""
+    if learner.has_networks_for_means:
+        learner.start_first_round()
+    process = learner.process(learner.examples.y)
+    yield _TrainedMember(Member("y", [process.mean]), process.held_out)
+    if (logs := _logs(learner)) is not None:
+        process = learner.process(logs)
+        member = Member("log", [process.mean], (learner.zero, logs.max()))
+        yield _TrainedMember(member, member.as_y(process.held_out))
+    if learner.has_networks_for_means:
+        yield from (_TrainedMember(Member("y", [own.networks]), own.held_out.mean) for own in learner.first_round())
 
 
-def _whitened_networks(examples: Examples, folds: np.ndarray, seed: int) -> _TrainedMember:
-    """Train networks on whitened columns. Where noise is slight, y can hang on small differences between columns."""
-    variances, directions = np.linalg.eigh(examples.x.T @ examples.x / len(folds))
-    real = variances > 1e-12 * variances[-1]
-    steps = int(np.clip(len(folds), 3000, _MOST_STEPS))
-    whitening = directions[:, real] / np.sqrt(variances[real])
-    schedule = Schedule(steps, decay=0.02, robust_beyond=0.1, with_ranks=False, whitening=whitening)
-    networks, held_out = Networks.cross_fit(examples, folds, schedule, seed)
-    return _TrainedMember(Member("y", [networks]), held_out)
+def _of_whitened_columns(learner: LearnerParts, is_nearly_noiseless: bool) -> Iterator[_TrainedMember]:
+    """Members for a y that may hang on small differences between columns, as among the bands of a spectrum."""
+    x, y, _ = learner.examples
+    variances, _ = principal_directions(x)
+    if not len(variances) or not (is_nearly_noiseless or variances[-1] < _THIN * variances[0]):
+        return
+    inputs = Inputs.whitened(x)
+    process = learner.process(y, inputs)
+    yield _TrainedMember(Member("y", [process.mean]), process.held_out)
+    if is_nearly_noiseless and learner.has_networks_for_means:
+        trained = learner.close_networks(inputs)
+        yield _TrainedMember(Member("y", [trained.networks]), trained.held_out.mean)
 
 
 class _Departures(NamedTuple):
@@ -206,7 +188,7 @@ class _Departures(NamedTuple):
     def is_nearly_noiseless(self) -> bool:
         """Whether the blend errs by little beside y's own scale, and by much less than a line does."""
         error = self._size(self.residuals - self.departures @ self.best_weights())
-        return error < min(_LITTLE_ERROR, self._size(self.residuals - self.departures[:, _LINE]) / 3)
+        return error < min(_LITTLE_ERROR, self._size(self.residuals - self.departures[:, 0]) / 3)
 
     def _size(self, errors: np.ndarray) -> float:
         return float(np.average(np.abs(errors), weights=self.sample_weight))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from cops_jax.sklearn._learning.forests_and_lines import (
     mean_prediction,
     prediction_of,
 )
+from cops_jax.sklearn._learning.learner import LearnerParts
 from cops_jax.sklearn._learning.standard_scores import Features, Knots, knots_of, standardised, unit_of
 
 _SMALLEST = 0.02
@@ -90,35 +91,32 @@ class Forecaster:
     spread: Spread | None = None
 
     @classmethod
+    def plain(cls, examples: Examples) -> "Forecaster":
+        """The standard scores of these rows, with no centre and no spread."""
+        return cls(Features.learn(examples.x), float(examples.y.mean()), float(unit_of(examples.y)))
+
+    def learner_for(self, examples: Examples, folds: np.ndarray, seed: int, device: Any) -> LearnerParts:
+        scores = Examples(self.features(examples.x), self.standardised(examples.y), examples.sample_weight)
+        return LearnerParts(scores, folds, seed, -self.middle / self.unit, device)
+
     def learn(
-        cls,
-        examples: Examples,
-        prediction: np.ndarray,
-        folds: np.ndarray,
-        seed: int,
-        *,
-        adjust: bool,
-        is_built_in: bool,
+        self, learner: LearnerParts, prediction: np.ndarray, *, adjust: bool, is_built_in: bool
     ) -> tuple["Forecaster", Forecast]:
-        """The forecaster, and its forecast for each of these rows as if it had not seen that row's fold.
+        """Add a centre and a spread, and forecast each of the learner's rows as if its fold had not been seen.
 
         Only the centre takes the sample weights. The spread serves the ranks, in which all rows count alike.
         """
-        numbers, y, sample_weight = examples
-        plain = cls(Features.learn(numbers), float(y.mean()), float(unit_of(y)))
-        if len(y) < _FEWEST_ROWS or folds.max() < 2:
-            return plain, plain(numbers, prediction)
-        x = plain.features(numbers)
-        given = plain.standardised(prediction)
-        target = plain.standardised(y)
+        x, y, _ = learner.examples
+        if len(y) < _FEWEST_ROWS or learner.folds.max() < 2:
+            return self, Forecast(prediction, np.ones(len(y)))
+        given = self.standardised(prediction)
         centre = None
         blend = Blend(given, np.zeros(len(y)))
         if adjust:
-            scores = Examples(x, target, sample_weight)
-            centre, blend = Centre.learn(scores, given, folds, seed, -plain.middle / plain.unit, is_built_in)
-        spread, held_out = Spread.learn(x, blend, target, folds, seed + 100)
-        forecast = Forecast(prediction + plain.unit * (blend.centre - given), held_out)
-        return dataclasses.replace(plain, centre=centre, spread=spread), forecast
+            centre, blend = Centre.learn(learner, given, is_built_in)
+        spread, held_out = Spread.learn(x, blend, y, learner.folds, learner.seed + 100)
+        forecast = Forecast(prediction + self.unit * (blend.centre - given), held_out)
+        return dataclasses.replace(self, centre=centre, spread=spread), forecast
 
     def __call__(self, numbers: np.ndarray, prediction: np.ndarray) -> Forecast:
         x = self.features(numbers)

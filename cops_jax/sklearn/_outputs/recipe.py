@@ -18,7 +18,7 @@ from cops_jax.sklearn._outputs.stack import JointStack, TrainingRows
 from cops_jax.sklearn._ranking.model_route import Binning, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._reading.responses import Outputs
-from cops_jax.sklearn._recipe import Data, Outcome, Recipe, Trained, Training, in_numpy
+from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training, in_numpy
 
 _MOST_DENSITY_ROWS = 20_000
 
@@ -41,14 +41,14 @@ class SeveralOutputsRecipe(Recipe[JointForecast]):
     def _trains_one_model(self) -> bool:
         return self.settings.prefit or takes_several_outputs(self.settings.estimator)
 
-    def _train_models(self, train: Training, y: np.ndarray) -> tuple[JointModels, np.ndarray]:
-        models, held_out = zip(*map(train, [y] if self._trains_one_model else y.T), strict=True)
-        return JointModels(list(models)), np.column_stack(held_out)
-
-    def _learn_forecaster(
-        self, examples: Examples, held_out: np.ndarray, folds: np.ndarray
-    ) -> tuple[JointForecaster, JointForecast]:
-        return JointForecaster.learn(examples, held_out, folds, self.settings.seed, adjust=self.settings.adjust_centre)
+    def _learn(self, train: Training, examples: Examples, folds: np.ndarray) -> Learning[JointForecast]:
+        settings = self.settings
+        models, columns = zip(*map(train, [examples.y] if self._trains_one_model else examples.y.T), strict=True)
+        held_out = np.column_stack(columns)
+        forecaster, forecast = JointForecaster.learn(
+            examples, held_out, folds, settings.seed, adjust=settings.adjust_centre
+        )
+        return Learning(JointModels(list(models)), held_out, forecaster, forecast)
 
     def _rank(self, trained: Trained[JointForecast], data: Data, split: Split) -> Outcome:
         settings = self.settings

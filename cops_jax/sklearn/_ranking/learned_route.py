@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,19 +11,15 @@ from cops_jax import learned
 from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.bins import label_bins
 from cops_jax._host.api.learned import predict_quietly
-from cops_jax.sklearn._density.mixture import Mixture
 from cops_jax.sklearn._density.stack import Stack, context_of
 from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
-from cops_jax.sklearn._learning.forests_and_lines import folds_of
+from cops_jax.sklearn._learning.learner import LearnerParts
 from cops_jax.sklearn._ranking.model_trials import Performance
 
 _MOST_TRAINING_ROWS = 30_000
-_MOST_TRIED_ROWS = 3000
+MOST_TRIED_ROWS = 3000
 _ROWS_AT_ONCE = 4096
 _FARTHEST = 1e30  # in standard scores. Trees read the centre in float32.
-
-# The kernel's route is the best of many trials on the same rows, so its length there flatters it by about this much.
-_HEAD_START = 1.03
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +40,18 @@ def curves_for(stack: Stack, forecaster: Forecaster, numbers: np.ndarray, foreca
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
-class DensityTrial(NamedTuple):
-    stack: Stack
-    performance: Performance
-    rows: int  # that it was tried on
-
-    def beats(self, kernel: Performance, alpha: float) -> bool:
-        return self.performance.cost(self.rows, alpha) < _HEAD_START * kernel.cost(self.rows, alpha)
+def learn_density(
+    learner: LearnerParts, forecaster: Forecaster, forecast: Forecast, advance: Callable[[], object], insist: bool
+) -> tuple[Stack, learned.Curves] | None:
+    """A density from the training rows, unless they are plain; and the curves of the first, as if they were unseen."""
+    rows = slice(_MOST_TRAINING_ROWS)
+    centre, spread = forecast.take(rows)
+    context = context_of(learner.examples.x[rows], forecaster.standardised(centre), spread, learner.examples.y[rows])
+    found = Stack.learn(context, learner, advance, insist)
+    if found is None:
+        return None
+    stack, held_out = found
+    return stack, held_out.take(slice(MOST_TRIED_ROWS)).as_curves()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,39 +65,21 @@ class BinnedRows:
     bins: np.ndarray
     n_bins: int
 
-    def try_density(
-        self,
-        training: np.ndarray,
-        subjects: np.ndarray,
-        alpha: float,
-        seed: int,
-        advance: Callable[[], object],
-        insist: bool,
-    ) -> DensityTrial | None:
-        """Learn a density from the training rows, unless they are plain."""
-        rows = training[:_MOST_TRAINING_ROWS]
-        centre, spread = self.forecast.take(rows)
-        y = self.y[rows]
-        features = self.forecaster.features(self.numbers[rows])
-        context = context_of(features, self.forecaster.standardised(centre), spread, y)
-        found = Stack.learn(context, y, folds_of(subjects[rows]), seed, advance, insist)
-        if found is None:
-            return None
-        stack, held_out = found
-        tried = rows[:_MOST_TRIED_ROWS]
-        return DensityTrial(stack, self._performance(held_out.take(slice(len(tried))), tried, alpha), len(tried))
+    def curves(self, stack: Stack, rows: np.ndarray) -> learned.Curves:
+        return curves_for(stack, self.forecaster, self.numbers[rows], self.forecast.take(rows))
 
-    def ranker(self, stack: Stack, rows: np.ndarray, weights: np.ndarray | None) -> Callable[[np.ndarray], Any]:
+    def ranker(
+        self, curves: learned.Curves, rows: np.ndarray, weights: np.ndarray | None
+    ) -> Callable[[np.ndarray], Any]:
         """A function from some of these rows to the band that ranks only them."""
-        curves = curves_for(stack, self.forecaster, self.numbers[rows], self.forecast.take(rows))
         own_weights = None if weights is None else weights[rows]
         return lambda ranked: self._rank(curves, rows, weights=own_weights, mask=np.isin(rows, ranked))
 
     def _rank(self, curves: learned.Curves, rows: np.ndarray, **options: Any) -> learned.LearnedBand:
         return learned.fit(curves, self.y[rows], self.bins[rows], label_bins(self.n_bins), **options)
 
-    def _performance(self, held_out: Mixture, rows: np.ndarray, alpha: float) -> Performance:
-        curves = held_out.as_curves()
+    def performance(self, curves: learned.Curves, rows: np.ndarray, alpha: float) -> Performance:
+        """How the sets of these training rows turn out, if they are ranked among themselves."""
         bins = self.bins[rows]
         sets: Any = jax.device_get(predict_quietly(self._rank(curves, rows), curves, bins, alpha, 8))
         counted = required_rank(alpha, np.bincount(bins))[bins] > 0

@@ -13,7 +13,6 @@ from cops_jax import diagnostics
 from cops_jax.simulation import MODELS, conditional_coverage, oracle
 from cops_jax.sklearn import COPSRegressor
 from cops_jax.sklearn._density.mixture import Mixture
-from cops_jax.sklearn._density.stack import Stack, context_of
 from tests.host.stored.test_released_pickles import released_estimator
 from tests.support.awkward_jax import awkward_jax
 
@@ -42,18 +41,17 @@ def test_a_curve_follows_components_of_any_width(rng):
     np.testing.assert_allclose(area, stats.t.cdf(nodes[1:, None], 7, means, scales) @ weights[0], atol=0.05)
 
 
-def test_plain_residuals_train_no_network(rng, monkeypatch):
-    monkeypatch.delattr("cops_jax.sklearn._density.stack.MixtureNetworks")
-    x = rng.normal(size=(750, 6))
-    y = x[:, 0] + rng.normal(size=750)
-    context = context_of(x, x[:, 0], np.ones(750), y)
-    assert Stack.learn(context, y, np.arange(750) % 5, 0, lambda: None, insist=False) is None
+def test_a_line_with_normal_residuals_trains_no_part_of_the_learner(rng, monkeypatch):
+    monkeypatch.delattr("cops_jax.sklearn._learning.learner.NetworkTrainer")
+    monkeypatch.delattr("cops_jax.sklearn._learning.learner.train_process")
+    x = rng.normal(size=(1000, 6))
+    model = COPSRegressor(LinearRegression()).fit(x, x[:, 0] + rng.normal(size=1000))
+    assert (model.density_, model.augmented_) == ("kernel", False)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["regimes", "three_modes"])
-def test_by_default_the_sets_take_the_shape_of_the_law(name, monkeypatch):
-    monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", float("inf"))
+def test_by_default_the_sets_take_the_shape_of_the_law(name):
     truth = MODELS[name]
     x, y = map(np.asarray, truth.sample(jax.random.key(0), 4500))
     with awkward_jax():
@@ -68,8 +66,7 @@ def test_by_default_the_sets_take_the_shape_of_the_law(name, monkeypatch):
 
 
 @pytest.mark.slow
-def test_rounded_y_gives_no_comb(rng, monkeypatch):
-    monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", float("inf"))
+def test_rounded_y_gives_no_comb(rng):
     x = rng.uniform(-1, 1, (1000, 4))
     y = np.round(x[:, 0] + rng.normal(size=1000))
     assert insisting().fit(x, y).predict_set(x[:100]).count.mean() < 1.1

@@ -84,7 +84,8 @@ def test_sample_weights_follow_their_rows(estimator, name, seen, rng):  # noqa: 
 @pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "size"), [(None, 1e307), (LinearRegression(), 1)])
 def test_sample_weights_move_the_centre_but_not_the_ranks(estimator, size, rng, monkeypatch):
-    monkeypatch.setattr("cops_jax.sklearn._learning.centre._FEWEST_ROWS_FOR_NETWORKS", 0)
+    monkeypatch.setattr("cops_jax.sklearn._learning.learner._FEWEST_ROWS", 0)
+    monkeypatch.setattr("cops_jax.sklearn._learning.learner._FEWEST_ROWS_FOR_MEANS", 0)
     x = rng.random((250, 4))
     spoiled = np.arange(250) % 3 == 0
     y = 4 * x[:, 0] + 0.1 * rng.normal(size=250) + 20 * spoiled

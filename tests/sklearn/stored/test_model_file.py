@@ -68,7 +68,7 @@ def test_boosted_trees_whose_private_form_has_changed_are_refused(change, rng):
 
 @pytest.mark.parametrize("codec", CODECS, ids=lambda codec: codec.name)
 def test_a_codec_leaves_out_no_field_of_its_class(codec):
-    fields = {field.name for field in dataclasses.fields(codec.cls)}
+    fields = set(getattr(codec.cls, "_fields", None) or (field.name for field in dataclasses.fields(codec.cls)))
     assert set(codec.attributes.values()) == fields - {"record"}
 
 

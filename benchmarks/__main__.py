@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import estimator, hard_tables, learned, learner, lengths, outputs, speed, streams, tables
+from benchmarks import estimator, hard_tables, learned, learner, lengths, outputs, shown, speed, streams, tables
 from benchmarks.harness import machine, parse, publish
 from benchmarks.speed import command_line, first_answer, scores, serving
 
@@ -17,6 +17,7 @@ PARTS = (
     "scores",
     "tables",
     "hard-tables",
+    "shown",
     "estimator",
     "outputs",
     "streams",
@@ -40,6 +41,7 @@ def main(argv=None):
         "scores": scores.run(options.tiny),
         "tables": tables.run(options.tiny),
         "hard-tables": hard_tables.run(options.tiny),
+        "shown": shown.run(options.tiny),
         "estimator": estimator.run(options.tiny),
         "outputs": outputs.run(options.tiny, folder / "regions.png"),
         "streams": streams.run(options.tiny, folder / "stream.png"),

@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 from benchmarks.harness import duration, in_new_process, table
 from benchmarks.speed.first_answer import TINY_JIT
-from benchmarks.tables import ALPHA, held_out, learner, load, over_splits
+from benchmarks.tables import ALPHA, as_sets, held_out, learner, load, over_splits, possible
 from cops_jax.sklearn import COPSRegressor
 
 LEVELS = np.array([5, 10, 25, 50, 75, 90, 95])
@@ -20,11 +20,12 @@ def cross_split(x, y, seed, rows=80):
     few, test = np.split(np.random.default_rng(seed).permutation(len(y)), [rows])
     found = {}
     for name, cv in (("`cv=5`", 5), ("One split", None)):
-        sets = COPSRegressor(learner(rows), ALPHA, seed, cv=cv).fit(x[few], y[few]).predict_set(x[test])
+        ours = COPSRegressor(learner(rows), ALPHA, seed, cv=cv).fit(x[few], y[few])
+        sets = ours.predict_set(x[test])
         found[name] = sets.length.mean(), sets.contains(y[test]).mean()
     peer = CrossConformalRegressor(learner(rows), 1 - ALPHA, method="plus", cv=5).fit_conformalize(x[few], y[few])
-    lower, upper = peer.predict_interval(x[test])[1][..., 0].T
-    found["MAPIE CV+"] = np.mean(upper - lower), np.mean((lower <= y[test]) & (y[test] <= upper))
+    sets = possible(as_sets(peer.predict_interval(x[test])[1][..., 0]), ours)
+    found["MAPIE CV+"] = sets.length.mean(), sets.contains(y[test]).mean()
     return pd.DataFrame(found, index=["length", "coverage"]).T
 
 

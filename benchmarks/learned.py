@@ -30,7 +30,9 @@ def one_sample(name, rows, seed):
         "Pieces": sets.count.mean(),
         "Coverage": covered.mean(),
         "Its 5th percentile": np.quantile(covered, 0.05),
-        "The kernel's shortest trial, likewise": trials.drop(["learned", "augmented"], errors="ignore").min()
+        "The kernel's shortest trial, likewise": trials.drop(
+            ["learned", "connected", "augmented"], errors="ignore"
+        ).min()
         / float(oracle(truth, new).length.mean()),
     }
 

@@ -20,9 +20,12 @@ from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import read_x
 from cops_jax._host.api.regions import Regions
 from cops_jax._host.devices import host_float64
+from cops_jax._host.possible_values import Guess, Support, without_minor_gaps
+from cops_jax._host.promises import Promise, promise_of_band
 from cops_jax._host.stored.entries import describe_trend
 
 _DRAWS = 512  # for a region's volume
+_FEWEST_ROWS_FOR_A_REPORT = 20
 
 
 class FittedColumn(NamedTuple):
@@ -38,6 +41,8 @@ class BandPredictor:
     fitted: Band
     alpha: float
     trend: Trend | None  # A band from `cops.save` or an earlier release has none, and so no point prediction.
+    guess: Guess | None = None  # of the values that y can take.
+    joins_pieces: bool = False  # whether gaps that save little are closed
 
     takes_missing_values: ClassVar = False
     rows_at_once: ClassVar = 2**18
@@ -54,18 +59,45 @@ class BandPredictor:
         codes = self.fitted.partition._codes or [None] * (len(self.names) if self.names else given)
         return list(map(_column_of, codes))
 
-    @host_float64()
     def sets(self, x: pl.DataFrame) -> Sets:
-        return jax.tree.map(np.asarray, cops.predict(self.fitted, x, self.alpha))
+        return self.shown(self.fitted, x)
+
+    @host_float64()
+    def shown(self, band: Band, x: Any) -> Sets:
+        """The sets of the fitted band, or of its twin that takes dates as numbers."""
+
+        def at(alpha: np.ndarray) -> Sets:
+            return jax.tree.map(np.asarray, cops.predict(band, x, float(alpha)))
+
+        if self.guess is None:
+            return at(np.asarray(self.alpha))
+        found = self.guess.sets(at, np.asarray(self.alpha), lambda: np.asarray(band.partition.assign(x)))
+        return without_minor_gaps(found, is_whole=self.guess.support.is_whole) if self.joins_pieces else found
+
+    @host_float64()
+    def bins(self, x: pl.DataFrame) -> np.ndarray:
+        return np.asarray(self.fitted.partition.assign(x))
+
+    @property
+    def support(self) -> Support:
+        return (Support() if self.guess is None else self.guess.support).within(jax.device_get(self.fitted.bounds))
+
+    def promise(self) -> Promise:
+        return promise_of_band(self.fitted, self.alpha, None if self.trend is None else self.support)
 
     @host_float64()
     def prediction(self, x: pl.DataFrame) -> np.ndarray | None:
         if self.trend is None:
             return None
-        return np.asarray(self.trend(read_x(self.fitted, x, stacklevel=1))).clip(*np.asarray(self.fitted.bounds))
+        return np.asarray(self.trend(read_x(self.fitted, x, stacklevel=1))).clip(self.support.low, self.support.high)
 
     def as_notes(self) -> dict[str, Any]:
-        return {"alpha": self.alpha, "trend": self.trend and describe_trend(self.trend)}
+        notes = {"alpha": self.alpha, "trend": self.trend and describe_trend(self.trend)}
+        return (
+            notes
+            if self.guess is None
+            else notes | {"support": self.guess.as_notes(), "joins_pieces": self.joins_pieces}
+        )
 
 
 def _column_of(code: inputs.Code) -> FittedColumn:
@@ -95,7 +127,19 @@ class ModelPredictor:
 
     def prediction(self, x: pl.DataFrame) -> np.ndarray:
         with _without_warning_of_labels():
-            return self.fitted.predict(self._as_fitted(x)).clip(*self.fitted._bounds)
+            found = self.fitted.predict(self._as_fitted(x)).clip(*self.fitted._bounds)
+        return found.clip(self.support.low, self.support.high)
+
+    def bins(self, x: pl.DataFrame) -> np.ndarray:
+        with _without_warning_of_labels():
+            return self.fitted.assign_bins(self._as_fitted(x))
+
+    @property
+    def support(self) -> Support:
+        return Support(*getattr(self.fitted, "support_", {}).values())
+
+    def promise(self) -> Promise:
+        return self.fitted._promise(self.alpha)
 
     def as_notes(self) -> dict[str, Any]:
         return {"alpha": self.alpha}
@@ -161,7 +205,7 @@ def answer(
 
     sets = pl.concat(described or [set_columns(_NO_SETS)], how="diagonal")
     known = ~np.isnan(y).any(axis=1)
-    report = _report(sets.filter(known), covered[known], outputs, predictor.alpha) if known.any() else None
+    report = _report(predictor, x.filter(known), sets.filter(known), covered[known], outputs) if known.any() else None
     if len(outputs) > 1 and known.any():  # The box does not tell.
         sets = sets.with_columns(covered=pl.Series(covered.astype(np.int64)).set(pl.Series(~known), None))
     predictions = _spread_out(pl.concat(predicted), complete) if predicted else pl.DataFrame()
@@ -222,11 +266,23 @@ def _with_fitted_categories(predictor: Predictor, x: pl.DataFrame, path: str) ->
     return x
 
 
-def _report(sets: pl.DataFrame, covered: np.ndarray, outputs: Sequence[str], alpha: float) -> str:
+def _report(
+    predictor: Predictor, x: pl.DataFrame, sets: pl.DataFrame, covered: np.ndarray, outputs: Sequence[str]
+) -> str:
+    """Two lines on all rows together and, if those are enough, the report for a reviewer."""
     measure = "volume" if len(outputs) > 1 else "length"
     size = sets[measure].to_numpy()
     unbounded = f" {np.isinf(size).sum():,} are unbounded." if np.isinf(size).any() else ""
-    return (
+    headline = (
         f"Coverage of {', '.join(outputs)}: {covered.mean():.1%}, or {covered.sum():,} of {len(covered):,} rows, by "
-        f"{percent(alpha)} sets.\nMean {measure} {size.mean():.4g}, median {np.median(size):.4g}.{unbounded}"
+        f"{percent(predictor.alpha)} sets.\nMean {measure} {size.mean():.4g}, median {np.median(size):.4g}.{unbounded}"
     )
+    if len(x) < _FEWEST_ROWS_FOR_A_REPORT:
+        return headline
+    from cops_jax.diagnostics._report import HeldOut, report_on  # SciPy's statistics are slow to import.
+
+    blocks = [
+        predictor.bins(x[first : first + predictor.rows_at_once]) for first in range(0, len(x), predictor.rows_at_once)
+    ]
+    report = report_on(HeldOut(covered, size, np.concatenate(blocks), measure), x, predictor.promise())
+    return f"{headline}\n\n{report}"

@@ -33,10 +33,15 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="that y cannot leave, such as 0 inf"
     )
+    fit.add_argument("--whole", choices=["yes", "no"], help="whether y is a whole number (default: as the rows show)")
+    fit.add_argument("--connected", action="store_true", help="give each row one interval, ranked as such")
     fit.add_argument("--group", action="append", metavar="COL", help="a column whose groups must each be covered")
     fit.add_argument("--subject", metavar="COL", help="a column that tells which rows share a patient, say, or a shop")
     fit.add_argument("--seed", type=int, default=0, metavar="S", help="decides the split (default: 0)")
     fit.add_argument("--plot", metavar="FILE", help="save a picture: png, pdf or svg")
+    fit.add_argument(
+        "--centiles", nargs="+", type=_centile, metavar="P", help="draw these in the picture, such as 2.5 50 97.5"
+    )
     fit.add_argument("--save", metavar="FILE", help="save the band or the model, for predict")
     fit.add_argument("--predict", metavar="TABLE", help="write the sets for this second table in the same run")
     fit.add_argument("--out", metavar="FILE", help=_OUT)
@@ -90,6 +95,15 @@ def _bound(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a number. For no bound, give -inf or inf.")
+
+
+def _centile(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < 100:
+            return value / 100
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a centile. Give a number between 0 and 100, such as 97.5.")
 
 
 def _count(text: str) -> int:

@@ -1,6 +1,7 @@
 """`cops-jax fit`, which gives a tuned band over bins of x, or sets around the built-in model."""
 
 import contextlib
+import dataclasses
 import math
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
@@ -30,9 +31,13 @@ from cops_jax._core.level_sets import Sets, describe
 from cops_jax._host.api.trend_tuning import tune_around_trend
 from cops_jax._host.devices import host_float64
 from cops_jax._host.files import replacing
+from cops_jax._host.possible_values import Guess, Support, has_real_modes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_WHOLE = {"yes": True, "no": False, None: None}
+_MOST_PANELS = 8
 
 
 def run(arguments: Namespace) -> None:
@@ -92,6 +97,15 @@ def _check_options(arguments: Namespace) -> None:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}; got {arguments.seed}.")
     if arguments.out is not None and arguments.predict is None:
         raise ValueError("--out is for the sets of a second table. Give that table with --predict.")
+    if arguments.centiles and arguments.plot is None:
+        raise ValueError("--centiles are drawn in a picture. Name its file with --plot.")
+    for option, is_given in (
+        ("--connected", arguments.connected),
+        ("--centiles", arguments.centiles),
+        ("--whole yes", arguments.whole == "yes"),
+    ):
+        if is_given and len(set(arguments.y)) > 1:
+            raise ValueError(f"{option} is only for one --y. Leave it out, or fit each output by itself.")
     check_outputs([arguments.table, arguments.predict], [arguments.plot, arguments.save, arguments.out])
 
 
@@ -103,18 +117,28 @@ class BandFit:
         self.x = sample.x
         self.y = sample.y[:, 0]
         self.alpha = arguments.alpha
-        self.band, trend, self.gain = tune_around_trend(
-            self.x, self.y.to_numpy(), self.alpha, arguments.seed, arguments.score, arguments.bounds
+        y = self.y.to_numpy()
+        self.band, trend, self.gain, tuning = tune_around_trend(
+            self.x, y, self.alpha, arguments.seed, arguments.score, arguments.bounds
         )
         self.predictor = BandPredictor(self.band, self.alpha, trend)
+        if arguments.score is None or arguments.whole:
+            has_bounds = arguments.bounds is not None or arguments.score is not None
+            support = Support.guess(y[tuning], has_bounds=has_bounds, whole=_WHOLE[arguments.whole])
+            bins = self.predictor.bins(self.x)
+            guess = Guess.of(support, y[~tuning], bins[~tuning], self.band.partition.n_bins)
+            some = self.predictor.sets(self.x[some_rows(len(y))])
+            joins_pieces = arguments.score is None and not has_real_modes(np.asarray(some.upper - some.lower))
+            self.predictor = dataclasses.replace(self.predictor, guess=guess, joins_pieces=joins_pieces)
 
     @host_float64()
     def draw(self, figure: "Figure") -> None:
         from cops_jax import plot
+        from cops_jax.plot import _bands
 
         ax = figure.subplots()
         if self.x.width == 1:
-            plot.band(self.band, self.x, self.y, self.alpha, ax=ax)
+            _bands.band_as_shown(self.band, self.predictor.shown, self.x, self.y, self.alpha, ax)
         else:
             rows = some_rows(len(self.y))
             plot.rows(self.predictor.sets(self.x[rows]), self.y[rows], alpha=self.alpha, ax=ax)
@@ -146,11 +170,12 @@ class BandFit:
         return "\n\n".join(parts)
 
     def _remarks(self, n_bins: int) -> list[str]:
-        remarks = []
+        remarks = _of_support(self.y.name, self.predictor.support)
         if self.band._trend is not None:
+            moves = "moves" if self.band._trend.scale is None else "moves and stretches"
             remarks += [
-                f"The residuals of a trend in x are ranked, since sets of y itself are {self.gain:.3g} times as long.",
-                "So a set moves with x within its bin. It is shown at a middle row.",
+                f"The residuals of a trend in x are ranked. Sets of y itself are {self.gain:.3g} times as long.",
+                f"So a set {moves} with x within its bin. It is shown at a middle row.",
             ]
         elif self.band.score != "local":
             remarks.append(
@@ -166,6 +191,12 @@ class BandFit:
         return remarks
 
 
+def _of_support(name: str, support: Support) -> list[str]:
+    if support == Support():
+        return []
+    return [f"{name} is taken to be {support}. To say otherwise, give --bounds or --whole."]
+
+
 def _spans(first: pl.Series, last: pl.Series) -> Any:
     ends = pl.concat([first, last])
     times = inputs.as_times(ends)
@@ -173,6 +204,15 @@ def _spans(first: pl.Series, last: pl.Series) -> Any:
     clock = inputs.Clock.learn(times)
     texts = clock.show(clock.encode(ends))
     return [f"{start} to {stop}" for start, stop in zip(texts, texts[len(first) :], strict=False)]
+
+
+def curve_columns(x: pl.DataFrame) -> tuple[str, str | None] | None:
+    """The names of the one number or time, and of the group if there is one; or None if x is more than that."""
+    groups = [column.name for column in x if column.n_unique() <= _MOST_PANELS]
+    others = [column.name for column in x if column.name not in groups and column.dtype != pl.String]
+    if len(others) == 1 and len(groups) == x.width - 1 <= 1:
+        return others[0], groups[0] if groups else None
+    return None
 
 
 class ModelFit:
@@ -184,10 +224,23 @@ class ModelFit:
         self.x = sample.x
         self.y = sample.y
         self.subjects = sample.subjects
+        self.centiles = arguments.centiles
+        self.curve = curve_columns(self.x)
+        if self.centiles and self.curve is None:
+            raise ValueError(
+                "--centiles are drawn along one number or date, with perhaps a group. Name those with --x."
+            )
         self.alpha = arguments.alpha
         self.groups = self.x.columns[self.x.width - len(arguments.group or ()) :]
         self.model = COPSRegressor(
-            None, self.alpha, arguments.seed, group_by=self.groups or None, bounds=arguments.bounds, route="model"
+            None,
+            self.alpha,
+            arguments.seed,
+            group_by=self.groups or None,
+            bounds=arguments.bounds,
+            route="model",
+            connected=arguments.connected,
+            whole=_WHOLE[arguments.whole],
         )
         y = self.y if self.y.width > 1 else self.y[:, 0].to_numpy()
         self.model.fit(self.x, y, subjects=None if self.subjects is None else self.subjects.to_numpy())
@@ -205,10 +258,28 @@ class ModelFit:
             self._draw_regions(figure, rows)
         elif y.width > 2:
             self._draw_boxes(figure, rows)
+        elif self.curve is not None and (x.width > 1 or self.centiles):
+            self._draw_along(figure, *self.curve, rows)
         elif x.width == 1 and not x[:, 0].has_nulls():
             plot.band(self.model, x, y[:, 0], ax=figure.subplots())
         else:
             plot.rows(self.predictor.sets(x), y[:, 0], alpha=self.alpha, ax=figure.subplots())
+
+    def _draw_along(self, figure: "Figure", x: str, by: str | None, rows: np.ndarray) -> None:
+        """A panel for each group."""
+        from cops_jax import plot
+
+        labels = np.zeros(len(rows)) if by is None else inputs.as_labels(self.x[by][rows])
+        groups = np.unique(labels[self.x[x][rows].is_not_null().to_numpy()])
+        lines = math.ceil(len(groups) / 2)
+        if len(groups) > 1:
+            figure.set_size_inches(11, 4.2 * lines)
+        first = None
+        for place, group in enumerate(groups):
+            own = rows[labels == group]
+            ax = figure.add_subplot(lines, min(len(groups), 2), place + 1, sharex=first, sharey=first)
+            plot.along(self.model, self.x[own], self.y[own, 0], x=x, by=by, levels=self.centiles, ax=ax)
+            first = first or ax
 
     def _draw_regions(self, figure: "Figure", rows: np.ndarray) -> None:
         """Draw the regions of two rows that differ in their first prediction."""
@@ -252,10 +323,11 @@ class ModelFit:
         for name, rows in groups.items():
             median = np.median(found[shown[name]]) if len(shown[name]) else np.inf
             lines.append(SummaryLine(name, str(len(rows)), str(len(ranked[name])), f"{median:.4g}"))
+        remarks = "\n".join([*_of_support(self.y.columns[0], self.predictor.support), self._guarantee(len(groups))])
         return (
             f"{title(self.alpha, self.x.columns, self.y.columns, len(self.y))}.\n"
             f"{self.model.ranked_.sum():,} of them are ranked, by their residuals. The others trained the model.\n\n"
-            f"{aligned(lines)}\n\n{self._guarantee(len(groups))}"
+            f"{aligned(lines)}\n\n{remarks}"
         )
 
     def _guarantee(self, n_groups: int) -> str:

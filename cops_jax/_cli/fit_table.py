@@ -67,6 +67,8 @@ def read_sample(arguments: Namespace) -> FitTable:
     y_names = rows.values.columns[-len(responses) :]
     for name in y_names if arguments.bounds else ():
         _check_bounds(rows, rows.values[name], arguments.bounds)
+    for name in y_names if arguments.whole == "yes" else ():
+        _check_whole(rows, rows.values[name])
     if arguments.date_format is not None and not rows.date_forms:
         raise ValueError(f"No --x column fits --date-format {arguments.date_format}. Give a form such as %Y%m%d.")
 
@@ -92,12 +94,23 @@ def _check_bounds(rows: FileRows, y: pl.Series, bounds: tuple[float, float]) -> 
         )
 
 
+def _check_whole(rows: FileRows, y: pl.Series) -> None:
+    broken = (y != y.floor()).arg_true()
+    if len(broken):
+        raise ValueError(
+            f"{rows.table.path}, {rows.table.where(broken[0])}, column {y.name!r} holds {y[broken[0]]:g}, which is not "
+            "whole. Leave out --whole yes, or correct the row."
+        )
+
+
 def _needs_model(values: pl.DataFrame, x_names: list[str], outputs: int, arguments: Namespace) -> bool:
     """Whether bins of x will not do. A score that needs such bins is then refused."""
     dimensions = len(x_names)
     rows = len(values.drop_nulls())
     reasons = {
         "--score residual": arguments.score == "residual",
+        "--connected": arguments.connected,
+        "--centiles": bool(arguments.centiles),
         "--group": bool(arguments.group),
         "--subject": arguments.subject is not None,
         "several --y": outputs > 1,

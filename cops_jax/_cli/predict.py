@@ -16,6 +16,7 @@ from cops_jax._core.learned import LearnedBand
 from cops_jax._core.online import State
 from cops_jax._host.devices import host_float64
 from cops_jax._host.files import DamagedArchiveError, replacing
+from cops_jax._host.possible_values import Guess
 from cops_jax._host.stored.entries import read_trend
 
 
@@ -72,9 +73,10 @@ def _predictor(path: str, fitted: Any, notes: dict[str, Any], alpha: float | Non
         return ModelPredictor(fitted, alpha)
     try:
         trend = read_trend(notes["trend"], len(fitted.columns or ())) if "trend" in notes else fitted._trend
-    except DamagedArchiveError as error:
+        guess = Guess.from_notes(notes["support"], fitted.partition.n_bins) if "support" in notes else None
+    except (DamagedArchiveError, ValueError) as error:
         raise ValueError(f"{path} has damaged notes: {error}. Copy it again, or refit and save.") from None
-    return BandPredictor(fitted, alpha, trend)
+    return BandPredictor(fitted, alpha, trend, guess, notes.get("joins_pieces") is True)
 
 
 def _check_needs_only_x(path: str, model: Any) -> None:

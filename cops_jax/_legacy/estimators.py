@@ -31,7 +31,10 @@ _ADDED: dict[int, dict[str, State]] = {
         "joint predictor": {"anchors": None},
         "predictor": {"anchors": None},
         "results": {"augmented_": False},
-        "split": {"augmented_route": None},
+        "settings": {"connected": False, "whole": None},
+        "distribution": {"is_of_density": False},
+        "learned route": {"intervals": None},
+        "split": {"augmented_route": None, "guess": None, "joins_pieces": False},
         "stack": {"is_portable": False},
     },
 }

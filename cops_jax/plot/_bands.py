@@ -1,5 +1,6 @@
 """Plots of prediction sets."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -60,7 +61,7 @@ def band(
     values = None if y is None else np.asarray(inputs.as_pairs(covariate.values, y)[1])
     if is_estimator:
         at, queries = _queries_for(fitted, x, covariate)
-        left, right, found = _strips_around(at, fitted.predict_set(queries, level, max_intervals=_SLOTS), covariate)
+        left, right, found = strips_around(at, fitted.predict_set(queries, level, max_intervals=_SLOTS), covariate)
     else:
         left, middle, right = covariate.strips(fitted)
         found = predict(without_codes(fitted), middle, level, method, max_intervals=_SLOTS)
@@ -84,13 +85,32 @@ def band(
     return ax
 
 
+def band_as_shown(
+    fitted: Band, sets_of: Callable[[Band, np.ndarray], Sets], x: ArrayLike, y: ArrayLike, alpha: float, ax: "Axes"
+) -> None:
+    """`band`, with the sets that the command line makes of a band's own."""
+    covariate = Covariate.read(x, fitted)
+    values = np.asarray(inputs.as_pairs(covariate.values, y)[1])
+    left, middle, right = covariate.strips(fitted)
+    found = sets_of(without_codes(fitted), middle)
+    covariate.mark_ticks(ax)
+    bars(ax, covariate.place(left), covariate.place(right), found, values, BLUE, f"{level_of(alpha)} band")
+    if len(values) > _MOST_ASKED:  # A row takes its strip's set.
+        own = found[np.searchsorted(left, covariate.values, "right").clip(min=1) - 1]
+    else:
+        own = sets_of(without_codes(fitted), covariate.values)
+    dots(ax, covariate.place(covariate.values), values, ~np.asarray(own.contains(values)))
+    name_axes(ax, covariate.name, name_of(y, "y"))
+    add_legend(ax)
+
+
 def _queries_for(model: Any, x: ArrayLike, covariate: Covariate) -> tuple[np.ndarray, Any]:
     """Places on the axis, and the X that asks an estimator about them.
 
     Floats get an even grid. Of anything else the model may know only the values that occur.
     """
     if getattr(model, "n_features_in_", 1) != 1:
-        raise ValueError(f"The estimator has {model.n_features_in_} columns, but this plot needs one. Use plot.rows.")
+        raise ValueError(f"The estimator has {model.n_features_in_} columns, but this plot needs one. Use plot.along.")
     (column,) = inputs.split_columns(x)
     if covariate.code is None and np.asarray(column).dtype.kind == "f":
         column = np.linspace(*span(covariate.values, margin=0.02), STEPS)
@@ -116,7 +136,7 @@ def _as_model_takes(model: Any, x: ArrayLike, column: ArrayLike) -> Any:
     return library.DataFrame({model.feature_names_in_[0]: column})
 
 
-def _strips_around(x: np.ndarray, found: Sets, covariate: Covariate) -> tuple[np.ndarray, np.ndarray, Sets]:
+def strips_around(x: np.ndarray, found: Sets, covariate: Covariate) -> tuple[np.ndarray, np.ndarray, Sets]:
     """Left and right ends for each distinct pair of an x and a set. A strip reaches halfway to the next x."""
     drawn = np.unique(np.column_stack([x, found.lower, found.upper]), axis=0, return_index=True)[1]
     values, place = np.unique(x[drawn], return_inverse=True)
@@ -153,7 +173,7 @@ def sets(
     `alpha` for the legend, or a `label` of your own.
     """
     covariate = Covariate.read(x)
-    left, right, found = _strips_around(_one_each(found, "x", covariate.values), found, covariate)
+    left, right, found = strips_around(_one_each(found, "x", covariate.values), found, covariate)
     covariate.mark_ticks(ax := axis(ax))
     bars(ax, covariate.place(left), covariate.place(right), found, None, color, label or _name_of_sets(alpha))
     name_axes(ax, "" if covariate.name == "x" else covariate.name, "")

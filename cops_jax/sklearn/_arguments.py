@@ -26,6 +26,8 @@ class Configured(Protocol):
     adjust_centre: bool
     cv: Any
     route: str
+    connected: bool
+    whole: bool | None
 
 
 class TrainingOptions(NamedTuple):
@@ -78,6 +80,7 @@ def check_cv(model: Configured, weights: np.ndarray | None, memberships: ArrayLi
         "prefit=True": model.prefit,
         "bins": model.bins not in (None, 1),
         f"density={model.density!r}": model.density not in ("auto", "kernel"),
+        "connected=True": model.connected,
         "memberships": memberships is not None,
         "shift_weights": weights is not None,
     }
@@ -90,15 +93,33 @@ def check_for_several_outputs(model: Configured, memberships: ArrayLike | None) 
     clashes = {
         "cv=": model.cv is not None,
         f"density={model.density!r}": model.density not in ("auto", "learned"),
+        "connected=True": model.connected,
+        "whole=True": model.whole,
         "memberships=": memberships is not None,
     }
     if name := next((name for name, given in clashes.items() if given), None):
         raise ValueError(f"{name} is only for a y of one column. Drop it, or fit one estimator for each output.")
 
 
+def check_form_of_sets(model: Configured, y: np.ndarray) -> None:
+    """Check `connected` and `whole`."""
+    if model.connected not in (True, False):
+        raise ValueError(f"connected must be True or False; got {model.connected!r}.")
+    if model.whole not in (True, False, None):
+        raise ValueError(f"whole must be True, False, or None to let the training rows decide; got {model.whole!r}.")
+    if model.connected and model.density not in ("auto", "learned"):
+        raise ValueError(
+            f"connected=True ranks the intervals of a learned density, which density={model.density!r} rules out. "
+            "Drop one."
+        )
+    if model.whole and y.ndim == 1:
+        message = "y is {value} at row {row}, counting from 0, though whole=True. Correct the row, or drop that."
+        inputs.reject_rows(y != np.floor(y), None, y, message)
+
+
 def learns_density(model: Configured) -> bool | None:
     """Whether a learned density gives the sets. None leaves that to the training rows."""
-    if model.density == "auto" and model.cv is None and model.adjust_centre:
+    if model.density == "auto" and model.cv is None and (model.adjust_centre or model.connected):
         return None
     return bool(model.density == "learned")
 

@@ -10,7 +10,9 @@ from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from cops_jax._core.bands import Scale, Trend
 from cops_jax._core.learner import Encoding, Hyperparameters, NetworkWeights, Process
+from cops_jax._host.possible_values import Guess, Support
 from cops_jax._legacy import estimators as legacy
 from cops_jax.pickles import PART, VERSION, State, check_version, register
 from cops_jax.sklearn._answering.distribution import Distribution, Observed
@@ -19,7 +21,7 @@ from cops_jax.sklearn._density.forest_weights import ForestWeights
 from cops_jax.sklearn._density.stack import NetworkDensity, Stack
 from cops_jax.sklearn._learning.built_in_model import Boosted, Line, SparseLine
 from cops_jax.sklearn._learning.centre import Centre, Member
-from cops_jax.sklearn._learning.forecaster import Forecaster, Spread
+from cops_jax.sklearn._learning.forecaster import Forecaster, SmoothSpread, Spread
 from cops_jax.sklearn._learning.forests_and_lines import Forest, GammaLine, Trees
 from cops_jax.sklearn._learning.inputs import Inputs
 from cops_jax.sklearn._learning.networks import FoldNetworks
@@ -36,6 +38,7 @@ from cops_jax.sklearn._ranking.augmented_route import AugmentedRoute, ResidualSc
 from cops_jax.sklearn._ranking.learned_route import LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
+from cops_jax.sklearn._ranking.warps import IntervalRule
 from cops_jax.sklearn._reading.groups import Groups, Memberships
 from cops_jax.sklearn._reading.label_effects import LabelEffects
 from cops_jax.sklearn._reading.layout import TableLayout
@@ -113,7 +116,7 @@ _KNOTS_IN_ORDER = Field(read=lambda stored: tuple(Knots(*entry) for entry in sto
 _KNOTS_BY_COLUMN = Field(read=lambda stored: {place: Knots(*entry) for place, entry in stored.items()})
 _TREES = Field(read=lambda stored: Trees.of(stored) if type(stored) is list else stored)  # or scikit-learn's own
 _PREDICTOR = "columns models forecaster predicts_centre anchors"
-_SPLIT = "predictor route band distribution learned_route group_bands augmented_route"
+_SPLIT = "predictor route band distribution learned_route group_bands augmented_route guess joins_pieces"
 
 CODECS = [
     # What X and y looked like
@@ -147,17 +150,23 @@ CODECS = [
     Codec("centre", Centre, "members weights box reach"),
     Codec("member", Member, "target models log_range log_units"),
     Codec("spread", Spread, "forests knots size regression", knots=_KNOTS),
+    Codec("smooth spread", SmoothSpread, "scale"),
+    Codec("scale", Scale, "logarithm limits"),
+    Codec("trend", Trend, "middle unit knots coefficients scale"),
     # Its density and its ranks
     Codec("split", FittedSplit, _SPLIT, finish=_with_its_slack),
     Codec("model route", ModelRoute, "response bin_by edges"),
     Codec("paper route", PaperRoute, "knots", knots=_KNOTS_IN_ORDER),
-    Codec("learned route", LearnedRoute, "stack band"),
+    Codec("learned route", LearnedRoute, "stack band intervals"),
     Codec("stack", Stack, "sources shares box size resolution is_portable"),
     Codec("forest weights", ForestWeights, "of_residual knots widths overall forests"),
     Codec("network density", NetworkDensity, "networks of_residual"),
     Codec("augmented route", AugmentedRoute, "inputs kernel scale training ranked z bins middle half"),
-    Codec("residual scale", ResidualScale, "size alpha"),
-    Codec("distribution", Distribution, "residuals weights starts observed"),
+    Codec("residual scale", ResidualScale, "size intervals"),
+    Codec("interval rule", IntervalRule, "alpha low high"),
+    Codec("guess", Guess, "support excess"),
+    Codec("support", Support, "low high is_whole"),
+    Codec("distribution", Distribution, "residuals weights starts observed is_of_density"),
     Codec("observed", Observed, "y centre spread"),
     # Several outputs
     Codec("joint split", JointSplit, "outputs predictor stack route band"),

@@ -12,12 +12,17 @@ from cops_jax._base import check_not_forked, fetch, inputs
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.densities import as_output_bounds
-from cops_jax._host.api.notices import note_dependence, waiting_for
+from cops_jax._host.api.notices import hint, note_dependence, waiting_for
 from cops_jax._host.devices import default_device, host_float64
+from cops_jax._host.possible_values import Support
 from cops_jax._host.progress import progress_bar
+from cops_jax._host.promises import Promise
 from cops_jax.learned import Regions
 from cops_jax.sklearn import _arguments as arguments
 from cops_jax.sklearn._answering.answers import Answers, SetAnswers, point_predictions
+from cops_jax.sklearn._answering.cross_conformal import pooled_guess
+from cops_jax.sklearn._answering.fitted_split import FittedSplit
+from cops_jax.sklearn._answering.promise import promise_of
 from cops_jax.sklearn._codecs import read_state, write_state
 from cops_jax.sklearn._learning.point_models import takes_missing_values, takes_sparse
 from cops_jax.sklearn._one_output import OneOutputRecipe
@@ -51,11 +56,15 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             "conditional".
         adjust_centre: let held-out residuals move the centre of the sets off the model's prediction. If not,
             no density is learned unasked.
-        bounds: (low, high) that y cannot leave. For several outputs, each may have an entry for each.
+        bounds: (low, high) that y cannot leave. For several outputs, each may have an entry for each. By default
+            the training rows tell if one output is never negative, or piles up at a bound. (None, None) stops that.
         cv: a number of folds or a splitter, for cross-conformal sets, in which every row both trains and is
             ranked. With K folds, a miss in a named group of n rows, or among all n, is then only proved to
             have a chance of at most 2 alpha + 2 (1 - alpha) (K - 1) / (n + K).
         route: "model" ranks the residuals of a model even where "auto" would use the paper's own scores.
+        connected: give one interval for each row, ranked as such. Otherwise a set may have several pieces, and its
+            hull covers more often than it need.
+        whole: whether y is a whole number, so that the ends of sets are too. By default the training rows tell.
         random_state: decides the split, and seeds any part of the model that has no seed.
 
     Attributes:
@@ -74,6 +83,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             With `cv`, this and the four above are lists, with one entry for each fold.
         output_names_: for several outputs, the names of y's columns, or None. `band_` is then a `LearnedBand`,
             `candidates_` lists the density's sources, and there is no `response_` or `bandwidth_`.
+        support_: what one output was taken to be, as a dict of "low", "high" and "whole". Sets hold nothing else,
+            unless they are the whole line. Coverage holds even where the training rows misled.
         groups_: the group labels as text, or None.
         ranked_: [n] bool, the rows that were ranked; with `subjects`, all rows of the ranked subjects.
     """
@@ -95,6 +106,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         bounds: tuple[Any, Any] | None = None,
         cv: Any = None,
         route: str = "auto",
+        connected: bool = False,
+        whole: bool | None = None,
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
@@ -107,6 +120,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         self.bounds = bounds
         self.cv = cv
         self.route = route
+        self.connected = connected
+        self.whole = whole
 
     @waiting_for("training the models and choosing bandwidths")
     def fit(
@@ -156,6 +171,7 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             arguments.check_for_several_outputs(self, memberships)
             outputs.check_volume(y, stacklevel=3)
         arguments.check_cv(self, weights, memberships)
+        arguments.check_form_of_sets(self, y)
         rows = layout.read(X)
         if self.estimator is None:
             arguments.check_for_built_in_model(layout, rows)
@@ -189,6 +205,10 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
             bins=bins if is_member is None else bins or 1,
             paper_score=paper_score,
             by_learned_density=arguments.learns_density(self),
+            connected=bool(self.connected),
+            bounds=None if self.bounds is None else self._bounds,
+            whole=self.whole,
+            joins_pieces=self.density == "auto",
             cross=self.cv is not None,
             seed=int(random.randint(2**30)),
             device=default_device(),
@@ -238,9 +258,21 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         else:
             self.density_ = "kernel" if splits[0].learned_route is None else "learned"
             self.augmented_ = splits[0].augmented_route is not None
+            self.support_ = self._support_with_notice(splits)
             self.response_ = each([split.route.response for split in splits])
             self.bandwidth_ = each([np.array(split.band.bandwidth) for split in splits])
         self.band_ = each([split.band for split in splits])
+
+    def _support_with_notice(self, splits: list[FittedSplit]) -> dict[str, Any]:
+        guess = pooled_guess(splits)
+        assert guess is not None
+        if guess.excess.any():
+            hint(
+                f"The training rows showed y to be {guess.support}, but a ranked row is not. Coverage still holds, by "
+                "wider sets. To spare that, give bounds= and whole=."
+            )
+        support = guess.support.within(self._bounds)
+        return {"low": support.low, "high": support.high, "whole": support.is_whole}
 
     def predict(self, X: TableLike) -> np.ndarray:
         """[q] The model's point prediction; for several outputs, [q, d]."""
@@ -328,6 +360,14 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
         """[q] The bin of each row. The guarantee holds within each of these. With `cv` they are the groups."""
         return self._answers(X, groups).bins()
 
+    def _promise(self, alpha: float) -> Promise:
+        """The guarantee, for `diagnostics.report`."""
+        support = Support(*self.support_.values()) if hasattr(self, "support_") else Support()
+        overlaps = self._memberships is not None
+        return promise_of(
+            self._splits, float(alpha), self.groups_, support, by_subject=self._by_subject, overlaps=overlaps
+        )
+
     def _check_query(self, X: TableLike, stacklevel: int, *, reads_groups: bool = False) -> TableLayout:
         check_is_fitted(self)
         check_not_forked()
@@ -350,7 +390,9 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = self.cv is None and self.density in ("auto", "learned")
+        tags.target_tags.multi_output = (
+            self.cv is None and self.density in ("auto", "learned") and not (self.connected or self.whole)
+        )
         tags.input_tags.string = True
         tags.input_tags.allow_nan = takes_missing_values(self.estimator)
         tags.input_tags.sparse = takes_sparse(self.estimator)

@@ -1,43 +1,37 @@
 """The recipe for a y of one column.
 
-It has four routes to a band. The *paper's* ranks a kernel density of y itself, within boxes of a few covariates. The
-*model's* ranks one of the residuals, within bins of the forecast. The other two take the bins that either of those
-chose: the *learned* one ranks a density whose shape follows x, and the *augmented* one ranks residuals from a centre
-that the ranked rows teach too. The paper's needs at most three numeric columns, and no model, groups or `cv` of the
-user's. The training rows decide among those that apply.
+It has five routes to a band. The *paper's* ranks a kernel density of y itself, within boxes of a few covariates. The
+*model's* ranks one of the residuals, within bins of the forecast. The others take the bins that either of those
+chose: the *learned* one ranks a density whose shape follows x, the *connected* one ranks that density's intervals, and
+the *augmented* one ranks residuals from a centre that the ranked rows teach too. The paper's needs at most three
+numeric columns, and no model, groups or `cv` of the user's. The training rows decide among those that apply.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cops_jax._core.bands import Band
 from cops_jax._host.devices import host_float64
+from cops_jax._host.possible_values import Guess, Support
 from cops_jax._host.threads import Job
-from cops_jax.learned import Curves
 from cops_jax.sklearn._answering.distribution import Distribution, Observed
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
-from cops_jax.sklearn._density.stack import Stack
 from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
 from cops_jax.sklearn._learning.forests_and_lines import Examples
 from cops_jax.sklearn._learning.learner import LearnerParts
-from cops_jax.sklearn._ranking.augmented_route import AugmentedRoute, Expected, Teacher
-from cops_jax.sklearn._ranking.learned_route import MOST_TRIED_ROWS, BinnedRows, LearnedRoute, learn_density
+from cops_jax.sklearn._learning.predictor import Predictor
+from cops_jax.sklearn._ranking.choice import Ranker, Route, Routes
+from cops_jax.sklearn._ranking.learned_route import ForecastRows, LearnedDensity, learn_density
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.model_trials import Performance, Residuals
 from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_on_split
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
+from cops_jax.sklearn._ranking.warps import IntervalRule, Warp
 from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training, in_numpy
 
-Ranker: TypeAlias = Callable[[np.ndarray], Any]
-"""From some row numbers to a band that ranks only those rows."""
-
 _PRICE_OF_LEAVING_BOXES = 1.2  # Coverage within boxes of x is worth sets that are so many times as long.
-
-# The kernel's route is the best of many trials on the same rows, so its length there flatters it by about this much.
-_HEAD_START = 1.03
 
 
 class _KernelFit(NamedTuple):
@@ -50,16 +44,6 @@ class _KernelFit(NamedTuple):
     candidates: list[dict[str, Any]]
     performance: Performance
     rank: Ranker | None  # None on the paper's route
-
-
-class _BestRoute(NamedTuple):
-    """The best route so far."""
-
-    outcome: Outcome
-    cost: float  # on the training rows
-    rank: Ranker | None
-    of_tried: Curves | None = None  # if its density is learned: the first training rows', as if they were unseen
-    of_ranked: Curves | None = None
 
 
 class OneOutputRecipe(Recipe[Forecast]):
@@ -83,99 +67,91 @@ class OneOutputRecipe(Recipe[Forecast]):
         learner = trained.learner
         assert isinstance(forecaster, Forecaster)
         assert learner is not None
-        insisted = self.settings.by_learned_density
+        settings = self.settings
+        insisted = settings.by_learned_density
         density = Job(lambda: learn_density(learner, forecaster, trained.of_training, self.advance, bool(insisted)))
         if insisted is not False:
             density.start()
 
+        support = Support.guess(data.y[split.training], has_bounds=settings.bounds is not None, whole=settings.whole)
+        known = support if settings.bounds is None else support.within(settings.bounds)
         of_all_rows = np.ones((2, len(data.y)))  # A row that is neither trained on nor ranked is masked later.
         of_all_rows[:, split.ranked] = trained.of_ranked
         of_all_rows[:, split.training] = trained.of_training
         forecast = Forecast(*of_all_rows)
+        residuals = Residuals(
+            forecast, data.groups, data.y, split, settings.alpha, (known.low, known.high), learner.is_curve
+        )
         with host_float64():
-            ranking = self._by_kernel(trained.numbers, forecast, data, split)
-            distribution = _distribution(forecast, data, split.ranked, ranking)
-            fitted = FittedSplit(trained.predictor, ranking.route, in_numpy(ranking.band), distribution)
-            cost = _HEAD_START * self._cost(ranking.performance, split)
-            best = _BestRoute(Outcome(fitted, ranking.ranked, ranking.candidates), cost, ranking.rank)
+            kernel = self._by_kernel(trained.numbers, residuals, data)
+            rows = ForecastRows(forecaster, trained.numbers, forecast, kernel.bins)
+            rule = IntervalRule(settings.alpha, known.low, known.high)
+            routes = Routes(rows, data.y, data.weights, split, len(kernel.band.counts), rule)
+            tried = [Route("kernel", kernel.performance)]
+            if insisted is not False:
+                tried += self._further_routes(routes, kernel, density.result(), learner, data)
+            allowed = tried[1:] if insisted or settings.connected else tried
+            has_modes = any(own.performance.has_modes for own in tried)
+            best = routes.best(allowed, kernel_is_ragged=_is_ragged(kernel, learner) and not has_modes)
+            outcome = self._outcome(trained.predictor, kernel, routes, best, support, data)
+        entry = {"bin_by": kernel.route.bin_by, "bins": routes.n_bins, "bandwidths": None}
+        further = [{"response": own.name} | entry | own.performance._asdict() for own in tried[1:]]
+        fitted = dataclasses.replace(outcome.fitted, joins_pieces=settings.joins_pieces and not has_modes)
+        return Outcome(fitted, outcome.ranked, kernel.candidates + further)
 
-            y = (data.y - forecaster.middle) / forecaster.unit
-            rows = BinnedRows(forecaster, trained.numbers, forecast, y, ranking.bins, len(ranking.band.counts))
-            if insisted is not False and (found := density.result()):
-                best = self._with_learned_density(best, *found, rows, data, split)
-            if data.memberships is not None:
-                return self._with_group_bands(best.outcome, ranking.bins, best.rank, data, split.ranked)
-        is_free = insisted is None and data.weights is None
-        return self._with_augmented_score(best, learner, rows, data, split) if is_free else best.outcome
+    def _further_routes(
+        self, routes: Routes, kernel: _KernelFit, density: LearnedDensity, learner: LearnerParts, data: Data
+    ) -> list[Route]:
+        """Try the routes that the settings leave open."""
+        settings = self.settings
+        is_free = settings.by_learned_density is None
+        tried = []
+        if not density.is_plain or settings.connected or _is_ragged(kernel, learner):
+            tried += routes.of_density(
+                density, level_sets=not settings.connected, intervals=is_free or settings.connected
+            )
+        if is_free and settings.adjust_centre and data.weights is None and data.memberships is None:
+            tried += routes.augmented(learner, tried[0] if tried else None)
+        return tried
 
-    def _cost(self, performance: Performance, split: Split) -> float:
-        return performance.cost(min(len(split.training), MOST_TRIED_ROWS), self.settings.alpha)
-
-    def _with_learned_density(
-        self, kernel: _BestRoute, stack: Stack, held_out: Curves, rows: BinnedRows, data: Data, split: Split
-    ) -> _BestRoute:
-        """Let a learned density give the sets, if it is insisted on or does about as well on the training rows."""
-        performance = rows.performance(held_out, split.training[:MOST_TRIED_ROWS], self.settings.alpha)
-        outcome = _with_candidate(kernel.outcome, "learned", performance)
-        cost = self._cost(performance, split)
-        if not (self.settings.by_learned_density or cost < kernel.cost):
-            return kernel._replace(outcome=outcome)
-        of_ranked = rows.curves(stack, split.ranked)
-        rank = rows.ranker(of_ranked, split.ranked, data.weights)
-        fitted = dataclasses.replace(outcome.fitted, learned_route=LearnedRoute(stack, in_numpy(rank(outcome.ranked))))
-        return _BestRoute(outcome._replace(fitted=fitted), cost, rank, held_out, of_ranked)
-
-    def _with_augmented_score(
-        self, best: _BestRoute, learner: LearnerParts, rows: BinnedRows, data: Data, split: Split
+    def _outcome(
+        self, predictor: Predictor, kernel: _KernelFit, routes: Routes, best: Route, support: Support, data: Data
     ) -> Outcome:
-        """Let the ranked rows teach the centre too, if the training rows show that this gives shorter sets."""
-        of_training = rows.forecast.take(split.training)
-        alpha = self.settings.alpha
-        teacher = Teacher.choose(learner.processes, learner.folds, data.y[split.training], of_training, alpha)
-        if teacher is None:
-            return best.outcome
+        """Rank by the best route."""
+        ranked = routes.rank(best, kernel.ranked)
+        fitted = FittedSplit(
+            predictor,
+            kernel.route,
+            in_numpy(kernel.band),
+            _distribution(routes, ranked.centiles),
+            ranked.learned_route,
+            augmented_route=ranked.augmented_route,
+        )
+        rankings = [kernel.ranked]
+        if data.memberships is not None:
+            groups = self._rows_of_groups(data, routes.split.ranked, kernel.bins)
+            fitted = _with_group_bands(fitted, groups, ranked.rank or kernel.rank, data.weights)
+            rankings += groups
+        fitted = dataclasses.replace(fitted, guess=_tried(support, rankings, routes))
+        return Outcome(fitted, np.concatenate(rankings), kernel.candidates)
 
-        def expected(own: np.ndarray, bins: np.ndarray, curves: Curves | None) -> Expected:
-            return teacher.scale.expected(rows.forecaster, rows.numbers[own], rows.forecast.take(own), bins, curves)
-
-        tried = split.training[:MOST_TRIED_ROWS]
-        of_tried = expected(tried, rows.bins[tried], best.of_tried)
-        performance = teacher.performance(of_tried, data.y[tried], rows.forecast.take(tried))
-        outcome = _with_candidate(best.outcome, "augmented", performance)
-        if not self._cost(performance, split) < best.cost:
-            return outcome
-        bins = np.where(np.isin(split.ranked, outcome.ranked), rows.bins[split.ranked], -1)
-        z = teacher.scale.z(data.y[split.ranked], rows.forecast.take(split.ranked))
-        route = AugmentedRoute.of(teacher.process, teacher.scale, expected(split.ranked, bins, best.of_ranked), z)
-        return outcome._replace(fitted=dataclasses.replace(outcome.fitted, augmented_route=route))
-
-    def _with_group_bands(
-        self, outcome: Outcome, bins: np.ndarray, rank: Ranker | None, data: Data, ranked: np.ndarray
-    ) -> Outcome:
-        """Rank each of the groups that overlap. One with nothing to rank gets only the whole line."""
-        assert rank is not None
+    def _rows_of_groups(self, data: Data, ranked: np.ndarray, bins: np.ndarray) -> list[np.ndarray]:
+        """The rows that each of the groups that overlap ranks."""
         assert data.memberships is not None
         groups = [ranked[is_member[ranked]] for is_member in data.memberships.T]
-        if data.weights is None:
-            groups = [without_surplus(rows, bins[rows], self.settings.alpha) for rows in groups]
-        weights = np.ones(len(bins)) if data.weights is None else data.weights
-        whole_line = dataclasses.replace(outcome.fitted.ranking_band, invalid=np.array(True))
-        bands = [in_numpy(rank(rows)) if weights[rows].any() else whole_line for rows in groups]
-        fitted = dataclasses.replace(outcome.fitted, group_bands=bands)
-        return Outcome(fitted, np.concatenate([outcome.ranked, *groups]), outcome.candidates)
+        if data.weights is not None:
+            return groups
+        return [without_surplus(rows, bins[rows], self.settings.alpha) for rows in groups]
 
-    def _by_kernel(self, numbers: np.ndarray, forecast: Forecast, data: Data, split: Split) -> _KernelFit:
+    def _by_kernel(self, numbers: np.ndarray, residuals: Residuals, data: Data) -> _KernelFit:
         """Take the paper's route where it applies, unless it was not asked for and residuals do far better."""
+        split = residuals.split
         is_free = self.settings.paper_score == "auto"
         if self.settings.paper_score is None or (is_free and np.isnan(numbers[split.training]).any()):
-            return self._by_residuals(forecast, data, split)
+            return self._by_residuals(residuals, data)
         ranking = self._by_covariates(numbers, data, split, self.settings.paper_score)
-        if (
-            is_free
-            and self.settings.bins is None
-            and _residuals_win(forecast, data.y, split.training, ranking, self.settings.alpha)
-        ):
-            return self._by_residuals(forecast, data, split)
+        if is_free and self.settings.bins is None and _residuals_win(residuals, ranking):
+            return self._by_residuals(residuals, data)
         return ranking
 
     def _by_covariates(self, numbers: np.ndarray, data: Data, split: Split, density: str) -> _KernelFit:
@@ -187,35 +163,56 @@ class OneOutputRecipe(Recipe[Forecast]):
         bins = np.asarray(band.partition.assign(x))
         return _KernelFit(route, band, bins, ranked, tried, Performance(min(own["length"] for own in tried)), None)
 
-    def _by_residuals(self, forecast: Forecast, data: Data, split: Split) -> _KernelFit:
-        residuals = Residuals(forecast, data.groups, data.y, split, self.settings.alpha)
+    def _by_residuals(self, residuals: Residuals, data: Data) -> _KernelFit:
         best, trials = residuals.choose(1 if self.settings.cross else self.settings.bins)
         band, ranked = residuals.rank(best, data.weights, trim=data.weights is None and not self.settings.cross)
-        bins = best.route(forecast, data.groups).x[:, 0].astype(int)
+        bins = best.route(residuals.forecast, data.groups).x[:, 0].astype(int)
 
         def rank(rows: np.ndarray) -> Band:
-            only_these = dataclasses.replace(residuals, split=split._replace(ranked=rows))
+            only_these = dataclasses.replace(residuals, split=residuals.split._replace(ranked=rows))
             return only_these.rank(best, data.weights, trim=False)[0]
 
         return _KernelFit(best.route, band, bins, ranked, [trial.report() for trial in trials], best.performance, rank)
 
 
-def _with_candidate(outcome: Outcome, response: str, performance: Performance) -> Outcome:
-    """Add a route to those that were compared. It has the kernel's bins."""
-    fitted = outcome.fitted
-    entry = {"response": response, "bin_by": fitted.route.bin_by, "bins": len(fitted.band.counts), "bandwidths": None}
-    return outcome._replace(candidates=[*outcome.candidates, entry | performance._asdict()])
-
-
-def _residuals_win(forecast: Forecast, y: np.ndarray, rows: np.ndarray, paper: _KernelFit, alpha: float) -> bool:
+def _residuals_win(residuals: Residuals, paper: _KernelFit) -> bool:
     """Whether, on the training rows, a plain interval around the centre is clearly shorter than the paper's sets."""
-    centre, spread = forecast.take(rows)
-    length = 2 * np.quantile(np.abs(y[rows] - centre) / spread, 1 - alpha) * spread.mean()
+    rows = residuals.split.training
+    centre, spread = residuals.forecast.take(rows)
+    length = 2 * np.quantile(np.abs(residuals.y[rows] - centre) / spread, 1 - residuals.alpha) * spread.mean()
     return bool(length * (_PRICE_OF_LEAVING_BOXES + len(rows) ** -0.5) < paper.performance.length < np.inf)
 
 
-def _distribution(forecast: Forecast, data: Data, ranked: np.ndarray, ranking: _KernelFit) -> Distribution:
-    residuals = ((data.y - forecast.centre) / forecast.spread)[ranked]
-    weights = None if data.weights is None else data.weights[ranked]
-    observed = Observed(data.y, *forecast).take(ranked)
-    return Distribution.of(residuals, ranking.bins[ranked], weights, len(ranking.band.counts), observed)
+def _is_ragged(kernel: _KernelFit, learner: LearnerParts) -> bool:
+    """Whether the paper's route would draw a curve. Even one shape around the centre may then do better."""
+    return learner.is_curve and isinstance(kernel.route, PaperRoute)
+
+
+def _with_group_bands(
+    fitted: FittedSplit, groups: list[np.ndarray], rank: Ranker | None, weights: np.ndarray | None
+) -> FittedSplit:
+    """Rank each of the groups that overlap. One with nothing to rank gets only the whole line."""
+    assert rank is not None
+    whole_line = dataclasses.replace(fitted.ranking_band, invalid=np.array(True))
+    can_rank = [len(rows) if weights is None else weights[rows].any() for rows in groups]
+    bands = [in_numpy(rank(rows)) if can else whole_line for rows, can in zip(groups, can_rank, strict=True)]
+    return dataclasses.replace(fitted, group_bands=bands)
+
+
+def _tried(support: Support, rankings: list[np.ndarray], routes: Routes) -> Guess:
+    """A bin's excess is the largest among the rankings that its sets come from."""
+    excesses = []
+    for rows in rankings:
+        weights = None if routes.weights is None else routes.weights[rows]
+        excesses.append(Guess.of(support, routes.y[rows], routes.rows.bins[rows], routes.n_bins, weights).excess)
+    return Guess(support, np.max(excesses, axis=0))
+
+
+def _distribution(routes: Routes, centiles: Warp | None) -> Distribution:
+    ranked = routes.split.ranked
+    rows = routes.rows.take(ranked)
+    y = routes.y[ranked]
+    z = (rows.residuals() if centiles is None else centiles).z(y)
+    weights = None if routes.weights is None else routes.weights[ranked]
+    found = Distribution.of(z, rows.bins, weights, routes.n_bins, Observed(y, *rows.forecast))
+    return dataclasses.replace(found, is_of_density=centiles is not None)

@@ -39,6 +39,10 @@ class FitSettings(NamedTuple):
     bins: int | None
     paper_score: str | None  # one of the paper's scores, or "auto". None rules out the paper's route.
     by_learned_density: bool | None  # None leaves that to the training rows.
+    connected: bool
+    bounds: np.ndarray | None  # as the user gave them
+    whole: bool | None  # None leaves that to the training rows.
+    joins_pieces: bool
     cross: bool
     seed: int
     device: Any  # on which the learner trains

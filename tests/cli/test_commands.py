@@ -127,7 +127,7 @@ def test_a_date_as_x(folder, capsys, caplog):
     frame.to_csv("train.csv", index=False)
     assert main([*FIT, "--save", "band", "--plot", "band.svg"]) == 0
     printed = capsys.readouterr()
-    assert "2024-01-01 to 2024-0" in printed.out
+    assert "2024-01-01 to 2024-10-" in printed.out
     assert caplog.text.count("independent draws") == 1
     assert "<!-- Mar -->" in (folder / "band.svg").read_text()
     (folder / "new.csv").write_text("x\n2024-01-31\n2024-09-27\n")

@@ -63,6 +63,17 @@ def test_sets_split_only_where_the_data_do(modes, rng):
     assert np.mean(np.array(pieces) == modes) > 0.95
 
 
+def test_a_reference_range_follows_the_curve_and_its_spread(rng):
+    ages = np.linspace(0.5, 17.5, 300)
+    ratios = []
+    for seed in range(8):
+        x = rng.uniform(0, 18, 300)
+        sets = cops.predict(default_band(x, 30 * np.exp(-x / 5) + (0.5 + x / 5) * rng.normal(size=300), seed), ages)
+        assert (np.abs(np.diff(sets.hull, axis=0)).max(axis=1) < np.asarray(sets.length)[1:] / 4).all()
+        ratios.append(np.asarray(sets.length) / (NORMAL_LENGTH * (0.5 + ages / 5)))
+    assert 0.8 < np.mean(ratios, axis=0).min() < np.mean(ratios) < 1.25
+
+
 def test_counts_get_no_comb(rng):
     x = rng.random(300)
     for slope in (0, 40):
@@ -83,13 +94,14 @@ def test_coverage_around_a_trend(rng):
     assert np.mean(shares) == pytest.approx(0.901, abs=0.01)
 
 
-@pytest.fixture
-def steep(rng):
+@pytest.fixture(params=["even", "widening"])
+def steep(request, rng):
     """Rounded, so that residuals tie, and with a bound that cuts some sets."""
     x = rng.integers(20, size=140).astype(float)
-    y = np.maximum(3.1 * x + rng.normal(size=140), 0).round()
+    scale = 1 if request.param == "even" else 0.7 + x**2 / 50
+    y = np.maximum(3.1 * x + scale * rng.normal(size=140), 0).round()
     band = default_band(x, y, bounds=(0, np.inf))
-    assert band._trend is not None
+    assert (band._trend.scale is None) == (request.param == "even")
     return band, x, y
 
 
@@ -109,7 +121,8 @@ def test_sets_around_a_trend_hold_the_members_of_the_literal_rank_rule(steep):
 
     x = np.arange(20.0)
     grid = np.arange(-4, 66, 0.5)
-    expected = np.vectorize(literal)(grid - band._trend(x[:, None])[:, None]) * (grid >= 0)
+    scale = band._trend.scale(x[:, None])[:, None] if band._trend.scale else 1
+    expected = np.vectorize(literal)((grid - band._trend(x[:, None])[:, None]) / scale) * (grid >= 0)
     for rank in (cops.p_value_grid, jax.jit(cops.p_value_grid)):
         np.testing.assert_allclose(rank(band, x, grid), expected, atol=1e-12)
     for ask in (cops.predict, jax.jit(cops.predict)):
@@ -124,7 +137,7 @@ def test_the_ranked_rows_have_no_say(steep):
     band, x, y = steep
     ranked = np.asarray(band._ranked_in)[:140] == 0
     other = default_band(x, np.where(ranked, y[::-1], y), bounds=(0, np.inf))
-    np.testing.assert_equal(vars(other._trend), vars(band._trend))
+    jax.tree.map(np.testing.assert_array_equal, other._trend, band._trend)
     np.testing.assert_array_equal(other.bandwidth, band.bandwidth)
 
 
@@ -133,7 +146,7 @@ def test_a_trend_survives_files_and_pickles(steep):
     cops.save("band", band)
     for twin in (cops.load("band"), pickle.loads(pickle.dumps(band))):
         np.testing.assert_array_equal(cops.predict(twin, x).lower, cops.predict(band, x).lower)
-    for version, own in ((3, band), (1, dataclasses.replace(band, _trend=None))):
+    for version, own in ((4 if band._trend.scale else 3, band), (1, dataclasses.replace(band, _trend=None))):
         cops.save("band", own)
         assert json.loads(zipfile.ZipFile("band").read("manifest.json"))["version"] == version
 

@@ -25,6 +25,7 @@ NOT_BUILT_BY_HAND = {
     "Partition",
     "Ranks",
     "Regions",
+    "Report",
     "SmallBinWarning",
     "State",
     "Ticket",

@@ -18,4 +18,4 @@ from cops_jax._core.bands.band import SCORES, SMOOTH_SCORES, Band, Rows, assembl
 from cops_jax._core.bands.bandwidths import bin_bandwidths, column_bandwidths
 from cops_jax._core.bands.derivative import differentiable_sets, has_derivative
 from cops_jax._core.bands.partitions import Boxes, Labels, Partition, Whole, quantile_edges
-from cops_jax._core.bands.trend import Trend
+from cops_jax._core.bands.trend import Scale, Trend

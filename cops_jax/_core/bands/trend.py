@@ -1,4 +1,4 @@
-"""A trend m(x). A band that has one ranks the residuals y - m(x), within the same bins of x."""
+"""A trend m(x). A band that has one ranks the residuals y - m(x), perhaps over a scale s(x), within its bins of x."""
 
 import itertools
 from collections.abc import Iterator
@@ -22,19 +22,43 @@ class Trend:
     unit: AnyArray  # [d]
     knots: AnyArray  # [d, K]: the t_jk
     coefficients: AnyArray  # in the order of the formula
+    scale: "Scale | None" = None
 
     def __call__(self, x: AnyArray) -> AnyArray:
         """[q] m at each row of x [q, d]."""
         return self._with_error(x)[0]
 
+    def residuals(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        """[q] What the band ranks."""
+        return in_place(_residuals, y, self(x), 1.0 if self.scale is None else self.scale(x))
+
     def around(self, of_residuals: Sets, x: AnyArray, bounds: AnyArray) -> Sets:
         """Sets of residuals as sets of y, rounded outward and cut to the bounds."""
         centre, error = self._with_error(x)
-        lower, upper = in_place(_moved, of_residuals.lower, of_residuals.upper, centre, error, bounds)
+        ends = of_residuals.lower, of_residuals.upper
+        if self.scale is not None:
+            ends = in_place(_stretched, *ends, *self.scale.with_error(x))
+        lower, upper = in_place(_moved, *ends, centre, error, bounds)
         return Sets(lower, upper, of_residuals.merged)
 
     def _with_error(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         return in_place(_summed, x, self.middle, self.unit, self.knots, self.coefficients)
+
+
+@pytree
+class Scale:
+    """s(x) = exp(l(x)), for a trend l that is kept within the values that it took on its own rows."""
+
+    logarithm: Trend
+    limits: AnyArray  # [2]
+
+    def __call__(self, x: AnyArray) -> AnyArray:
+        """[q] s at each row of x [q, d]."""
+        return self.with_error(x)[0]
+
+    def with_error(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """s(x), and a bound on its rounding error as a share of itself."""
+        return in_place(_exponential, *self.logarithm._with_error(x), self.limits)
 
 
 def count_terms(columns: int, knots: int) -> int:
@@ -64,6 +88,23 @@ def _summed(
         total = total + coefficient * term
         size = size + abs(coefficient * term)
     return total, (len(coefficients) + 4) * xp.finfo(size.dtype).eps * size
+
+
+def _exponential(xp: ModuleType, logarithm: AnyArray, error: AnyArray, limits: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return xp.exp(logarithm.clip(limits[0], limits[1])), 2 * xp.minimum(error, 0.1) + 16 * xp.finfo(error.dtype).eps
+
+
+def _residuals(xp: ModuleType, y: AnyArray, centre: AnyArray, scale: AnyArray) -> AnyArray:
+    return (y - centre) / scale
+
+
+def _stretched(
+    xp: ModuleType, lower: AnyArray, upper: AnyArray, scale: AnyArray, error: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Ends [..., q, slots] times each row's scale, moved outward by its error."""
+    scale = xp.broadcast_to(scale[:, None], lower.shape)
+    error = xp.broadcast_to(error[:, None], lower.shape)
+    return lower * scale * (1 - xp.sign(lower) * error), upper * scale * (1 + xp.sign(upper) * error)
 
 
 def _moved(

@@ -201,17 +201,13 @@ def p_values(
 
 def _of_pairs(band: Band, x: AnyArray, y: AnyArray, key: Array | None, weights: ArrayLike | None) -> Array:
     if band._trend is not None:
-        found = _of_pairs(_of_residuals(band), x, in_place(_minus, y, band._trend(x)), key, weights)
+        found = _of_pairs(_of_residuals(band), x, band._trend.residuals(x, y), key, weights)
         return in_place(_zero_outside, found, y, band.bounds)
     new = new_rows(band, x, weights, key)
     y = y.reshape(-1, 1)
     _check_cost(band, x, 1, stacklevel=5)
     found = awaited(f"ranking {len(x):,} pairs", lambda: _ranked(pair_p_values, band, new, resized(y, len(new.x))))
     return resized(found, len(x))
-
-
-def _minus(_: ModuleType, y: AnyArray, centre: AnyArray) -> AnyArray:
-    return y - centre
 
 
 def _zero_outside(xp: ModuleType, p: AnyArray, y: AnyArray, bounds: AnyArray) -> AnyArray:

@@ -15,12 +15,13 @@ from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax._core.tuning.candidates import MULTIPLES, default_bins
 from cops_jax._host.api.covariates import read_x
 from cops_jax._host.api.fit import fit
-from cops_jax._host.api.trends import learn_trend
+from cops_jax._host.api.trends import learn_scale, learn_trend
 from cops_jax._host.api.tune import tune
 from cops_jax._host.scales import resolution_of, rules_of_thumb, silvermans_rule
 
 _MOST_TUNING_ROWS = 2**17  # More would cost seconds, and hardly change the choice.
 _LEAST_GAIN = 0.05  # from a trend, as a share of the length, beyond what chance gives
+_MISSES_ALONG_A_CURVE = 12  # among each bin's ranked rows. With fewer, a band over one column jumps where bins meet.
 _CHANCE_GAIN = 8  # Among n rows, a narrow bandwidth is often shorter by a share of this / n, by chance alone.
 _WIDE = 1.5  # as a multiple of the rule of thumb. A narrower bandwidth often cuts one mode into pieces.
 _PRICE_OF_ONE_PIECE = 1.2  # the most, as a ratio of lengths. A wide bandwidth spills far past a pile of equal y.
@@ -32,6 +33,7 @@ class TunedBand(NamedTuple):
     band: Band
     trend: Trend  # for the point prediction, whether or not the band ranks its residuals
     gain: float  # how many times as long the sets would be if it did not
+    tuning: np.ndarray  # [n] bool: the rows that made every choice
 
 
 def tune_around_trend(
@@ -44,30 +46,47 @@ def tune_around_trend(
     if given_score is None or len(y) > 2 * _MOST_TUNING_ROWS:
         own_split = np.random.default_rng(seed).permutation(len(y)) >= n_tuning
 
-    def tuned_on(response: np.ndarray, **options: Any) -> Tuned:
-        key = jax.random.key(seed)
-        bins = _candidate_bins(n_tuning, x.shape[1], score)
-        return tune(key, x, response, alpha, bins, score=score, ranked=own_split, **options)
+    candidates = _candidate_bins(n_tuning, x.shape[1], score)
 
-    of_y = tuned_on(y, bounds=bounds)
+    def tuned_on(response: np.ndarray, bins: list[int], **options: Any) -> Tuned:
+        return tune(jax.random.key(seed), x, response, alpha, bins, score=score, ranked=own_split, **options)
+
+    of_y = tuned_on(y, candidates, bounds=bounds)
     tuning = ~np.asarray(of_y.ranked)
     numbers = np.asarray(read_x(of_y.band, x, stacklevel=1))
     trend, held_out = learn_trend(numbers[tuning], y[tuning])
     if given_score is not None:
-        return TunedBand(of_y.band, trend, 1)
+        return TunedBand(of_y.band, trend, 1, tuning)
 
-    residuals = y - trend(numbers)
-    residuals[tuning] = held_out
+    scale = learn_scale(numbers[tuning], held_out)
+    scales = scale(numbers[tuning])
+    scaled = dataclasses.replace(trend, scale=scale if np.ptp(scales) else None)
+    residuals = scaled.residuals(numbers, y)
+    residuals[tuning] = held_out / scales
+    is_curve = x.shape[1] == 1 and (scaled.scale is not None or _is_real(held_out, y[tuning]))
+    if is_curve:
+        candidates = [count for count in candidates if count * _MISSES_ALONG_A_CURVE <= alpha * np.sum(~tuning)] or [1]
+
     # Residuals hide the step to which y was rounded. A bandwidth under it would give a comb.
     step = resolution_of(y[tuning])
-    of_residuals = tuned_on(residuals, multiples=np.maximum(MULTIPLES, step / (silvermans_rule(held_out) or np.inf)))
-    finer = max(of_y, of_residuals, key=lambda tuned: int(tuned.bins))  # A trend never costs the guarantee a bin.
+    own_step = step / np.median(scales)
+    least = own_step / (silvermans_rule(residuals[tuning]) or np.inf)
+    of_residuals = tuned_on(residuals, candidates, multiples=np.maximum(MULTIPLES, least))
+    # A trend costs the guarantee no bin, but for those that would make a curve jump.
+    finer = of_y if int(of_residuals.bins) < int(of_y.bins) <= max(candidates) else of_residuals
     with np.errstate(all="ignore"):
         gain = _of_candidate(of_y.objective, of_y) / _of_candidate(of_residuals.objective, finer)
-    if not gain > 1 + _LEAST_GAIN + n_tuning**-0.5:
-        return TunedBand(_smoothed(of_y, of_y, x, y, step, alpha), trend, 1)
-    band = _smoothed(of_residuals, finer, x, residuals, step, alpha)
-    return TunedBand(dataclasses.replace(band, bounds=of_y.band.bounds, _trend=trend), trend, float(gain))
+    clearly = 1 + _LEAST_GAIN + n_tuning**-0.5
+    if not gain > (1 / clearly if is_curve else clearly):
+        return TunedBand(_smoothed(of_y, of_y, x, y, step, alpha), trend, 1, tuning)
+    band = _smoothed(of_residuals, finer, x, residuals, own_step, alpha)
+    return TunedBand(dataclasses.replace(band, bounds=of_y.band.bounds, _trend=scaled), trend, float(gain), tuning)
+
+
+def _is_real(held_out: np.ndarray, y: np.ndarray) -> bool:
+    """Whether a trend with these residuals does better than a constant, beyond chance."""
+    unit = np.ptp(y) or 1
+    return bool(np.square(held_out / unit).mean() < (y / unit).var() * (0.99 - 6 / len(y)))
 
 
 def _of_candidate(values: ArrayLike, chooser: Tuned) -> np.ndarray:

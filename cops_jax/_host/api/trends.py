@@ -1,5 +1,6 @@
-"""Learning a trend, and telling a user of `tune` who would gain much from one."""
+"""Learning a trend and its scale, and telling a user of `tune` who would gain much from one."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,13 +8,17 @@ import numpy as np
 
 from cops_jax._base import fetch, is_traced
 from cops_jax._base.inputs import ArrayLike
-from cops_jax._core.bands import Trend
+from cops_jax._core.bands import Scale, Trend
 from cops_jax._core.bands.trend import count_terms, terms
 from cops_jax._core.tuning.algorithm import Tuned
 from cops_jax._host.api.notices import hint
 
 _KNOTS = (0, 1, 3, 7, 15, 31)  # for each column
 _ROWS_PER_TERM = 5
+_ROWS_PER_TERM_OF_A_SCALE = 15
+_SMALLEST_SCALE = 0.02  # as a share of the mean
+_LARGEST_RATIO = 6
+_PRICE_OF_A_TERM = 1.5  # times Akaike's
 _MOST_ROWS = 8192
 _ROWS_FOR_A_HINT = range(20, 200)  # More would slow a small call.
 _GAIN_FOR_A_HINT = 2.5
@@ -28,15 +33,63 @@ class LearnedTrend(NamedTuple):
 def learn_trend(x: np.ndarray, y: np.ndarray) -> LearnedTrend:
     """The trend that best predicts a row that is left out. x [n, d] and y are finite float64."""
     some = slice(None, None, len(y) // _MOST_ROWS + 1)
-    columns = x.shape[1]
-    shapes = [(knots, products) for knots in _KNOTS for products in (False, True)[:columns]]
-    affordable = [shape for shape in shapes if _ROWS_PER_TERM * _free_terms(columns, *shape) <= len(y[some])]
     with np.errstate(all="ignore"):
-        fits = [_fit(x[some], y[some], *shape) for shape in affordable or shapes[:1]]
+        fits = [_fit(x[some], y[some], *shape) for shape in _shapes(x[some], _ROWS_PER_TERM)]
     best = min(fits, key=_cost)
     residuals = y - best.trend(x)
     residuals[some] = best.held_out
     return LearnedTrend(best.trend, residuals)
+
+
+def learn_scale(x: np.ndarray, residuals: np.ndarray) -> Scale:
+    """The expected size of a residual over its mean, by a gamma regression. It is 1 unless the rows show more."""
+    some = slice(None, None, len(x) // _MOST_ROWS + 1)
+    x = x[some]
+    sizes = np.abs(residuals[some])
+    sizes = sizes / (sizes.mean() or 1) + _SMALLEST_SCALE
+    bases = [_basis(x, *shape) for shape in _shapes(x, _ROWS_PER_TERM_OF_A_SCALE)]
+    line, design = bases[0]
+    fits = [_fit_scale(*basis, sizes) for basis in [(line, design[:, :1]), *bases]]
+    _, logarithm = min(fits, key=lambda fit: fit[0])
+    logarithm.coefficients[0] -= np.log(np.exp(logarithm(x)).mean())
+    return Scale(logarithm, np.array([logarithm(x).min(), logarithm(x).max()]))
+
+
+def _fit_scale(blank: Trend, design: np.ndarray, sizes: np.ndarray) -> tuple[float, Trend]:
+    """Akaike's criterion and log s, by Fisher's scoring. No row counts as over `_LARGEST_RATIO` times its scale."""
+    solver = np.linalg.pinv(design, rcond=1e-6)
+    found = np.zeros(design.shape[1])
+    for _ in range(30):
+        ratios = sizes * np.exp(-design @ found)
+        found += 0.7 * solver @ (np.minimum(ratios, _LARGEST_RATIO) - 1)
+    logs = design @ found
+    ratios = sizes * np.exp(-logs)
+    counted = np.minimum(ratios, _LARGEST_RATIO)
+    loss = np.sum(logs + counted + _LARGEST_RATIO * np.log(ratios / counted))
+    price = _PRICE_OF_A_TERM * counted.var() * (design * solver.T).sum()
+    return loss + price, _with_coefficients(blank, found)
+
+
+def _shapes(x: np.ndarray, rows_per_term: int) -> list[tuple[int, bool]]:
+    """The numbers of knots, with and without products, that so many rows afford; and at least a plain line."""
+    columns = x.shape[1]
+    shapes = [(knots, products) for knots in _KNOTS for products in (False, True)[:columns]]
+    return [shape for shape in shapes if rows_per_term * _free_terms(columns, *shape) <= len(x)] or shapes[:1]
+
+
+def _basis(x: np.ndarray, knots: int, products: bool) -> tuple[Trend, np.ndarray]:
+    """A trend that is 0, and the terms [n, free] that are to be fitted."""
+    middle = np.median(x, axis=0)
+    spread = np.abs(x - middle).mean(axis=0)
+    unit = np.where(spread > 0, spread, 1)
+    places = np.quantile((x - middle) / unit, np.arange(1, knots + 1) / (knots + 1), axis=0).T
+    every_term = np.column_stack(list(terms(np, x, middle, unit, places)))
+    blank = Trend(middle, unit, places, np.zeros(every_term.shape[1]))
+    return blank, every_term[:, : _free_terms(x.shape[1], knots, products)]
+
+
+def _with_coefficients(blank: Trend, free: np.ndarray) -> Trend:
+    return dataclasses.replace(blank, coefficients=np.pad(free, (0, len(blank.coefficients) - len(free))))
 
 
 def _free_terms(columns: int, knots: int, products: bool) -> int:
@@ -50,12 +103,7 @@ def _cost(fit: LearnedTrend) -> float:
 
 def _fit(x: np.ndarray, y: np.ndarray, knots: int, products: bool) -> LearnedTrend:
     """Least squares, reweighted so that large errors count by their size and not its square."""
-    middle = np.median(x, axis=0)
-    spread = np.abs(x - middle).mean(axis=0)
-    unit = np.where(spread > 0, spread, 1)
-    places = np.quantile((x - middle) / unit, np.arange(1, knots + 1) / (knots + 1), axis=0).T
-    every_term = np.column_stack(list(terms(np, x, middle, unit, places)))
-    design = every_term[:, : _free_terms(x.shape[1], knots, products)]
+    blank, design = _basis(x, knots, products)
     level = np.median(y)
     weights = np.ones(len(y))
     for _ in range(4):
@@ -66,9 +114,8 @@ def _fit(x: np.ndarray, y: np.ndarray, knots: int, products: bool) -> LearnedTre
         weights = 1 / np.maximum(np.abs(residuals) / (2 * np.median(np.abs(residuals)) or np.inf), 1)
     # Without row i, its residual would be r_i / (1 - H_ii), where H is the matrix that maps y to the fit.
     leverage = (design * solver).sum(axis=1)
-    coefficients = np.pad(found, (0, every_term.shape[1] - len(found)))
-    coefficients[0] += level
-    return LearnedTrend(Trend(middle, unit, places, coefficients), residuals / np.maximum(1 - leverage, 0.05))
+    found[0] += level
+    return LearnedTrend(_with_coefficients(blank, found), residuals / np.maximum(1 - leverage, 0.05))
 
 
 def hint_at_residuals(tuned: Tuned, x: Any, y: Any, mask: ArrayLike | None, alpha: Any) -> None:

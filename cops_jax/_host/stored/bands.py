@@ -24,7 +24,7 @@ from cops_jax._host.stored.entries import require
 from cops_jax.pickles import State
 
 FORMAT = "cops_jax.band"
-_VERSION = 3
+_VERSION = 4
 _ENTRIES: dict[str, Any] = {
     "score": str,
     "kernel": str | None,
@@ -64,7 +64,7 @@ def write(file: BinaryIO, band: Band, notes: Mapping[str, Any]) -> None:
             "codes": inputs.write_codes(partition._codes),
         }
     if band._trend is not None:
-        manifest |= {"version": 3, "trend": entries.describe_trend(band._trend)}
+        manifest |= {"version": 3 if band._trend.scale is None else 4, "trend": entries.describe_trend(band._trend)}
     present = {name: jax.device_get(array) for name, array in arrays.items() if array is not None}
     write_archive(file, manifest, present)
 

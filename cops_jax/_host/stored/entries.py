@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cops_jax._base import inputs, to_device
-from cops_jax._core.bands import Boxes, Labels, Partition, Trend, Whole
+from cops_jax._core.bands import Boxes, Labels, Partition, Scale, Trend, Whole
 from cops_jax._core.bands.trend import count_terms
 from cops_jax._host.files import Archive, DamagedArchiveError, PathLike
 
@@ -79,11 +79,17 @@ def read_codes(entries: Any, partition: Partition) -> inputs.Codes:
 
 def trend_arrays(trend: Trend) -> dict[str, inputs.AnyArray]:
     """A trend's arrays, by their stored names."""
-    return {"middle": trend.middle, "unit": trend.unit, "knots": trend.knots, "coefficients": trend.coefficients}
+    arrays = {"middle": trend.middle, "unit": trend.unit, "knots": trend.knots, "coefficients": trend.coefficients}
+    if trend.scale is None:
+        return arrays
+    of_scale = trend_arrays(trend.scale.logarithm) | {"limits": trend.scale.limits}
+    return arrays | {f"scale.{name}": array for name, array in of_scale.items()}
 
 
 def trend_from(arrays: Mapping[str, inputs.AnyArray]) -> Trend:
-    return Trend(arrays["middle"], arrays["unit"], arrays["knots"], arrays["coefficients"])
+    of_scale = {name.removeprefix("scale."): array for name, array in arrays.items() if name.startswith("scale.")}
+    scale = Scale(trend_from(of_scale), of_scale["limits"]) if of_scale else None
+    return Trend(arrays["middle"], arrays["unit"], arrays["knots"], arrays["coefficients"], scale)
 
 
 def describe_trend(trend: Trend) -> dict[str, Any]:
@@ -98,13 +104,22 @@ def read_trend(entry: Any, columns: int) -> Trend:
     except (KeyError, TypeError, ValueError):
         raise DamagedArchiveError("its trend has other entries than it should") from None
     require(arrays.keys() == trend_arrays(trend).keys(), "its trend has other entries than it should")
+    require(all(np.isfinite(array).all() for array in arrays.values()), "its trend is not finite")
+    _check_trend(trend, columns)
+    if trend.scale is not None:
+        _check_trend(trend.scale.logarithm, columns)
+        require(
+            trend.scale.limits.shape == (2,) and (abs(trend.scale.limits) < 80).all(), "its trend has no sound scale"
+        )
+    return trend
+
+
+def _check_trend(trend: Trend, columns: int) -> None:
     require(trend.knots.ndim == 2 and len(trend.knots) == columns, "its trend has the wrong number of columns")
     require(trend.middle.shape == trend.unit.shape == (columns,), "its trend has the wrong number of columns")
     terms = count_terms(*trend.knots.shape)
     require(trend.coefficients.shape == (terms,), f"its trend does not have {terms} coefficients")
-    is_finite = all(np.isfinite(array).all() for array in arrays.values())
-    require(is_finite and (trend.unit > 0).all(), "its trend is not finite")
-    return trend
+    require((trend.unit > 0).all(), "its trend is not finite")
 
 
 def read_floats(archive: Archive, name: str) -> np.ndarray:

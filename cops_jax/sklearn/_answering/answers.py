@@ -16,16 +16,17 @@ from cops_jax._core.ranks import fewest_rows
 from cops_jax._host.api.covariates import AnyBand, SmallBinWarning
 from cops_jax._host.api.whole_lines import warn_of_heavy_queries, warn_of_small_bins
 from cops_jax._host.devices import host_device, host_float64
+from cops_jax._host.possible_values import Guess, Support, without_minor_gaps
 from cops_jax.learned import Regions
 from cops_jax.sklearn._answering import cross_conformal, distribution, overlaps
 from cops_jax.sklearn._answering.fitted_split import FittedSplit
-from cops_jax.sklearn._ranking.model_route import Placement
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
 from cops_jax.sklearn._reading.groups import Memberships
 from cops_jax.sklearn._reading.responses import as_response, as_thresholds
 from cops_jax.sklearn._reading.rows import TableLike
 
 NAMED_BINS = 8
+_FARTHEST = np.finfo(np.float64).max
 
 
 def point_predictions(splits: list[Any], X: TableLike) -> np.ndarray:
@@ -140,29 +141,45 @@ class SetAnswers(Answers):
         point = np.asarray(uncut.lower[..., :1])  # A set that lay wholly beyond a bound gives that bound.
         if (point == np.inf).any():
             point = np.where(point == np.inf, point_predictions(self.splits, self.X)[:, None], point)
-        return np.where(hull[..., :1] <= hull[..., 1:], hull, point.clip(*self.bounds))
+        return np.where(hull[..., :1] <= hull[..., 1:], hull, self._support.within(self.bounds).nearest(point))
+
+    @property
+    def _guess(self) -> Guess | None:
+        return cross_conformal.pooled_guess(self.splits)
+
+    @property
+    def _support(self) -> Support:
+        return Support() if self._guess is None else self._guess.support
 
     def _cut(self, sets: Sets) -> Sets:
         """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
-        return Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
+        sets = Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
+        return without_minor_gaps(sets, is_whole=self._support.is_whole) if self.splits[0].joins_pieces else sets
 
     def _uncut_sets(
         self, alpha: ArrayLike, max_intervals: int, shift_weights: ArrayLike | None, memberships: ArrayLike | None
     ) -> Sets:
-        """The sets before the bounds apply."""
+        """The sets before the user's bounds apply."""
         first = self.splits[0]
         flags = self._flags(memberships)
         asked = [split.ask(self.X, self.groups) for split in self.splits]
         weights = self._weights(shift_weights)
         max_intervals = inputs.as_count("max_intervals", max_intervals)
         alpha = self._checked_alpha(alpha, first.ranking_band, asked[0].placement.x, weights)
-        if len(self.splits) > 1:
-            return cross_conformal.sets(self.splits, [own.placement for own in asked], alpha, max_intervals)
-        if self.memberships is None:
-            return first.sets(asked[0], alpha, max_intervals, weights)
-        found, too_small = overlaps.sets(first, asked[0], flags, alpha, max_intervals, weights)
-        if too_small:
-            names = ", ".join(map(self.memberships.name, too_small[:NAMED_BINS]))
+        too_small: list[list[int]] = []
+
+        def at(level: np.ndarray) -> Sets:
+            if len(self.splits) > 1:
+                return cross_conformal.sets(self.splits, [own.placement for own in asked], level, max_intervals)
+            if self.memberships is None:
+                return first.sets(asked[0], level, max_intervals, weights)
+            found, groups = overlaps.sets(first, asked[0], flags, level, max_intervals, weights)
+            too_small.append(groups)
+            return found
+
+        found = at(alpha) if self._guess is None else self._guess.sets(at, alpha, lambda: first.bins_of(asked[0]))
+        if self.memberships is not None and too_small[0]:
+            names = ", ".join(map(self.memberships.name, too_small[0][:NAMED_BINS]))
             warnings.warn(
                 f"At alpha={alpha.min():g}, some sets are the whole line, since too few rows were ranked for these "
                 f"memberships: {names}. {self._more_to_rank()}, larger groups, or a larger alpha.",
@@ -180,14 +197,18 @@ class SetAnswers(Answers):
             inputs.check_key(key)
         first = self.splits[0]
         flags = self._flags(memberships)
-        if self.memberships is not None:
-            found = overlaps.p_values(first, first.ask(self.X, self.groups), flags, y, key, weights)
-        elif len(self.splits) == 1:
-            found = first.p_values(first.ask(self.X, self.groups), y, key, weights)
-        elif key is None:
-            found = cross_conformal.p_values(self.splits, self._placements(), y)
-        else:
+        if key is not None and len(self.splits) > 1:
             raise ValueError("With cv=, p-values are not uniform, so there are no smoothed ones. Leave out key.")
+        asked = [split.ask(self.X, self.groups) for split in self.splits]
+        scored = np.where(self._support.holds(y), y, _FARTHEST)  # An impossible y has the worst score.
+        if self.memberships is not None:
+            found = overlaps.p_values(first, asked[0], flags, scored, key, weights)
+        elif len(self.splits) == 1:
+            found = first.p_values(asked[0], scored, key, weights)
+        else:
+            found = cross_conformal.p_values(self.splits, [own.placement for own in asked], scored)
+        if self._guess is not None:
+            found = np.minimum(found + self._guess.excess_in(first.bins_of(asked[0])), 1)
         return np.where((y < self.bounds[0]) | (y > self.bounds[1]), 0, found)
 
     def cdf(self, y: ArrayLike, key: Array | None, shift_weights: ArrayLike | None) -> np.ndarray:
@@ -199,14 +220,16 @@ class SetAnswers(Answers):
             with host_float64():
                 draws = jax.device_get(jax.random.uniform(jax.device_put(key, host_device()), (len(table),)))
         found = distribution.cdf(self._distributions(), table, self._weights_or_ones(shift_weights), draws)
-        low, high = self.bounds
+        # A guess leaves a key's values alone, which are uniform whether or not it is right.
+        low, high, _ = dataclasses.astuple((self._support if key is None else Support()).within(self.bounds))
         # With a key, the upper bound is ranked like any other y, which keeps the value at the true y uniform.
         found[(table > high) | (table == (high if key is None else np.inf))] = 1
         found[(table < low) | (table == -np.inf)] = 0
         return found.reshape(thresholds.shape)
 
     def quantiles(self, levels: np.ndarray, shift_weights: ArrayLike | None) -> np.ndarray:
-        found = distribution.quantiles(self._distributions(), levels.reshape(-1), self._weights_or_ones(shift_weights))
+        weights = self._weights_or_ones(shift_weights)
+        found = distribution.quantiles(self._distributions(), levels.reshape(-1), weights, self._guess)
         if np.isinf(found).any():
             level = levels.reshape(-1)[np.isinf(found).any(axis=0).argmax()]
             warnings.warn(
@@ -219,9 +242,6 @@ class SetAnswers(Answers):
 
     def bins(self) -> np.ndarray:
         return self.splits[0].bins(self.splits[0].place(self.X, self.groups))
-
-    def _placements(self) -> list[Placement]:
-        return [split.place(self.X, self.groups) for split in self.splits]
 
     def _distributions(self) -> list[distribution.PlacedDistribution]:
         return [split.placed_distribution(self.X, self.groups) for split in self.splits]

@@ -12,15 +12,27 @@ import numpy as np
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.predict import recalled
+from cops_jax._host.possible_values import Guess, Support
 from cops_jax.sklearn._answering.fitted_split import FittedSplit, PlacedQueries
 from cops_jax.sklearn._ranking.model_route import Placement
+from cops_jax.sklearn._ranking.warps import Warp
 
 _SLOTS = 32  # for a fold's own sets
 _LEVELS_AT_ONCE = 8
 _ENDS_AT_ONCE = 2**20
 
 
-def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement], y: np.ndarray) -> np.ndarray:
+def pooled_guess(folds: Sequence[FittedSplit]) -> Guess | None:
+    """What any fold takes to be possible. A ranked row that breaks its own fold's guess votes for every y."""
+    guesses = [fold.guess for fold in folds if fold.guess is not None]
+    if len(guesses) < 2:
+        return folds[0].guess
+    counts = np.array([fold.band.counts for fold in folds])
+    broken = np.array([guess.excess for guess in guesses]) * (counts + 1)
+    return Guess(Support.around([guess.support for guess in guesses]), broken.sum(axis=0) / (counts.sum(axis=0) + 1))
+
+
+def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement | Warp], y: np.ndarray) -> np.ndarray:
     """[q] The pooled p-value of each pair."""
     votes = np.zeros(len(y))
     rows = np.zeros(len(y))
@@ -31,7 +43,9 @@ def p_values(folds: Sequence[FittedSplit], asked: Sequence[Placement], y: np.nda
     return (1 + votes) / (1 + rows)
 
 
-def sets(folds: Sequence[FittedSplit], asked: Sequence[Placement], alpha: np.ndarray, max_intervals: int) -> Sets:
+def sets(
+    folds: Sequence[FittedSplit], asked: Sequence[Placement | Warp], alpha: np.ndarray, max_intervals: int
+) -> Sets:
     """The y whose pooled p-value is at least alpha."""
     groups = asked[0].x[:, 0].astype(int)
     alphas = alpha.reshape(-1)

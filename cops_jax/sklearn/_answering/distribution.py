@@ -1,5 +1,6 @@
 """The conformal predictive distribution: the rank of y's scaled residual among those of its bin.
 
+Where a learned density is ranked, its own distribution function stands for the residual.
 With several folds, the ranks of all of them are pooled.
 
 An *atom* of y is a value that many rows share, such as a bound or a small count.
@@ -15,8 +16,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from cops_jax._core.ranks import required_rank
+from cops_jax._host.possible_values import Guess
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._ranking.model_route import Placement
+from cops_jax.sklearn._ranking.warps import Warp
 
 _VALUES_AT_ONCE = 2**21
 _HEAVIEST = 1e100  # A query this much heavier than any row has all the weight, to within rounding.
@@ -53,6 +56,7 @@ class Distribution:
     weights: np.ndarray
     starts: np.ndarray  # [bins + 1]
     observed: Observed | None  # in the same order. Without them, atoms of y get no care.
+    is_of_density: bool = False  # whether they are the responses of `Warp.for_centiles`
 
     @classmethod
     def of(
@@ -72,7 +76,7 @@ class PlacedDistribution(NamedTuple):
     """Queries in one fold's distribution. Their x is their bin, which is the same in all folds."""
 
     distribution: Distribution
-    placement: Placement
+    placement: Placement | Warp
 
 
 class _Fold(NamedTuple):
@@ -81,7 +85,7 @@ class _Fold(NamedTuple):
     residuals: np.ndarray
     weights: np.ndarray
     observed: Observed | None
-    placement: Placement
+    placement: Placement | Warp
 
 
 class _Bin(NamedTuple):
@@ -93,7 +97,7 @@ class _Bin(NamedTuple):
 
 
 def _bins(placed: Sequence[PlacedDistribution], own_weights: np.ndarray) -> Iterator[_Bin]:
-    for number, rows in _by_bin(placed[0].placement.x):
+    for number, rows in _by_bin(placed[0].placement.x[:, 0]):
         unit = max(own.weights[own.rows_of(number)].max(initial=0) for own, _ in placed)
         folds = []
         for distribution, placement in placed:
@@ -120,8 +124,7 @@ def cdf(
         own = own_weight[:, None]
         total = own.copy()
         for fold in folds:
-            with np.errstate(over="ignore"):
-                z = (y[rows] - fold.placement.shift[:, None]) / fold.placement.scale[:, None]
+            z = fold.placement.z(y[rows])
             running = np.concatenate([[0], np.cumsum(fold.weights)])
             below += running[np.searchsorted(fold.residuals, z, "left")]
             up_to += running[np.searchsorted(fold.residuals, z, "right")]
@@ -143,16 +146,26 @@ def _with_atoms(by_rank: np.ndarray, y: np.ndarray, own_share: np.ndarray, folds
     return with_atoms(by_rank, y, Forecast(centre, spread), own_share, Observed.join(observed), weights)
 
 
-def quantiles(placed: Sequence[PlacedDistribution], levels: np.ndarray, own_weights: np.ndarray) -> np.ndarray:
+def quantiles(
+    placed: Sequence[PlacedDistribution], levels: np.ndarray, own_weights: np.ndarray, guess: Guess | None
+) -> np.ndarray:
     """[q, levels] Upper bounds for the levels from 1/2 on, and lower bounds for those below."""
     found = np.empty((len(own_weights), len(levels)))
+    excess = np.zeros(len(found)) if guess is None else guess.excess_in(placed[0].placement.x[:, 0])
     upper_bounds = _upper_bounds if len(placed) == 1 else _pooled_upper_bounds
     for own in _bins(placed, own_weights):
         for side, wanted in ((1, levels >= 0.5), (-1, levels < 0.5)):
             shares = levels[wanted] if side > 0 else 1 - levels[wanted]
-            found[np.ix_(own.rows, wanted)] = side * upper_bounds(own, side, shares)
+            found[np.ix_(own.rows, wanted)] = side * upper_bounds(own, side, shares + excess[own.rows[0]])
     order = np.argsort(levels)
-    return np.maximum.accumulate(found[:, order], axis=1)[:, np.argsort(order)]
+    found = np.maximum.accumulate(found[:, order], axis=1)
+    if guess is not None:
+        support = guess.support
+        possible = np.where(levels[order] >= 0.5, support.inward(found, 1), support.inward(found, -1))
+        found = np.where(np.isinf(found), found, possible.clip(support.low, support.high))
+        # Rounding can lift a lower bound past an upper one. Lowering it again is safe.
+        found = np.minimum.accumulate(found[:, ::-1], axis=1)[:, ::-1]
+    return found[:, np.argsort(order)]
 
 
 def _upper_bounds(own: _Bin, side: int, shares: np.ndarray) -> np.ndarray:

@@ -13,20 +13,22 @@ from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.learned import predict_quietly as learned_sets
 from cops_jax._host.api.predict import p_values, predict_quietly
 from cops_jax._host.devices import host_device, host_float64
+from cops_jax._host.possible_values import Guess
 from cops_jax.sklearn._answering.distribution import Distribution, PlacedDistribution
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._learning.predictor import Predictor
 from cops_jax.sklearn._ranking.augmented_route import AugmentedRoute, Expected
-from cops_jax.sklearn._ranking.learned_route import LearnedRoute, curves_for
+from cops_jax.sklearn._ranking.learned_route import ForecastRows, LearnedRoute
 from cops_jax.sklearn._ranking.model_route import ModelRoute, Placement
 from cops_jax.sklearn._ranking.paper_route import PaperRoute
+from cops_jax.sklearn._ranking.warps import Warp
 from cops_jax.sklearn._reading.rows import TableLike
 
 
 class PlacedQueries(NamedTuple):
     """Queries as a split's band sees them."""
 
-    placement: Placement
+    placement: Placement | Warp
     curves: learned.Curves | None = None  # for a learned density. The placement's x is then each row's bin.
     expected: Expected | None = None  # for the augmented score, likewise
 
@@ -46,6 +48,8 @@ class FittedSplit:
     learned_route: LearnedRoute | None = None  # If there is one, it gives the sets, in the same bins.
     group_bands: list[Any] | None = None  # one for each of the groups that overlap, of the kind that gives the sets
     augmented_route: AugmentedRoute | None = None  # If there is one, it gives the sets in place of either band.
+    guess: Guess | None = None  # of the values that y can take
+    joins_pieces: bool = False  # whether gaps that save little are closed
 
     @property
     def ranking_band(self) -> Any:
@@ -63,19 +67,14 @@ class FittedSplit:
     def ask(self, X: TableLike, groups: np.ndarray) -> PlacedQueries:
         if self.learned_route is None and self.augmented_route is None:
             return PlacedQueries(self.place(X, groups))
-        rows = self.predictor.read(X)
-        forecast = self.predictor.forecast(rows)
-        forecaster: Any = self.predictor.forecaster
-        bins = self._bins_of(rows.numbers, forecast, groups)
+        rows = self._forecast_rows(X, groups)
         route = self.learned_route
-        curves = None if route is None else curves_for(route.stack, forecaster, rows.numbers, forecast)
-        if self.augmented_route is not None:
-            scale = self.augmented_route.scale
-            expected = scale.expected(forecaster, rows.numbers, forecast, bins, curves)
-            placement = Placement(bins[:, None], forecast.centre, scale.size * forecast.spread)
-            return PlacedQueries(placement, expected=expected)
-        placement = Placement(bins[:, None], np.full(len(bins), forecaster.middle), np.full(len(bins), forecaster.unit))
-        return PlacedQueries(placement, curves)
+        if self.augmented_route is None:
+            assert route is not None
+            return PlacedQueries(*rows.for_band(rows.curves(route.stack), route.intervals))
+        scale = self.augmented_route.scale
+        expected = scale.expected(rows, None if route is None else rows.curves(route.stack))
+        return PlacedQueries(rows.residuals(scale.size), expected=expected)
 
     def place(self, X: TableLike, groups: np.ndarray) -> Placement:
         rows = self.predictor.read(X)
@@ -83,7 +82,7 @@ class FittedSplit:
             return self.route(rows.numbers)
         return self.route(self.predictor.forecast(rows), groups)
 
-    def bins(self, placement: Placement) -> np.ndarray:
+    def bins(self, placement: Placement | Warp) -> np.ndarray:
         with host_float64():
             return np.array(self.band.partition.assign(placement.x))
 
@@ -110,9 +109,8 @@ class FittedSplit:
     def p_values(
         self, asked: PlacedQueries, y: np.ndarray, key: Array | None = None, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        x, shift, scale = asked.placement
-        with np.errstate(over="ignore"):
-            z = np.nan_to_num((y - shift) / scale)
+        x = asked.placement.x
+        z = np.nan_to_num(asked.placement.z(y))
         with host_float64():
             key = None if key is None else jax.device_put(key, host_device())
             if self.augmented_route is not None:
@@ -124,18 +122,26 @@ class FittedSplit:
             return np.asarray(learned.p_values(self.ranking_band, asked.curves, z, x, key, weights=weights))
 
     def placed_distribution(self, X: TableLike, groups: np.ndarray) -> PlacedDistribution:
-        """The ranked residuals; and each row's bin, with the shift and scale that turn a residual into its y."""
+        """The ranked residuals; and each row's bin, with the way from a residual to its y."""
         if self.distribution is None:
             placement = self.place(X, groups)
             sample = self.band._sample
             whole = Distribution.of(
                 np.asarray(sample.y), np.asarray(sample.ranked_in), None, len(self.band.counts), None
             )
-            return PlacedDistribution(whole, placement._replace(x=self.bins(placement)))
+            return PlacedDistribution(whole, placement._replace(x=self.bins(placement)[:, None]))
+        rows = self._forecast_rows(X, groups)
+        if self.learned_route is None or not self.distribution.is_of_density:
+            return PlacedDistribution(self.distribution, rows.residuals())
+        return PlacedDistribution(self.distribution, rows.for_centiles(rows.curves(self.learned_route.stack)))
+
+    def bins_of(self, asked: PlacedQueries) -> np.ndarray:
+        is_placed_by_bin = asked.curves is not None or asked.expected is not None
+        return asked.placement.x[:, 0] if is_placed_by_bin else self.bins(asked.placement)
+
+    def _forecast_rows(self, X: TableLike, groups: np.ndarray) -> ForecastRows:
         rows = self.predictor.read(X)
         forecast = self.predictor.forecast(rows)
-        bins = self._bins_of(rows.numbers, forecast, groups)
-        return PlacedDistribution(self.distribution, Placement(bins, *forecast))
-
-    def _bins_of(self, numbers: np.ndarray, forecast: Forecast, groups: np.ndarray) -> np.ndarray:
-        return self.bins(self.route(numbers) if isinstance(self.route, PaperRoute) else self.route(forecast, groups))
+        placement = self.route(rows.numbers) if isinstance(self.route, PaperRoute) else self.route(forecast, groups)
+        forecaster: Any = self.predictor.forecaster
+        return ForecastRows(forecaster, rows.numbers, forecast, self.bins(placement))

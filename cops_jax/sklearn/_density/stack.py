@@ -66,39 +66,28 @@ class Stack:
     @classmethod
     def learn(
         cls, context: Context, learner: LearnerParts, advance: Callable[[], object], insist: bool
-    ) -> tuple["Stack", Mixture] | None:
-        """The density, and each row's as if it had not been seen; or None if normal residuals do as well.
+    ) -> tuple["Stack", Mixture, bool]:
+        """The density; each row's as if it had not been seen; and whether normal residuals do as well.
 
-        The context is that of the learner's first rows.
+        If they do, the density has only its first source. The context is that of the learner's first rows.
         """
         y = learner.examples.y[: len(context.x)]
-        if len(y) < _FEWEST_ROWS and not insist:
-            return None
-        folds = learner.folds[: len(y)]
-        found = [
-            _TrainedSource(*ForestWeights.cross_fit(context, y, folds, near, learner.seed + 10 * place))
-            for place, near in enumerate(_NEIGHBOURHOODS)
-        ]
-        advance()
         needed = -np.inf if insist else _normal_log_density(context, y) + _LEAST_GAIN
-        at_hand = list(_of_first_round(learner, context)) if learner.has_first_round else []
-        if (at_hand or len(y) < _LARGE) and np.log(_densities(found + at_hand, y)).mean(axis=0).max() < needed:
-            return None
-        if learner.can_train and len(y) >= _FEWEST_ROWS_FOR_NETWORKS:
-            learner.start_first_round()
-            found += [*_of_second_round(learner, context, y), *_of_first_round(learner, context)]
-        advance()
+        found = [_by_forest(learner, context, 0)]
+        is_plain = len(y) < _FEWEST_ROWS and not insist
+        if not is_plain:
+            found += _further_sources(learner, context, found[0], needed, advance)
         densities = _densities(found, y)
         shares = likeliest_shares(densities)
-        if np.log(densities @ shares).mean() < needed:
-            return None
+        is_plain = is_plain or np.log(densities @ shares).mean() < needed
+        shares = np.ones(1) if is_plain else shares
         kept = kept_sources(shares)
         seen = np.column_stack([context.x, context.centre])
         box = np.stack([seen.min(axis=0), seen.max(axis=0)])
         stack = cls(
             [found[j].source for j in kept], shares[kept], box, context.size, context.resolution, is_portable=True
         )
-        return stack, mixed([found[j].held_out for j in kept], stack.shares[None])
+        return stack, mixed([found[j].held_out for j in kept], stack.shares[None]), bool(is_plain)
 
     def __call__(self, x: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> Mixture:
         """Each row's density.
@@ -115,6 +104,31 @@ def context_of(x: np.ndarray, centre: np.ndarray, spread: np.ndarray, y: np.ndar
     """The context of the training rows, whose y gives the size of a residual and the resolution."""
     size = max(float(np.mean(np.abs(y - centre) / spread)), 1e-9)
     return Context(x, centre, spread, size, resolution_of(y))
+
+
+def _further_sources(
+    learner: LearnerParts, context: Context, first: _TrainedSource, needed: float, advance: Callable[[], object]
+) -> list[_TrainedSource]:
+    """Forest weights and networks; or none, if the sources that cost little do not reach the `needed` log density."""
+    y = learner.examples.y[: len(context.x)]
+    forests = [_by_forest(learner, context, place) for place in range(1, len(_NEIGHBOURHOODS))]
+    advance()
+    at_hand = list(_of_first_round(learner, context)) if learner.has_first_round else []
+    if (at_hand or len(y) < _LARGE) and np.log(_densities([first, *forests, *at_hand], y)).mean(axis=0).max() < needed:
+        return []
+    if not (learner.can_train and len(y) >= _FEWEST_ROWS_FOR_NETWORKS):
+        return forests
+    learner.start_first_round()
+    networks = [*_of_second_round(learner, context, y), *_of_first_round(learner, context)]
+    advance()
+    return networks if learner.is_curve else forests + networks  # A forest's weights jump along a curve.
+
+
+def _by_forest(learner: LearnerParts, context: Context, place: int) -> _TrainedSource:
+    rows = slice(len(context.x))
+    near = _NEIGHBOURHOODS[place]
+    seed = learner.seed + 10 * place
+    return _TrainedSource(*ForestWeights.cross_fit(context, learner.examples.y[rows], learner.folds[rows], near, seed))
 
 
 def _of_first_round(learner: LearnerParts, context: Context) -> Iterator[_TrainedSource]:

@@ -18,6 +18,7 @@ from cops_jax.sklearn._learning.point_models import FittedModel
 from cops_jax.sklearn._learning.standard_scores import beyond_box
 
 _LITTLE_ERROR = 0.1  # in standard deviations of y
+_PRICE_OF_SMOOTHNESS = 1.03  # as a ratio of errors, beyond what chance gives
 _THIN = 1e-4  # the variance along a direction, over the largest, at which columns are nearly collinear
 _LEAST_GAIN = 0.005  # If forests and lines find nothing to add to a user's model, the learner is not tried.
 
@@ -77,6 +78,9 @@ class Centre:
             found += _of_whitened_columns(learner, _Departures.of(found, prediction, examples).is_nearly_noiseless())
             departures = _Departures.of(found, prediction, examples)
         weights = departures.best_weights()
+        if learner.is_curve and learner.can_train:
+            is_smooth = np.array([not isinstance(own.member.models[0], Forest) for own in found])
+            weights = departures.smoothed(weights, is_smooth, without_prediction=is_built_in)
         kept = np.flatnonzero(weights)
         seen = np.column_stack([x, prediction])
         box = np.stack([seen.min(axis=0), seen.max(axis=0)])
@@ -169,17 +173,31 @@ class _Departures(NamedTuple):
         sample_weight = np.ones(len(prediction)) if examples.sample_weight is None else examples.sample_weight
         return cls(departures, examples.y - prediction, sample_weight)
 
-    def best_weights(self) -> np.ndarray:
-        """Non-negative least squares, reweighted so that large errors count by their size and not its square."""
+    def best_weights(self, *, add_up: bool = False) -> np.ndarray:
+        """Non-negative least squares, reweighted so that large errors count by their size and not its square.
+
+        If they must `add_up` to 1, the prediction itself has no share.
+        """
+        pull = 1e3 * len(self.residuals) ** 0.5 * add_up
         root_weights = np.sqrt(self.sample_weight)
         for _ in range(4):
-            weights = nnls(self.departures * root_weights[:, None], self.residuals * root_weights, maxiter=1000)[0]
-            weights /= max(weights.sum(), 1)
+            design = np.pad(self.departures * root_weights[:, None], [(0, 1), (0, 0)], constant_values=pull)
+            weights = nnls(design, np.append(self.residuals * root_weights, pull), maxiter=1000)[0]
+            weights /= max(weights.sum(), 1 - add_up)
             errors = self.residuals - self.departures @ weights
             root_weights = (
                 np.sqrt(self.sample_weight) * np.maximum(np.abs(errors) / (self._size(errors) or 1), 1) ** -0.5
             )
         return weights
+
+    def smoothed(self, weights: np.ndarray, is_smooth: np.ndarray, *, without_prediction: bool) -> np.ndarray:
+        """Weights for the smooth members alone, unless these others are clearly better, as they are at a step."""
+        smooth = np.zeros(len(weights))
+        smooth[is_smooth] = self._replace(departures=self.departures[:, is_smooth]).best_weights(
+            add_up=without_prediction
+        )
+        price = _PRICE_OF_SMOOTHNESS + len(self.residuals) ** -0.5
+        return smooth if 1 - self.gain(smooth) <= price * (1 - self.gain(weights)) else weights
 
     def gain(self, weights: np.ndarray) -> float:
         """The share of the mean absolute error that these weights remove."""

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cops_jax._core.bands import Scale
+from cops_jax._host.api.trends import learn_scale
 from cops_jax.sklearn._learning.centre import Blend, Centre
 from cops_jax.sklearn._learning.forests_and_lines import (
     Examples,
@@ -59,6 +61,16 @@ class Spread:
         return smooth ** (1 - _FOREST_SHARE) * (by_forest + _SMALLEST) ** _FOREST_SHARE
 
 
+@dataclasses.dataclass(frozen=True)
+class SmoothSpread:
+    """The spread along a curve: the exponential of a broken line in x."""
+
+    scale: Scale
+
+    def __call__(self, x: np.ndarray, blend: Blend) -> np.ndarray:
+        return self.scale(x)
+
+
 def _terms(blend: Blend, by_forest: np.ndarray, knots: Knots, size: float) -> np.ndarray:
     """What the regression sees."""
     rank = np.interp(blend.centre, *knots)
@@ -88,7 +100,7 @@ class Forecaster:
     middle: float  # of y
     unit: float
     centre: Centre | None = None
-    spread: Spread | None = None
+    spread: Spread | SmoothSpread | None = None
 
     @classmethod
     def plain(cls, examples: Examples) -> "Forecaster":
@@ -114,7 +126,12 @@ class Forecaster:
         blend = Blend(given, np.zeros(len(y)))
         if adjust:
             centre, blend = Centre.learn(learner, given, is_built_in)
-        spread, held_out = Spread.learn(x, blend, y, learner.folds, learner.seed + 100)
+        spread: Spread | SmoothSpread
+        if learner.is_curve:
+            spread = SmoothSpread(learn_scale(x, y - blend.centre))
+            held_out = spread(x, blend)  # It has so few terms that its own rows hardly flatter it.
+        else:
+            spread, held_out = Spread.learn(x, blend, y, learner.folds, learner.seed + 100)
         forecast = Forecast(prediction + self.unit * (blend.centre - given), held_out)
         return dataclasses.replace(self, centre=centre, spread=spread), forecast
 

@@ -15,6 +15,7 @@ from cops_jax.sklearn._learning.process import TrainedProcess, train_process
 
 SMOOTHING = 0.6  # With components this many steps wide, neighbouring values of a rounded y melt into one.
 
+_MOST_GROUPS = 6
 _FEWEST_ROWS = 30
 _FEWEST_ROWS_FOR_MEANS = 200  # With fewer, networks add nothing to the process's mean.
 
@@ -50,6 +51,14 @@ class LearnerParts:
         """Whether there are enough rows and folds, and a column that varies."""
         is_enough = len(self.folds) >= _FEWEST_ROWS and self.folds.max() == FOLDS - 1
         return bool(is_enough and np.ptp(self.examples.x, axis=0).any())
+
+    @functools.cached_property
+    def is_curve(self) -> bool:
+        """Whether x is one number and perhaps a group. People draw such a band, and expect it to be smooth."""
+        x = self.examples.x
+        if x.shape[1] > 1 + _MOST_GROUPS:
+            return False
+        return sum(len(np.unique(column)) > _MOST_GROUPS for column in x.T) == 1
 
     @property
     def has_networks_for_means(self) -> bool:

@@ -7,7 +7,7 @@ leave-one-out residual, and middle +- half is the interval in which the training
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +17,15 @@ from cops_jax._core.learner import Hyperparameters
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import required_rank
 from cops_jax.learned import Curves
-from cops_jax.sklearn._learning.forecaster import Forecast, Forecaster
 from cops_jax.sklearn._learning.inputs import Inputs
+from cops_jax.sklearn._learning.learner import LearnerParts
 from cops_jax.sklearn._learning.process import ROWS_AT_ONCE, TrainedProcess, covariance, flat, variances
-from cops_jax.sklearn._learning.standard_scores import unit_of
+from cops_jax.sklearn._ranking.learned_route import ForecastRows, thresholds_within
 from cops_jax.sklearn._ranking.model_trials import Performance
+from cops_jax.sklearn._ranking.warps import IntervalRule
 
 _LEAST_GAIN = 0.01
 _SMALLEST_SIZE = 1e-6  # in standard scores. Smaller residuals may be no more than rounding.
-_SPLITS = np.linspace(0, 1, 33)[1:-1]  # of alpha between the two tails
 _TIED = 1e-5  # Scores tie within so much, and so much of themselves. Rounding moves them by far less.
 
 
@@ -43,35 +43,19 @@ class Expected(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ResidualScale:
-    """z = (y - centre) / (size * spread), and the chance of a miss that the intervals for it are made for."""
+    """z = (y - centre) / (size * spread), and the rule for the interval in which it is expected."""
 
     size: float
-    alpha: float
+    intervals: IntervalRule
 
-    def z(self, y: np.ndarray, forecast: Forecast) -> np.ndarray:
-        return (y - forecast.centre) / (self.size * forecast.spread)
-
-    def expected(
-        self, forecaster: Forecaster, numbers: np.ndarray, forecast: Forecast, bins: np.ndarray, curves: Curves | None
-    ) -> Expected:
+    def expected(self, rows: ForecastRows, curves: Curves | None) -> Expected:
         """The shortest interval of each row's density; or with none, an interval around the centre."""
-        x = forecaster.features(numbers)
+        x = rows.forecaster.features(rows.numbers)
         if curves is None:
-            return Expected(x, bins, np.zeros(len(x)), np.ones(len(x)))
-        lower, upper = _shortest_intervals(curves, self.alpha)
-        scale = self.size / forecaster.unit * forecast.spread
-        middle = ((lower + upper) / 2 - forecaster.standardised(forecast.centre)) / scale
-        return Expected(x, bins, middle, np.maximum((upper - lower) / 2 / scale, _TIED))
-
-
-def _shortest_intervals(curves: Curves, alpha: float) -> np.ndarray:
-    """[2, q] The ends of the shortest interval that holds 1 - alpha of each curve's area."""
-    nodes = np.asarray(curves.nodes)
-    values = np.asarray(curves.values)
-    areas = np.pad(np.cumsum(np.diff(nodes) * (values[:, 1:] + values[:, :-1]), axis=1), [(0, 0), (1, 0)])
-    levels = np.stack([alpha * _SPLITS, alpha * _SPLITS + 1 - alpha])
-    ends = np.array([np.interp(levels * own[-1], own, where) for own, where in zip(areas, nodes, strict=True)])
-    return ends[np.arange(len(ends)), :, (ends[:, 1] - ends[:, 0]).argmin(axis=1)].T
+            return Expected(x, rows.bins, np.zeros(len(x)), np.ones(len(x)))
+        placement = rows.residuals(self.size)
+        lower, upper = self.intervals.shortest(rows.tails(curves, placement), placement)
+        return Expected(x, rows.bins, (lower + upper) / 2, np.maximum((upper - lower) / 2, _TIED))
 
 
 class _Posterior(NamedTuple):
@@ -110,13 +94,6 @@ class AugmentedRoute:
     bins: np.ndarray  # [m]: -1 for a row that only teaches
     middle: np.ndarray
     half: np.ndarray
-
-    @classmethod
-    def of(cls, trained: TrainedProcess, scale: ResidualScale, ranked: Expected, z: np.ndarray) -> "AugmentedRoute":
-        inputs = trained.mean.inputs
-        process = trained.mean.process
-        encoded = flat(inputs(ranked.x))
-        return cls(inputs, process.hyperparameters, scale, process.inputs[0], encoded, z, *ranked[1:])
 
     def sets(self, asked: Expected, alpha: np.ndarray, slots: int) -> Sets:
         """Each query's interval of z. It ends where fewer rows than needed are left to vote for it."""
@@ -187,27 +164,36 @@ class Teacher(NamedTuple):
     factor: float  # by which it shrinks the residuals
 
     @classmethod
-    def choose(
-        cls, processes: Sequence[TrainedProcess], folds: np.ndarray, y: np.ndarray, forecast: Forecast, alpha: float
-    ) -> "Teacher | None":
+    def choose(cls, learner: LearnerParts, rows: ForecastRows, y: np.ndarray, rule: IntervalRule) -> "Teacher | None":
         """Choose on the training rows. None means that they show no gain."""
-        scale = ResidualScale(float(np.mean(np.abs(y - forecast.centre) / forecast.spread)), alpha)
-        if not processes or scale.size <= _SMALLEST_SIZE * unit_of(y):
+        size = float(np.abs(rows.residuals().z(y)).mean())
+        if not learner.processes or size <= _SMALLEST_SIZE * rows.forecaster.unit:
             return None
-        factors = [_shrinkage(process, scale.z(y, forecast), folds) for process in processes]
+        factors = [_shrinkage(process, rows.residuals(size).z(y), learner.folds) for process in learner.processes]
         best = int(np.argmin(factors))
-        return cls(processes[best], scale, factors[best]) if factors[best] < 1 - _LEAST_GAIN else None
+        if factors[best] >= 1 - _LEAST_GAIN:
+            return None
+        return cls(learner.processes[best], ResidualScale(size, rule), factors[best])
 
-    def performance(self, expected: Expected, y: np.ndarray, forecast: Forecast) -> Performance:
+    def performance(self, rows: ForecastRows, y: np.ndarray, curves: Curves | None) -> Performance:
         """How the intervals of these training rows turn out, if they are ranked among themselves and then shrunk."""
-        scores = np.abs(self.scale.z(y, forecast) - expected.middle) / expected.half
-        thresholds = np.empty(len(y))
-        for number in np.unique(expected.bins):
-            own = expected.bins == number
-            ascending = np.append(np.sort(scores[own]), np.inf)
-            thresholds[own] = ascending[-1 - required_rank(self.scale.alpha, own.sum())]
-        lengths = 2 * thresholds * expected.half * self.scale.size * forecast.spread * self.factor
-        return Performance.of(lengths, np.ones(len(y)), scores <= thresholds, thresholds < np.inf, list(forecast))
+        rule = self.scale.intervals
+        _, bins, middle, half = self.scale.expected(rows, curves)
+        placement = rows.residuals(self.scale.size)
+        reach = half * thresholds_within(np.abs(placement.z(y) - middle) / half, bins, rule.alpha)
+        ends = placement.ends_in_y((middle - reach)[:, None], (middle + reach)[:, None])
+        untaught = Performance.of(*ends, y, (rule.low, rule.high), reach < np.inf, rows.forecast)
+        return untaught._replace(length=self.factor * untaught.length)
+
+    def route(self, rows: ForecastRows, y: np.ndarray, curves: Curves | None) -> AugmentedRoute:
+        """Let these rows teach. Those whose bin is not -1 are ranked too."""
+        x, *expected = self.scale.expected(rows, curves)
+        inputs = self.process.mean.inputs
+        process = self.process.mean.process
+        z = rows.residuals(self.scale.size).z(y)
+        return AugmentedRoute(
+            inputs, process.hyperparameters, self.scale, process.inputs[0], flat(inputs(x)), z, *expected
+        )
 
 
 def _shrinkage(trained: TrainedProcess, z: np.ndarray, folds: np.ndarray) -> float:

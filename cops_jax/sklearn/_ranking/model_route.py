@@ -27,6 +27,11 @@ class Placement(NamedTuple):
     def take(self, rows: np.ndarray) -> "Placement":
         return Placement(*(part[rows] for part in self))
 
+    def z(self, y: np.ndarray) -> np.ndarray:
+        """The responses of each row's y [q] or [q, k]."""
+        with np.errstate(over="ignore"):
+            return ((y.T - self.shift) / self.scale).T
+
     def in_y(self, z: np.ndarray, side: int) -> np.ndarray:
         """Responses [..., q, k] as values of y, rounded toward a side."""
         return unscaled(np, z, self.shift[:, None], self.scale[:, None], side)

@@ -13,6 +13,7 @@ from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.bins import label_bins
 from cops_jax._host.api.fit import fit
 from cops_jax._host.api.predict import predict_quietly
+from cops_jax._host.possible_values import has_real_modes
 from cops_jax._host.scales import rules_of_thumb
 from cops_jax.sklearn._learning.forecaster import Forecast
 from cops_jax.sklearn._ranking.model_route import RESPONSES, Binning, ModelRoute
@@ -28,6 +29,7 @@ _NARROW = (0.6, 1.2, 0.3)
 # Ranked rows are counted here by their misses: the alpha n of them that a set leaves out.
 _MISSES_FOR_TWO_BINS = {"centre": 5, "spread": 10}  # New rows' spreads run lower than held-out ones, and need room.
 _PRICE_OF_A_PIECE = 0.02  # as a share of the length
+_PRICE_OF_A_JUMP = 0.25  # likewise, for an extra bin along a curve
 _PRICE_OF_UNEVENNESS = 0.2  # likewise, for a fifth of the rows that misses twice as often as it should
 
 
@@ -37,16 +39,29 @@ class Performance(NamedTuple):
     length: float  # the mean, in y's units
     pieces: float = 1.0
     worst_fifth: float = 1.0  # the lowest coverage among fifths of the centre and of the spread
+    has_modes: bool = False  # whether sets often have two sizeable pieces
 
     @classmethod
     def of(
-        cls, lengths: AnyArray, pieces: AnyArray, covered: AnyArray, counted: np.ndarray, forecast: list[np.ndarray]
+        cls,
+        lower: AnyArray,
+        upper: AnyArray,
+        y: np.ndarray,
+        limits: tuple[float, float],
+        counted: np.ndarray,
+        forecast: Forecast,
     ) -> "Performance":
-        """Sum up rows' sets. A bin too small for alpha is unbounded in every trial, so its rows are not `counted`."""
+        """Sum up the part within some limits of rows' sets [n, slots].
+
+        A bin too small for alpha is unbounded in every trial, so its rows are not `counted`.
+        """
         if not counted.any():
             return cls(np.inf)
+        covered = ((lower <= y[:, None]) & (y[:, None] <= upper)).any(axis=1)
+        lengths = np.minimum(upper[counted], limits[1]) - np.maximum(lower[counted], limits[0])
         worst = min(_worst_fifth(covered, values) for values in forecast)
-        return cls(float(lengths[counted].mean()), float(pieces[counted].mean()), worst)
+        pieces = float((lengths >= 0).sum(axis=1).mean())
+        return cls(float(lengths.clip(0).sum(axis=1).mean()), pieces, worst, has_real_modes(lengths))
 
     def cost(self, rows: int, alpha: float) -> float:
         """The length, raised for many pieces and for coverage that is more uneven than chance would make it."""
@@ -78,6 +93,8 @@ class Residuals:
     y: np.ndarray
     split: Split
     alpha: float
+    limits: tuple[float, float]  # of y. Only the part of a set within them counts.
+    is_curve: bool  # Sets jump where bins meet, so a band along one column gets fewer.
 
     def choose(self, bins: int | None) -> tuple[Trial, list[Trial]]:
         """The best trial on the training rows, and all that were made."""
@@ -94,7 +111,7 @@ class Residuals:
         ranked = self.split.ranked
         if trim:
             ranked = without_surplus(ranked, placement.x[ranked, 0].astype(int), self.alpha)
-        z = (self.y - placement.shift) / placement.scale
+        z = placement.z(self.y)
         used = as_mask(np.concatenate(self.split), len(z))
         return _fit(placement.x, z, trial.h, used, as_mask(ranked, len(z)), weights), ranked
 
@@ -102,6 +119,8 @@ class Residuals:
         """The bins to try. Their number grows with the ranked rows, and where that gives one, two are tried as well."""
         binning = Binning(self.groups, self.split, self.alpha, bins)
         usual = binning.usual_bins()
+        if self.is_curve and not bins:
+            usual = max(usual // 2, 1)
         counts = [("spread", usual), ("centre", usual)][: min(usual, 2)]  # With one bin, the two are the same.
         if not bins and usual == 1:
             counts += [(by, 2) for by, needed in _MISSES_FOR_TWO_BINS.items() if binning.misses() >= needed]
@@ -112,7 +131,7 @@ class Residuals:
         rows = self.split.training
         placement = route(self.forecast, self.groups)
         labels = placement.x[rows, 0].astype(int)
-        every_z = (self.y - placement.shift) / placement.scale
+        every_z = placement.z(self.y)
         z = every_z[rows]
         rules, resolution = rules_of_thumb(z, labels, route.n_bins)
         h = np.maximum(multiple * rules, resolution)  # No narrower than the step that z was rounded to.
@@ -120,11 +139,10 @@ class Residuals:
         if not counted.any():
             return Trial(route, multiple, h, Performance(np.inf))
         lower, upper = _sets_of_bins(placement.x, every_z, h, as_mask(rows, len(self.y)), self.alpha, bins_at_once)
-        covered = ((lower[labels] <= z[:, None]) & (z[:, None] <= upper[labels])).any(axis=1)
-        lengths = np.maximum(upper - lower, 0).sum(axis=1)[labels] * placement.scale[rows]
-        pieces = (lower <= upper).sum(axis=1)[labels]
-        forecast = [values[rows] for values in self.forecast]
-        return Trial(route, multiple, h, Performance.of(lengths, pieces, covered, counted, forecast))
+        slots = max((lower <= upper).sum(axis=1).max(), 1)
+        ends = placement.take(rows).ends_in_y(lower[labels, :slots], upper[labels, :slots])
+        performance = Performance.of(*ends, self.y[rows], self.limits, counted, self.forecast.take(rows))
+        return Trial(route, multiple, h, performance)
 
     def _cost(self, trial: Trial, fewest_bins: int) -> float:
         """A trial's cost, raised for its departures from the usual choice. Lengths on n rows are noisy by 1 / sqrt(n).
@@ -135,7 +153,8 @@ class Residuals:
         rows = len(self.split.training)
         route = trial.route
         departures = _DEPARTURES[route.response] + (trial.multiple in _NARROW) + (route.n_bins > fewest_bins)
-        return trial.performance.cost(rows, self.alpha) * (1 + rows**-0.5) ** departures
+        jumps = 1 + _PRICE_OF_A_JUMP * (self.is_curve and route.n_bins > fewest_bins)
+        return trial.performance.cost(rows, self.alpha) * jumps * (1 + rows**-0.5) ** departures
 
 
 def _fit(

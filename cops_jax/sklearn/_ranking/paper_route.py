@@ -17,6 +17,8 @@ from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 MOST_COVARIATES = 3
 _FEWEST_CONDITIONAL_ROWS = 200  # With fewer, that score is often unbounded.
 _MOST_QUADRATIC_ROWS = 30_000
+_MISSES_IN_A_BOX = 4  # at least, among its ranked rows
+_MISSES_ALONG_A_CURVE = 12  # With fewer, a band over one column jumps where boxes meet.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +71,8 @@ def tune_on_split(
     rows = min(map(len, split))
     counts = [bins] if bins else default_bins(rows, dimensions, score)
     if not bins and score != "local":
-        counts = [min(counts[0], max(int((alpha * rows / 4) ** (1 / dimensions)), 1))]
+        misses = _MISSES_ALONG_A_CURVE if dimensions == 1 and density == "auto" else _MISSES_IN_A_BOX
+        counts = [min(counts[0], max(int((alpha * rows / misses) ** (1 / dimensions)), 1))]
     refine = score != "local" and dimensions > 1
     options: dict[str, Any] = {"score": score, "mask": used, "weights": weights}
     tuned = tune(jax.random.key(seed), x, y, alpha, counts, refine=refine, ranked=ranked | ~used, **options)

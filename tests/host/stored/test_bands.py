@@ -91,8 +91,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     ):
         with pytest.raises(ValueError, match="not a cops_jax band"):
             cops.load(foreign)
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
-        cops.load(rewritten(path, {"version": 4}))
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
+        cops.load(rewritten(path, {"version": 5}))
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -57,7 +57,7 @@ def test_by_default_the_sets_take_the_shape_of_the_law(name):
     with awkward_jax():
         model = COPSRegressor(LinearRegression()).fit(x[500:], y[500:])
         sets = model.predict_set(x[:500])
-    assert (model.density_, model.candidates_[-1]["response"]) == ("learned", "learned")
+    assert model.density_ == "learned"
     assert sets.length.mean() < 1.2 * oracle(truth, x[:500]).length.mean()
     assert np.quantile(conditional_coverage(truth, sets, x[:500]), 0.05) > 0.8
     again = pickle.loads(stored := pickle.dumps(model))
@@ -101,8 +101,8 @@ class TestWithSmallLearners:
         asked = y + rng.normal(size=ROWS)
         np.testing.assert_array_equal(sets.contains(asked), model.p_values(x, asked) >= np.array([[0.1], [0.3]]))
         assert np.bincount(model.assign_bins(x[model.ranked_])).tolist() == model.band_.counts.tolist()
-        kernel = COPSRegressor(LinearRegression(), density="kernel", bounds=model.bounds).fit(x, y)
-        np.testing.assert_array_equal(model.predict_quantiles(x, [0.2, 0.9]), kernel.predict_quantiles(x, [0.2, 0.9]))
+        quantiles = model.predict_quantiles(x, [0.6, 0.9])
+        np.testing.assert_allclose(model.predict_cdf(x, quantiles), np.tile([0.6, 0.9], (ROWS, 1)), atol=0.05)
 
     def test_beyond_the_training_rows_the_sets_follow_the_model(self, rng):
         x, y = regimes(rng)

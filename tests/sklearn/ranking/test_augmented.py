@@ -29,7 +29,7 @@ def rows(rng, n, *, tied=False):
 def route_of(training, ranked, z):
     inputs = Inputs.of(training.x, np.arange(2))
     encoded = flat(inputs(training.x)), flat(inputs(ranked.x))
-    return AugmentedRoute(inputs, KERNEL, ResidualScale(1.0, 0.1), *encoded, z, *ranked[1:])
+    return AugmentedRoute(inputs, KERNEL, ResidualScale(1.0, None), *encoded, z, *ranked[1:])
 
 
 def literal_p_value(route, asked, z):

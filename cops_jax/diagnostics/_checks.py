@@ -1,11 +1,7 @@
-"""Checks of prediction sets on held-out rows. They know that a set can have several pieces.
-
-All take sets or regions for one alpha. `coverage` and `summary` also work under `jit` and `vmap`, where they give JAX
-arrays, and a y that is not finite makes the coverage NaN. The others run in NumPy.
-"""
+"""Coverage and size, from sets and the truth."""
 
 import dataclasses
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +12,8 @@ from cops_jax._base import inputs, namespace_of
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.regions import Regions
+from cops_jax._host.columns import TableColumn, even_edges, is_declared_in_order, read_columns
 from cops_jax.pickles import register_record
-
-__all__ = [
-    "Coverage",
-    "RegionSummary",
-    "Summary",
-    "Uniformity",
-    "coverage",
-    "coverage_by",
-    "coverage_by_size",
-    "summary",
-    "uniformity",
-    "worst_slab_coverage",
-]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +102,7 @@ def _held(sets: Sets | Regions, y: ArrayLike) -> tuple[AnyArray, AnyArray]:
     return sets.contains(y if isinstance(sets, Regions) else values), values  # Regions read a frame by its names.
 
 
-def _covered(sets: Sets | Regions, y: ArrayLike) -> np.ndarray:
+def covered_rows(sets: Sets | Regions, y: ArrayLike) -> np.ndarray:
     """[q] in NumPy."""
     covered, _ = _held(sets, y)
     if inputs.is_traced(covered):
@@ -149,7 +133,7 @@ def _median(values: AnyArray) -> AnyArray:
     return _mean(ordered[(len(ordered) - 1) // 2 : len(ordered) // 2 + 1])
 
 
-def _sizes(sets: Sets | Regions) -> AnyArray:
+def sizes_of(sets: Sets | Regions) -> AnyArray:
     """Each set's length, or the d-th root of each region's volume, estimated with a fixed key."""
     if isinstance(sets, Sets):
         return _floats(sets.length)
@@ -157,7 +141,7 @@ def _sizes(sets: Sets | Regions) -> AnyArray:
     return namespace_of(log_volume).exp(log_volume / sets.bounds.shape[-1])
 
 
-def _tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confidence: float) -> Coverage:
+def tabulate(covered: np.ndarray, groups: np.ndarray, member: np.ndarray, confidence: float) -> Coverage:
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie strictly between 0 and 1; got {confidence}.")
     rows = np.bincount(member)
@@ -180,34 +164,43 @@ def coverage(sets: Sets | Regions, y: ArrayLike) -> float:
 def coverage_by(
     sets: Sets | Regions, y: ArrayLike, groups: ArrayLike | None = None, *, confidence: float = 0.95
 ) -> Coverage:
-    """Coverage for each label in `groups`, such as `band.partition.assign(x)`; by default, overall."""
-    covered = _covered(sets, y)
-    labels = np.full(len(covered), "all") if groups is None else np.asarray(groups)
-    if labels.shape != covered.shape:
-        raise ValueError(f"groups has shape {labels.shape}. Give one label for each of the {len(covered)} sets.")
+    """Coverage for each label in `groups`, such as `band.partition.assign(x)`; by default, overall.
+
+    With several columns, each combination is a group. Ordered categories keep their order.
+    """
+    covered = covered_rows(sets, y)
+    groups = np.full(len(covered), "all") if groups is None else groups
+    shape = np.shape(groups)
+    if shape[:1] != covered.shape or len(shape) > 2 or 0 in shape:
+        raise ValueError(f"groups has shape {shape}. Give one label for each of the {len(covered)} sets.")
+    names, members = zip(*map(_labelled, inputs.split_columns(groups) if len(shape) > 1 else [groups]), strict=True)
+    if len(names) == 1:
+        return tabulate(covered, names[0], members[0], confidence)
+    found, member = np.unique(np.column_stack(members), axis=0, return_inverse=True)
+    joined = [", ".join(str(own[place]) for own, place in zip(names, places, strict=True)) for places in found]
+    return tabulate(covered, np.array(joined), member.ravel(), confidence)
+
+
+def _labelled(column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels in their order, and each row's place among them."""
+    labels = np.asarray(column)
     if labels.dtype == object:
         labels = np.array([inputs.MISSING_LABEL if inputs.is_missing(label) else str(label) for label in labels])
-    names, member = np.unique(labels, return_inverse=True)
-    return _tabulate(covered, names, member, confidence)
+    names, first, member = np.unique(labels, return_index=True, return_inverse=True)
+    if not is_declared_in_order(column):
+        return names, member
+    order = np.argsort(TableColumn.read(None, column).values[first])
+    return names[order], np.argsort(order)[member]
 
 
 def coverage_by_size(sets: Sets | Regions, y: ArrayLike, bins: int = 5, *, confidence: float = 0.95) -> Coverage:
     """Coverage among sets of like length, or regions of like volume, in up to `bins` groups of about equal count."""
-    covered = _covered(sets, y)
-    length = _sizes(sets)
-    edges = _even_edges(np.sort(length), inputs.as_count("bins", bins))
+    covered = covered_rows(sets, y)
+    length = sizes_of(sets)
+    edges = even_edges(np.sort(length), inputs.as_count("bins", bins))
     _, member = np.unique(np.searchsorted(edges, length, side="right"), return_inverse=True)
     names = [f"{length[member == g].min():.4g} to {length[member == g].max():.4g}" for g in range(member.max() + 1)]
-    return _tabulate(covered, np.array(names), member, confidence)
-
-
-def _even_edges(ordered: np.ndarray, bins: int) -> np.ndarray:
-    """Left ends of groups of about equal count. A cut within a run of ties moves to an end of the run."""
-    target = np.arange(1, bins) * len(ordered) // bins
-    before = np.searchsorted(ordered, ordered[target])
-    after = np.searchsorted(ordered, ordered[target], "right")
-    later = (after < len(ordered)) & ((before == 0) | (after - target < target - before))
-    return np.sort(ordered[np.where(later, after, before)])
+    return tabulate(covered, np.array(names), member, confidence)
 
 
 @overload
@@ -219,7 +212,7 @@ def summary(sets: Sets | Regions, y: ArrayLike) -> Summary | RegionSummary:
     share = coverage(sets, y)
     if isinstance(sets, Regions):
         return _region_summary(sets, share)
-    length = _sizes(sets)
+    length = sizes_of(sets)
     pieces = sets.count
     hull = _floats(sets.hull)
     means = (hull[..., 1] - hull[..., 0]).clip(0), pieces, length == np.inf, pieces == 0, sets.merged
@@ -227,7 +220,7 @@ def summary(sets: Sets | Regions, y: ArrayLike) -> Summary | RegionSummary:
 
 
 def _region_summary(regions: Regions, share: float) -> RegionSummary:
-    size = _sizes(regions)
+    size = sizes_of(regions)
     box = _floats(regions.box)
     sides = (box[..., 1] - box[..., 0]).clip(0)
     means = (sides ** (1 / sides.shape[1])).prod(axis=1), size == np.inf, size == 0
@@ -241,9 +234,10 @@ def worst_slab_coverage(
 
     The slab is found on a random half of the rows, among the axes and random directions, and is
     measured on the other half. Measured on the same rows it would look bad by chance alone.
+    x may be any table, with labels, dates and gaps.
     """
-    covered = _covered(sets, y)
-    x, _, _ = inputs.as_sample(inputs.encode(x, inputs.learn_clocks(x)), covered)
+    covered = covered_rows(sets, y)
+    x, _, _ = inputs.as_sample(_as_points(x), covered)
     if not 0 < share <= 1 or share * len(x) < 10:
         raise ValueError(f"share must be in (0, 1] and cover at least 10 of the {len(x)} rows; got {share}.")
     rng = np.random.default_rng(seed)
@@ -255,6 +249,13 @@ def worst_slab_coverage(
     _, low, high, direction = min(slabs, key=lambda slab: slab[0])
     inside = (x[check] @ direction >= low) & (x[check] @ direction < high)
     return float(covered[check][inside].mean()) if inside.any() else float("nan")
+
+
+def _as_points(x: Any) -> np.ndarray:
+    columns = read_columns(x)
+    if not columns:
+        raise ValueError("x must be a dense table of shape (n,) or (n, d). Give some of its columns as one.")
+    return np.hstack([column.features() for column in columns])
 
 
 def _worst_run(position: np.ndarray, covered: np.ndarray, share: float) -> tuple[float, float, float]:

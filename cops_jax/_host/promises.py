@@ -1,0 +1,46 @@
+"""A fit's guarantee in words."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from cops_jax._core.bands import Band
+from cops_jax._host.possible_values import Support
+
+
+class Promise(NamedTuple):
+    words: str
+    alpha: float
+    ranked: np.ndarray  # [bins] the rows in each
+    bin_names: dict[int, str]
+
+
+def in_words(
+    chance: float, places: str, *, whom: str = "a new row", is_shifted: bool = False, more: Sequence[str] = ()
+) -> str:
+    """The guarantee of a chance at least so large, in some places, with further remarks."""
+    source = "whose x is shifted as the weights say" if is_shifted else "from the distribution that was fitted"
+    sentences = [
+        f"Guarantee: the set of {whom} {source} holds its y with a chance of at least {100 * chance:.4g}%, {places}.",
+        *more,
+        "That is an average over samples and over the rows of a bin. It is not promised at any one x.",
+    ]
+    return " ".join(sentences)
+
+
+def of_support(support: Support) -> list[str]:
+    """What y was taken to be, unless that is any number."""
+    return [] if support == Support() else [f"y was taken to be {support}."]
+
+
+def promise_of_band(band: Band, alpha: float, support: Support | None = None) -> Promise:
+    """A band does not record who chose its bins and bandwidths. One with a `support` comes from the command line."""
+    bounded = (support or Support()).within(jax.device_get(band.bounds))
+    condition = (
+        [] if support else ["That needs bins and bandwidths that the ranked rows did not choose, as `tune` gives."]
+    )
+    places = "overall and within each bin of x" if band.partition.n_bins > 1 else "over all x together"
+    words = in_words(1 - alpha, places, is_shifted=band._weight is not None, more=[*condition, *of_support(bounded)])
+    return Promise(words, float(alpha), jax.device_get(band.counts), dict(band.partition._names()))

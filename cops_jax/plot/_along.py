@@ -1,0 +1,155 @@
+"""An estimator's band or centiles against one column, for each group."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cops_jax._base import inputs
+from cops_jax._base.inputs import ArrayLike, Names
+from cops_jax._host.columns import TableColumn, read_columns
+from cops_jax.plot._bands import strips_around
+from cops_jax.plot._drawing import BLUE, STEPS, Covariate, add_legend, axis, bars, level_of, literal, name_axes, name_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLORS = (BLUE, "#d9822b", "#3f9b62", "#9163b6", "#b8475f", "#7a6a53", "#2aa5ad", "#555555")
+
+
+def along(
+    model: Any,
+    X: Any,
+    y: ArrayLike | None = None,
+    *,
+    x: Hashable | None = None,
+    by: Hashable | None = None,
+    alpha: float | None = None,
+    levels: Sequence[float] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A `COPSRegressor`'s band against the column `x`, in one colour for each value of the column `by`.
+
+    Any other column is held at its median or its commonest value in the group, and the title says so. The dots then
+    scatter more widely than the band.
+
+    Args:
+        model: a fitted estimator of one output.
+        X: a frame or a matrix, as the model takes it. Each group is drawn over the range of its own rows.
+        y: if given, the rows are drawn as dots.
+        x: a column's name, or its place in a matrix. It may be left out if there is only one besides `by`.
+        by: likewise, for a column of up to 8 values.
+        alpha: by default the estimator's own.
+        levels: draw these quantiles, such as [0.025, 0.5, 0.975], in place of the band.
+        ax: where to draw.
+    """
+    if not hasattr(model, "predict_set"):
+        raise TypeError(f"along needs a fitted COPSRegressor; got {type(model).__name__}. For a band, use plot.band.")
+    if getattr(model, "_bounds", np.zeros(2)).ndim > 1:
+        raise ValueError("This estimator has several outputs, which have no band. Use plot.region.")
+    columns = read_columns(X)
+    group = None if by is None else _place(columns, "by", by)
+    others = [place for place in range(len(columns)) if place != group]
+    shown = others[0] if x is None and len(others) == 1 else _place(columns, "x", x)
+    values = None if y is None else np.asarray(inputs.as_pairs(np.zeros(len(columns[shown].values)), y)[1])
+    alpha = model.alpha if alpha is None else alpha
+    covariate = Covariate(columns[shown].values, columns[shown].code, str(columns[shown].name))
+    covariate = Covariate.read(inputs.split_columns(X)[shown]) if covariate.code else covariate
+
+    ax = axis(ax)
+    covariate.mark_ticks(ax)
+    for (name, rows), color in zip(_groups(columns, group, covariate).items(), _COLORS, strict=False):
+        at, queries = _queries(X, columns, shown, rows)
+        options = {"groups": np.full(len(at), name)} if _needs_groups(model, group) else {}
+        label = "" if group is None else f"{literal(str(columns[group].name))} {literal(name)}"
+        if values is not None:
+            size = np.clip(4000 / len(values), 1.5, 12)
+            place = covariate.place(covariate.values[rows])
+            ax.scatter(place, values[rows], s=size, color=color, alpha=0.5, linewidths=0, zorder=1.5)
+        if levels is None:
+            left, right, found = strips_around(at, model.predict_set(queries, alpha, **options), covariate)
+            label = f"{label}, " * bool(label) + f"{level_of(alpha)} band"
+            bars(ax, covariate.place(left), covariate.place(right), found, values, color, label)
+        else:
+            quantiles = model.predict_quantiles(queries, np.atleast_1d(levels), **options)
+            _centiles(ax, covariate.place(at), quantiles, np.atleast_1d(levels), color, label)
+    if held := [str(columns[place].name) for place in others if place != shown]:
+        names = ", ".join(held) if len(held) < 5 else f"{len(held)} other columns"
+        ax.set_title(f"With {literal(names)} held at typical values", fontsize="medium")
+    name_axes(ax, covariate.name if isinstance(columns[shown].name, str) else f"column {shown}", name_of(y, "y"))
+    add_legend(ax)
+    return ax
+
+
+def _place(columns: list[TableColumn], argument: str, name: Hashable) -> int:
+    names = [column.name for column in columns]
+    if name not in names:
+        raise ValueError(f"{argument}={name!r} is no column of X. Name one of {names}.")
+    return names.index(name)
+
+
+def _needs_groups(model: Any, group: int | None) -> bool:
+    return group is not None and model.groups_ is not None and model.group_by is None
+
+
+def _groups(columns: list[TableColumn], group: int | None, covariate: Covariate) -> dict[str, np.ndarray]:
+    """The rows of each group whose x is known."""
+    is_known = np.isfinite(covariate.values)
+    if not is_known.any():
+        raise ValueError(f"Column {covariate.name!r} of X holds no value. Draw along another.")
+    if group is None:
+        return {"": np.flatnonzero(is_known)}
+    count = len(np.unique(columns[group].values))
+    if count > len(_COLORS):
+        raise ValueError(f"by names a column of {count:,} values. Give rows of at most {len(_COLORS)} at a time.")
+    names, member = columns[group].grouped(count)
+    found = {name: np.flatnonzero(is_known & (member == place)) for place, name in enumerate(names)}
+    return {name: rows for name, rows in found.items() if len(rows)}
+
+
+def _queries(X: Any, columns: list[TableColumn], shown: int, rows: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Places on the axis, and the X that asks about them.
+
+    Numbers get an even grid. Of anything else the model may know only the values that occur.
+    """
+    at, first = np.unique(columns[shown].values[rows], return_index=True)
+    some = slice(None, None, len(at) // (4 * STEPS) + 1)
+    is_even = columns[shown].code is None and len(at) > len(_COLORS)
+    at = np.linspace(at[0], at[-1], STEPS) if is_even else at[some]
+    taken = [np.full(len(at), _typical_row(column, rows)) for column in columns]
+    taken[shown] = taken[shown] if is_even else rows[first[some]]
+    parts = [_taken(part, own) for part, own in zip(inputs.split_columns(X), taken, strict=True)]
+    parts[shown] = at if is_even else parts[shown]
+    if hasattr(X, "column_names"):  # Arrow
+        return at, type(X).from_pydict(dict(zip(X.column_names, parts, strict=True)))
+    if hasattr(X, "columns"):
+        return at, type(X)(dict(zip(X.columns, parts, strict=True)))
+    return at, np.column_stack(parts)
+
+
+def _typical_row(column: TableColumn, rows: np.ndarray) -> int:
+    """A row with the median value, or the commonest label."""
+    values = column.values[rows]
+    if isinstance(column.code, Names):
+        return int(rows[np.argmax(values == np.bincount(values.astype(int)).argmax())])
+    return int(rows[np.argsort(values)[np.isfinite(values).sum() // 2]])
+
+
+def _taken(column: Any, rows: np.ndarray) -> Any:
+    if hasattr(column, "iloc"):
+        return column.iloc[rows].reset_index(drop=True)
+    return column.take(rows) if hasattr(column, "to_pylist") else column[rows]
+
+
+def _centiles(ax: "Axes", at: np.ndarray, quantiles: np.ndarray, levels: np.ndarray, color: str, label: str) -> None:
+    """A line for each level, with the median's heavier. One that is unbounded has a gap."""
+    names = ", ".join(f"{100 * level:g}" for level in np.sort(levels))
+    label = f"{label}: centiles {names}" if label else f"centiles {names}"
+    for values, level in zip(quantiles.T, levels, strict=True):
+        ax.plot(
+            at,
+            np.where(np.isfinite(values), values, np.nan),
+            color=color,
+            linewidth=2.2 if level == 0.5 else 1.2,
+            label=label,
+        )

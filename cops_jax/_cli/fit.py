@@ -263,7 +263,9 @@ class ModelFit:
         elif x.width == 1 and not x[:, 0].has_nulls():
             plot.band(self.model, x, y[:, 0], ax=figure.subplots())
         else:
-            plot.rows(self.predictor.sets(x), y[:, 0], alpha=self.alpha, ax=figure.subplots())
+            ax = plot.rows(self.predictor.sets(x), y[:, 0], alpha=self.alpha, ax=figure.subplots())
+            if self.model.augmented_:
+                ax.set_title("These rows taught the centre, so new rows will miss more often", fontsize="medium")
 
     def _draw_along(self, figure: "Figure", x: str, by: str | None, rows: np.ndarray) -> None:
         """A panel for each group."""

@@ -28,8 +28,8 @@ _ADDED: dict[int, dict[str, State]] = {
     },
     3: {
         "columns": {"effects": []},
-        "joint predictor": {"anchors": None},
-        "predictor": {"anchors": None},
+        "joint predictor": {"anchors": None, "taught": None},
+        "predictor": {"anchors": None, "taught": None},
         "results": {"augmented_": False},
         "settings": {"connected": False, "whole": None},
         "distribution": {"is_of_density": False},

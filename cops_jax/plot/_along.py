@@ -58,24 +58,29 @@ def along(
 
     ax = axis(ax)
     covariate.mark_ticks(ax)
-    for (name, rows), color in zip(_groups(columns, group, covariate).items(), _COLORS, strict=False):
+    groups = _groups(columns, group, covariate)
+    centiles = np.atleast_1d([] if levels is None else levels)
+    what = (
+        f"{level_of(alpha)} band" if levels is None else "Centiles " + ", ".join(f"{100 * own:g}" for own in centiles)
+    )
+    for (name, rows), color in zip(groups.items(), _COLORS, strict=False):
         at, queries = _queries(X, columns, shown, rows)
         options = {"groups": np.full(len(at), name)} if _needs_groups(model, group) else {}
-        label = "" if group is None else f"{literal(str(columns[group].name))} {literal(name)}"
+        label = what if group is None else literal(f"{columns[group].name} {name}")
         if values is not None:
             size = np.clip(4000 / len(values), 1.5, 12)
             place = covariate.place(covariate.values[rows])
             ax.scatter(place, values[rows], s=size, color=color, alpha=0.5, linewidths=0, zorder=1.5)
         if levels is None:
             left, right, found = strips_around(at, model.predict_set(queries, alpha, **options), covariate)
-            label = f"{label}, " * bool(label) + f"{level_of(alpha)} band"
             bars(ax, covariate.place(left), covariate.place(right), found, values, color, label)
         else:
-            quantiles = model.predict_quantiles(queries, np.atleast_1d(levels), **options)
-            _centiles(ax, covariate.place(at), quantiles, np.atleast_1d(levels), color, label)
-    if held := [str(columns[place].name) for place in others if place != shown]:
-        names = ", ".join(held) if len(held) < 5 else f"{len(held)} other columns"
-        ax.set_title(f"With {literal(names)} held at typical values", fontsize="medium")
+            quantiles = model.predict_quantiles(queries, centiles, **options)
+            _centiles(ax, covariate.place(at), quantiles, centiles, color, label)
+    held = [literal(str(columns[place].name)) for place in others if place != shown]
+    names = ", ".join(held) if len(held) < 5 else f"{len(held)} other columns"
+    if held or group is not None:
+        ax.set_title(f"{what}, with {names} held at typical values" if held else what, fontsize="medium")
     name_axes(ax, covariate.name if isinstance(columns[shown].name, str) else f"column {shown}", name_of(y, "y"))
     add_legend(ax)
     return ax
@@ -143,8 +148,6 @@ def _taken(column: Any, rows: np.ndarray) -> Any:
 
 def _centiles(ax: "Axes", at: np.ndarray, quantiles: np.ndarray, levels: np.ndarray, color: str, label: str) -> None:
     """A line for each level, with the median's heavier. One that is unbounded has a gap."""
-    names = ", ".join(f"{100 * level:g}" for level in np.sort(levels))
-    label = f"{label}: centiles {names}" if label else f"centiles {names}"
     for values, level in zip(quantiles.T, levels, strict=True):
         ax.plot(
             at,

@@ -115,7 +115,7 @@ _KNOTS = Field(read=lambda stored: Knots(*stored))
 _KNOTS_IN_ORDER = Field(read=lambda stored: tuple(Knots(*entry) for entry in stored))
 _KNOTS_BY_COLUMN = Field(read=lambda stored: {place: Knots(*entry) for place, entry in stored.items()})
 _TREES = Field(read=lambda stored: Trees.of(stored) if type(stored) is list else stored)  # or scikit-learn's own
-_PREDICTOR = "columns models forecaster predicts_centre anchors"
+_PREDICTOR = "columns models forecaster predicts_centre anchors taught"
 _SPLIT = "predictor route band distribution learned_route group_bands augmented_route guess joins_pieces"
 
 CODECS = [

@@ -119,6 +119,8 @@ class OneOutputRecipe(Recipe[Forecast]):
     ) -> Outcome:
         """Rank by the best route."""
         ranked = routes.rank(best, kernel.ranked)
+        if ranked.augmented_route is not None and predictor.predicts_centre:
+            predictor = dataclasses.replace(predictor, taught=ranked.augmented_route.mean())
         fitted = FittedSplit(
             predictor,
             kernel.route,

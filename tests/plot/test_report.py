@@ -113,8 +113,8 @@ def test_along_draws_each_group_with_the_other_columns_held(kind, rng):
     X, y = patients(rng, 250)
     model = COPSRegressor(group_by="sex").fit(kind(X), y)
     ax = plot.along(model, kind(X), y, x="age", by="sex")
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["sex F, 90% band", "sex M, 90% band"]
-    assert (ax.get_xlabel(), ax.get_title()) == ("age", "With size, dose, seen held at typical values")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["sex F", "sex M"]
+    assert (ax.get_xlabel(), ax.get_title()) == ("age", "90% band, with size, dose, seen held at typical values")
     ax = plot.along(model, kind(X), x="age", by="sex", levels=[0.1, 0.5, 0.9])
     women, men = (ax.lines[place].get_xydata() for place in (1, 4))
     assert np.abs(women[:, 1] - women[:, 0]).mean() < 2 > np.abs(men[:, 1] - men[:, 0] - 10).mean()

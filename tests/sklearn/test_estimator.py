@@ -121,7 +121,7 @@ def test_with_no_estimator_the_papers_score_finds_both_branches():
     new = np.linspace(-1.5, 1.5, 100)
     sets = model.predict_set(new[:, None])
     assert model.band_.score == "conditional"
-    assert len(set(model.assign_bins(new[:, None]))) == 7
+    assert len(set(model.assign_bins(new[:, None]))) == 4
     assert sets.count.max() >= 2
     assert sets.length.mean() < 6.2
     assert conditional_coverage(truth, sets, new).mean() > 0.86

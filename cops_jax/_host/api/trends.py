@@ -19,6 +19,7 @@ _ROWS_PER_TERM_OF_A_SCALE = 15
 _SMALLEST_SCALE = 0.02  # as a share of the mean
 _LARGEST_RATIO = 6
 _PRICE_OF_A_TERM = 1.5  # times Akaike's
+_TERMS_FOR_ANY_SCALE = 1.5  # added to each but the constant one, which has many rivals
 _MOST_ROWS = 8192
 _ROWS_FOR_A_HINT = range(20, 200)  # More would slow a small call.
 _GAIN_FOR_A_HINT = 2.5
@@ -66,7 +67,8 @@ def _fit_scale(blank: Trend, design: np.ndarray, sizes: np.ndarray) -> tuple[flo
     ratios = sizes * np.exp(-logs)
     counted = np.minimum(ratios, _LARGEST_RATIO)
     loss = np.sum(logs + counted + _LARGEST_RATIO * np.log(ratios / counted))
-    price = _PRICE_OF_A_TERM * counted.var() * (design * solver.T).sum()
+    counted_terms = (design * solver.T).sum() + (design.shape[1] > 1) * _TERMS_FOR_ANY_SCALE
+    price = _PRICE_OF_A_TERM * counted.var() * counted_terms
     return loss + price, _with_coefficients(blank, found)
 
 

@@ -40,6 +40,14 @@ class Inputs:
         variances, directions = principal_directions(x)
         return cls.of(x, np.arange(x.shape[1]), (directions / np.sqrt(variances))[:, :_MOST_DIRECTIONS])
 
+    def with_smooth_ranks(self) -> "Inputs":
+        """Ranks that bend only at the quartiles. Each further bend would put a wiggle into a curve."""
+        knots = np.asarray(self.encoding.knots)
+        places = np.arange(knots.shape[1])
+        quartiles = places[:: len(places) // 4]
+        smooth = np.array([np.interp(places, quartiles, own[quartiles]) for own in knots])
+        return dataclasses.replace(self, encoding=self.encoding._replace(knots=smooth))
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """[q, d, 2], or [q, d, 1] if whitened."""
         values = x[:, self.columns] if self.whitening is None else x[:, self.columns] @ self.whitening

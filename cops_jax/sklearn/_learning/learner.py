@@ -43,7 +43,7 @@ class LearnerParts:
         self.processes: list[TrainedProcess] = []
         self.has_first_round = False
         self._device = device
-        self._inputs = Job(lambda: Inputs.of(examples.x, useful_columns(examples, seed)))
+        self._inputs = Job(lambda: self._read(examples.x, useful_columns(examples, seed)))
         self._first_round = Job(lambda: self._trainer(self._inputs.result(), examples).first_round())
 
     @functools.cached_property
@@ -76,7 +76,7 @@ class LearnerParts:
     def second_round(self, with_hints: np.ndarray, residuals: np.ndarray) -> list[TrainedNetworks]:
         """Densities of the first rows' residuals. `with_hints` is their x, followed by further columns."""
         hints = np.arange(self.examples.x.shape[1], with_hints.shape[1])
-        inputs = Inputs.of(with_hints, np.append(self._inputs.result().columns, hints))
+        inputs = self._read(with_hints, np.append(self._inputs.result().columns, hints))
         return self._trainer(inputs, Examples(with_hints, residuals)).second_round(len(hints))
 
     def close_networks(self, inputs: Inputs) -> TrainedNetworks:
@@ -89,6 +89,10 @@ class LearnerParts:
         trained = train_process(inputs or self._inputs.result(), examples, self.folds, self.seed, self._device)
         self.processes.append(trained)
         return trained
+
+    def _read(self, x: np.ndarray, columns: np.ndarray) -> Inputs:
+        inputs = Inputs.of(x, columns)
+        return inputs.with_smooth_ranks() if self.is_curve else inputs
 
     def _trainer(self, inputs: Inputs, examples: Examples) -> NetworkTrainer:
         narrowest = SMOOTHING * resolution_of(self.examples.y)

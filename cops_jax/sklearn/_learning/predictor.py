@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from cops_jax.sklearn._learning.point_models import FittedModel, JointModels, Models
+from cops_jax.sklearn._learning.process import ProcessMean
 from cops_jax.sklearn._reading.layout import TableLayout
 from cops_jax.sklearn._reading.rows import TableLike, TableRows
 
@@ -96,6 +97,7 @@ class Predictor(Generic[F]):
     forecaster: Forecasts[F]
     predicts_centre: bool  # whether the point prediction is the centre, as it is with the built-in model
     anchors: Anchors | None  # The built-in model needs none.
+    taught: ProcessMean | None = None  # what the ranked rows add to the point prediction, in spreads
 
     def read(self, X: TableLike) -> TableRows:
         rows = self.layout.read(X)
@@ -109,7 +111,12 @@ class Predictor(Generic[F]):
         return self.forecaster(rows.numbers, predictions if self.anchors is None else self.anchors(predictions))
 
     def predict(self, rows: TableRows) -> np.ndarray:
-        return self.forecaster.centre_in_y(self.forecast(rows)) if self.predicts_centre else self.models(rows)
+        if not self.predicts_centre:
+            return self.models(rows)
+        forecaster: Any = self.forecaster
+        forecast: Any = self.forecast(rows)
+        added = 0 if self.taught is None else forecast.spread * self.taught.predict(forecaster.features(rows.numbers))
+        return forecaster.centre_in_y(forecast) + added
 
     def check_unchanged(self) -> None:
         for models in self.models.parts:

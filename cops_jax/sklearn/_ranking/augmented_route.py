@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from cops_jax._core.learner import Hyperparameters
+from cops_jax._core.learner import Hyperparameters, Process
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.ranks import required_rank
 from cops_jax.learned import Curves
 from cops_jax.sklearn._learning.inputs import Inputs
 from cops_jax.sklearn._learning.learner import LearnerParts
-from cops_jax.sklearn._learning.process import ROWS_AT_ONCE, TrainedProcess, covariance, flat, variances
+from cops_jax.sklearn._learning.process import ROWS_AT_ONCE, ProcessMean, TrainedProcess, covariance, flat, variances
 from cops_jax.sklearn._ranking.learned_route import ForecastRows, thresholds_within
 from cops_jax.sklearn._ranking.model_trials import Performance
 from cops_jax.sklearn._ranking.warps import IntervalRule
@@ -119,6 +119,15 @@ class AugmentedRoute:
             )
             found[rows] = (above + draws[rows] * (1 + tied_or_above - above)) / (1 + votes.slope.shape[1])
         return found
+
+    def mean(self) -> ProcessMean:
+        """The process's mean given the ranked rows, which is what they add to a centre, in spreads."""
+        _, root, links, precision = self._posterior
+        w = precision @ self.z
+        dual = np.append(-solve_triangular(root, links @ w, lower=True, trans="T"), w)
+        rows = np.vstack([self.training, self.ranked]).astype(np.float32)
+        process = Process(self.kernel, np.zeros((0, rows.shape[1])), np.zeros(0), rows[None], dual[None])
+        return ProcessMean(self.inputs, process, 0.0, self.scale.size)
 
     @functools.cached_property
     def _posterior(self) -> _Posterior:

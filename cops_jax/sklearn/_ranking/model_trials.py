@@ -1,6 +1,7 @@
 """Choosing the model's route on the training rows, and fitting its band."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ from cops_jax._host.api.bins import label_bins
 from cops_jax._host.api.fit import fit
 from cops_jax._host.api.predict import predict_quietly
 from cops_jax._host.possible_values import has_real_modes
-from cops_jax._host.scales import rules_of_thumb
+from cops_jax._host.scales import resolution_of, rules_of_thumb
 from cops_jax.sklearn._learning.forecaster import Forecast
+from cops_jax.sklearn._learning.learner import SMOOTHING
 from cops_jax.sklearn._ranking.model_route import RESPONSES, Binning, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 
@@ -96,6 +98,10 @@ class Residuals:
     limits: tuple[float, float]  # of y. Only the part of a set within them counts.
     is_curve: bool  # Sets jump where bins meet, so a band along one column gets fewer.
 
+    @functools.cached_property
+    def _step(self) -> float:
+        return resolution_of(self.y[self.split.training])
+
     def choose(self, bins: int | None) -> tuple[Trial, list[Trial]]:
         """The best trial on the training rows, and all that were made."""
         routes = [ModelRoute(response, *cuts) for cuts in self._partitions(bins) for response in RESPONSES]
@@ -134,7 +140,9 @@ class Residuals:
         every_z = placement.z(self.y)
         z = every_z[rows]
         rules, resolution = rules_of_thumb(z, labels, route.n_bins)
-        h = np.maximum(multiple * rules, resolution)  # No narrower than the step that z was rounded to.
+        # A bandwidth under the step to which y was rounded would give a comb. Residuals hide that step.
+        step = SMOOTHING * self._step / np.median(placement.scale[rows])
+        h = np.maximum(multiple * rules, max(resolution, step))
         counted = required_rank(self.alpha, np.bincount(labels))[labels] > 0
         if not counted.any():
             return Trial(route, multiple, h, Performance(np.inf))

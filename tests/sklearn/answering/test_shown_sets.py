@@ -42,6 +42,12 @@ class TestPossibleValues:
         assert model.p_values(x, y + 0.5).max() < 0.1
         assert not model.predict_cdf(x, -0.5).any()
 
+    def test_a_rating_gets_no_comb_of_residuals(self, rng):
+        x = rng.normal(size=(ROWS, 4))
+        y = np.round(4 + 0.2 * x[:, 0] + rng.normal(size=ROWS)).clip(1, 5)
+        model = COPSRegressor(LinearRegression(), adjust_centre=False).fit(x, y)
+        assert max(trial["pieces"] for trial in model.candidates_) < 1.1
+
     @pytest.mark.parametrize("broken", [1, 12])
     def test_ranked_rows_that_break_the_guess_widen_the_sets(self, broken, rng, caplog):
         x, y = counts(rng)
@@ -154,7 +160,8 @@ def test_by_default_a_reference_range_is_smooth_and_follows_the_spread(groups, r
         sets = model.predict_set(asked)
         centiles = model.predict_quantiles(asked, [0.1, 0.5, 0.9])
         assert (np.diff(centiles) > 0).all()
-        assert (np.abs(np.diff(np.hstack([sets.hull, centiles]), axis=0)).max(axis=1) < sets.length[1:] / 4).all()
+        around_the_curve = np.hstack([sets.hull, centiles]) - 30 * np.exp(-ages / 5)[:, None]
+        assert (np.abs(np.diff(around_the_curve, axis=0)).max(axis=1) < sets.length[1:] / 4).all()
         ratios.append(sets.length / (3.29 * (0.5 + ages / 5)))
     assert 0.7 < np.mean(ratios, axis=0).min() < np.mean(ratios) < 1.25
     cops.save(tmp_path / "model", model)

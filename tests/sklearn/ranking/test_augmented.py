@@ -109,18 +109,23 @@ def rough(rng, n):
 def test_by_default_it_shortens_the_sets_where_rows_are_scarce(rng, tmp_path):
     shares = []
     ratios = []
+    taught = []
     for seed in range(6):
         x, y = rough(rng, 250)
         model = COPSRegressor(random_state=seed).fit(x, y)
         split = COPSRegressor(random_state=seed, density="kernel").fit(x, y)
-        assert (model.augmented_, split.augmented_) == (True, False)
+        assert not split.augmented_
+        taught += [model] * model.augmented_
         x, y = rough(rng, 500)
         sets = model.predict_set(x)
         shares.append(sets.contains(y).mean())
-        ratios.append(sets.length.mean() / split.predict_set(x).length.mean())
+        errors = [np.abs(own.predict(x) - y).mean() for own in (model, split)]
+        ratios.append([sets.length.mean() / split.predict_set(x).length.mean(), errors[0] / errors[1]])
     assert abs(np.mean(shares) - 0.9) < 3 * 0.04 / np.sqrt(6)
-    assert np.mean(ratios) < 0.95
+    assert np.mean(ratios, axis=0).max() < 0.95
 
+    model = taught[-1]
+    sets = model.predict_set(x)
     alphas = np.array([0.1, 0.3])
     np.testing.assert_array_equal(model.predict_set(x, alphas).contains(y), model.p_values(x, y) >= alphas[:, None])
     assert (model.p_values(x, y, key=jax.random.key(0)) <= model.p_values(x, y)).all()
@@ -133,7 +138,7 @@ def test_by_default_it_shortens_the_sets_where_rows_are_scarce(rng, tmp_path):
 @pytest.mark.slow
 def test_the_ranked_y_take_no_part_in_the_choice_or_the_kernel(rng):
     x, y = rough(rng, 250)
-    first = COPSRegressor().fit(x, y)
-    second = COPSRegressor().fit(x, np.where(first.ranked_, 9 * y, y))
+    first = next(model for seed in range(6) if (model := COPSRegressor(random_state=seed).fit(x, y)).augmented_)
+    second = COPSRegressor(random_state=first.random_state).fit(x, np.where(first.ranked_, 9 * y, y))
     assert first.candidates_ == second.candidates_
     np.testing.assert_equal(*(tuple(model._splits[0].augmented_route.kernel) for model in (first, second)))

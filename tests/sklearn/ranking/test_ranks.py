@@ -233,6 +233,7 @@ def test_quantiles_invert_the_cdf(kind, rng):
     levels = np.array([0.8, 0.2, 0.6])
     weights = {"shift_weights": 0.5 + x[:, 0]} if kind == "weights" else {}
     model = COPSRegressor(bins=1) if kind == "covariates" else plain(cv=3 if kind == "cv" else None, bins=1)
+    model.set_params(bounds=(None, None))  # A quantile that is raised to a bound has more below it.
     found = model.fit(x, y, **weights).predict_quantiles(x, levels, **weights)
     assert (np.argsort(found, axis=1) == [1, 2, 0]).all()
     assert np.corrcoef(found[:, 2], x[:, 0])[0, 1] > 0.8

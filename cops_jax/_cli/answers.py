@@ -18,6 +18,7 @@ from cops_jax._cli.tables import Kind, listed, note, with_flags_as_digits
 from cops_jax._core.bands import Band, Trend
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.api.covariates import read_x
+from cops_jax._host.api.predict import predict_quietly
 from cops_jax._host.api.regions import Regions
 from cops_jax._host.devices import host_float64
 from cops_jax._host.possible_values import Guess, Support, without_minor_gaps
@@ -67,11 +68,14 @@ class BandPredictor:
         """The sets of the fitted band, or of its twin that takes dates as numbers."""
 
         def at(alpha: np.ndarray) -> Sets:
-            return jax.tree.map(np.asarray, cops.predict(band, x, float(alpha)))
+            predict = cops.predict if alpha == self.alpha else predict_quietly  # A warning must name the user's alpha.
+            return jax.tree.map(np.asarray, predict(band, x, float(alpha)))
 
         if self.guess is None:
             return at(np.asarray(self.alpha))
-        found = self.guess.sets(at, np.asarray(self.alpha), lambda: np.asarray(band.partition.assign(x)))
+        found = self.guess.sets(
+            at, np.asarray(self.alpha), lambda: np.asarray(band.partition.assign(x)), np.asarray(band.bounds)
+        )
         return without_minor_gaps(found, is_whole=self.guess.support.is_whole) if self.joins_pieces else found
 
     @host_float64()

@@ -127,8 +127,12 @@ class BandFit:
             support = Support.guess(y[tuning], has_bounds=has_bounds, whole=_WHOLE[arguments.whole])
             bins = self.predictor.bins(self.x)
             guess = Guess.of(support, y[~tuning], bins[~tuning], self.band.partition.n_bins)
+            if guess.notice:
+                note(f"{guess.notice} To spare that, give --bounds and --whole.")
             some = self.predictor.sets(self.x[some_rows(len(y))])
-            joins_pieces = arguments.score is None and not has_real_modes(np.asarray(some.upper - some.lower))
+            joins_pieces = arguments.score is None and not has_real_modes(
+                np.asarray(some.lower), np.asarray(some.upper)
+            )
             self.predictor = dataclasses.replace(self.predictor, guess=guess, joins_pieces=joins_pieces)
 
     @host_float64()

@@ -18,8 +18,10 @@ _FEWEST_IN_A_PILE = 5
 _LEAST_SHARE_OF_A_PILE = 0.01
 _LEAST_SAVING = 0.2  # of the stretch that some pieces span
 _SIZEABLE = 0.25  # a piece, as a share of its set
+_CLEAR_GAP = 0.05  # as a share of the hull
 _OFTEN = 0.1  # as a share of the sets
 _ROUNDING = 1e-12
+_LINE = (-np.inf, np.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +61,14 @@ class Support:
         ends = np.minimum(ends, self.high) if side > 0 else np.maximum(ends, self.low)
         return (side * np.floor(side * ends) if self.is_whole else ends) + 0.0
 
-    def cut(self, sets: Any) -> Sets:
-        """The possible part of each set but the whole line. If it has none, the possible value nearest to it."""
+    def cut(self, sets: Any, line: Any = _LINE) -> Sets:
+        """The possible part of each set but the whole line. If it has none, the possible value nearest to it.
+
+        Sets that were already cut to some bounds have those as their `line`.
+        """
         if self == Support():
             return sets
-        is_whole_line = (sets.lower[..., :1] == -np.inf) & (sets.upper[..., :1] == np.inf)
+        is_whole_line = (sets.lower[..., :1] <= line[0]) & (sets.upper[..., :1] >= line[1])
         lower = np.where(is_whole_line, sets.lower, self.inward(sets.lower, -1))
         upper = np.where(is_whole_line, sets.upper, self.inward(sets.upper, 1))
         is_emptied = (sets.lower[..., 0] <= sets.upper[..., 0]) & (lower > upper).all(axis=-1)
@@ -109,6 +114,16 @@ class Guess:
         total = np.bincount(bins, own, n_bins) + (weights is None)
         return cls(support, np.where(broken > 0, broken / np.where(total > 0, total, 1) + _ROUNDING, 0))
 
+    @property
+    def notice(self) -> str | None:
+        """What to tell the user if it was wrong."""
+        if not self.excess.any():
+            return None
+        return (
+            f"The training rows showed y to be {self.support}, but a ranked row is not. Coverage still holds, by wider "
+            "sets, which are the whole line if such rows are many."
+        )
+
     def as_notes(self) -> dict[str, Any]:
         """As JSON can hold it."""
         low, high = (end if np.isfinite(end) else None for end in (self.support.low, self.support.high))
@@ -133,7 +148,9 @@ class Guess:
         """That of each query's bin. One that was never fitted has none."""
         return np.append(self.excess, 0)[bins]
 
-    def sets(self, ask: Callable[[np.ndarray], Any], alpha: np.ndarray, bins: Callable[[], np.ndarray]) -> Sets:
+    def sets(
+        self, ask: Callable[[np.ndarray], Any], alpha: np.ndarray, bins: Callable[[], np.ndarray], line: Any = _LINE
+    ) -> Sets:
         """The queries' sets of possible values. `ask` gives their plain sets at any alpha."""
         found = ask(alpha)
         excess = self.excess_in(bins()) if self.excess.any() else np.zeros(0)
@@ -143,13 +160,17 @@ class Guess:
             lower = np.where(own[:, None], wider.lower, found.lower)
             upper = np.where(own[:, None], wider.upper, found.upper)
             found = Sets(lower, upper, np.where(own, wider.merged, found.merged))
-        return self.support.cut(found)
+        return self.support.cut(found, line)
 
 
-def has_real_modes(lengths: np.ndarray) -> bool:
-    """Whether sets with pieces of these lengths [q, slots] often have two that are both sizeable. An island is not."""
-    ordered = np.sort(np.pad(lengths.clip(0), [(0, 0), (1, 0)]))
-    return bool(np.mean(ordered[:, -2] > _SIZEABLE * ordered.sum(axis=1)) >= _OFTEN)
+def has_real_modes(lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether sets [q, slots] often have two sizeable pieces and a clear gap. An island is no mode, and nor is a dip."""
+    is_used = lower <= upper
+    with np.errstate(invalid="ignore"):
+        lengths = np.sort(np.pad(np.where(is_used, upper - lower, 0), [(0, 0), (1, 0)]))
+    hulls = upper.max(axis=1, where=is_used, initial=-np.inf) - lower.min(axis=1, where=is_used, initial=np.inf)
+    total = lengths.sum(axis=1)
+    return bool(np.mean((lengths[:, -2] > _SIZEABLE * total) & (total < (1 - _CLEAR_GAP) * hulls)) >= _OFTEN)
 
 
 def without_minor_gaps(sets: Any, *, is_whole: bool) -> Sets:

@@ -1,5 +1,6 @@
 """A fit's guarantee in words."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from cops_jax._host.possible_values import Support
 class Promise(NamedTuple):
     words: str
     alpha: float
-    ranked: np.ndarray  # [bins] the rows in each
+    ranked: np.ndarray | None  # [bins] the rows in each. With weights or folds, those do not tell how coverage varies.
     bin_names: dict[int, str]
+    by_subject: bool = False
 
 
 def in_words(
@@ -22,8 +24,9 @@ def in_words(
 ) -> str:
     """The guarantee of a chance at least so large, in some places, with further remarks."""
     source = "whose x is shifted as the weights say" if is_shifted else "from the distribution that was fitted"
+    percent = math.floor(round(1e6 * chance, 6)) / 1e4  # never rounded up
     sentences = [
-        f"Guarantee: the set of {whom} {source} holds its y with a chance of at least {100 * chance:.4g}%, {places}.",
+        f"Guarantee: the set of {whom} {source} holds its y with a chance of at least {percent:g}%, {places}.",
         *more,
         "That is an average over samples and over the rows of a bin. It is not promised at any one x.",
     ]
@@ -43,4 +46,5 @@ def promise_of_band(band: Band, alpha: float, support: Support | None = None) ->
     )
     places = "overall and within each bin of x" if band.partition.n_bins > 1 else "over all x together"
     words = in_words(1 - alpha, places, is_shifted=band._weight is not None, more=[*condition, *of_support(bounded)])
-    return Promise(words, float(alpha), jax.device_get(band.counts), dict(band.partition._names()))
+    ranked = jax.device_get(band.counts) if band._weight is None else None
+    return Promise(words, float(alpha), ranked, dict(band.partition._names()))

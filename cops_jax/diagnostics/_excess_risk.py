@@ -28,7 +28,7 @@ class ExcessRisk(NamedTuple):
 def excess_risk(missed: np.ndarray, groups: np.ndarray, bins: np.ndarray, alpha: float) -> ExcessRisk:
     """From each row's miss, its group [n, columns] along each column, and its bin.
 
-    Each fold is predicted from the earlier ones only, so no row's miss has a part in what predicts it, or the reverse.
+    Each fold is predicted from the earlier ones only, so no row's miss has a part in what predicts it.
     """
     random = np.random.default_rng(0)
     rows = random.permutation(len(missed))[:_MOST_ROWS]

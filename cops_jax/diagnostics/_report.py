@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from cops_jax._base.inputs import ArrayLike, as_alpha
+from cops_jax._base.inputs import ArrayLike, as_alpha, as_labels, match_columns
 from cops_jax._core.bands import Band
 from cops_jax._core.ranks import required_rank
 from cops_jax._host.api.predict import predict
@@ -40,8 +40,8 @@ class Report:
         table: the columns of `frame`, as arrays.
         short_bins: the bins that cover less than the guarantee and chance allow.
         excess_risk: a classifier's estimate, which errs low, of how far the coverage at an x lies from 1 - alpha on
-            average. Under 50 rows it is NaN.
-        p_value: the chance that it would predict the misses so well if they fell at random within each bin.
+            average. It is NaN if that was not tried.
+        p_value: about the chance that it would predict the misses so well if they fell at random within each bin.
         is_flagged: whether a bin is short, or the misses can be predicted both beyond chance and by much.
         findings: those, in words.
     """
@@ -93,7 +93,9 @@ class HeldOut(NamedTuple):
     measure: str
 
 
-def report(model: Any, X: Any, y: ArrayLike, alpha: float | None = None, **options: Any) -> Report:
+def report(
+    model: Any, X: Any, y: ArrayLike, alpha: float | None = None, *, subjects: ArrayLike | None = None, **options: Any
+) -> Report:
     """State a model's guarantee, and check it on rows that it was **not** fitted on.
 
     The report gives coverage and length overall, in each bin, and along each column. It also says whether a classifier
@@ -104,6 +106,7 @@ def report(model: Any, X: Any, y: ArrayLike, alpha: float | None = None, **optio
         X: as the model takes it.
         y: the truth for each row.
         alpha: by default the estimator's own, and for a band 0.1.
+        subjects: [q] labels, if rows come in clusters. The two tests then take one row of each.
         options: `groups`, `shift_weights` or `memberships`, if the model needs them; for a band, `weights`.
     """
     if not isinstance(model, Band) and not hasattr(model, "_promise"):
@@ -115,17 +118,17 @@ def report(model: Any, X: Any, y: ArrayLike, alpha: float | None = None, **optio
     as_alpha(alpha, scalar=True)
     if isinstance(model, Band):
         sets = predict(model, X, alpha, **options)
-        bins = jax.device_get(model.partition.assign(X))
+        bins = jax.device_get(model.partition.assign(match_columns(X, model.columns)))
         promise = promise_of_band(model, alpha)
     else:
         sets = model.predict_set(X, alpha, **options)
         bins = model.assign_bins(X, groups=options.get("groups"))
         promise = model._promise(alpha)
     measure = "size" if isinstance(sets, Regions) else "length"
-    return report_on(HeldOut(covered_rows(sets, y), sizes_of(sets), bins, measure), X, promise)
+    return report_on(HeldOut(covered_rows(sets, y), sizes_of(sets), bins, measure), X, promise, subjects)
 
 
-def report_on(rows: HeldOut, X: Any, promise: Promise) -> Report:
+def report_on(rows: HeldOut, X: Any, promise: Promise, subjects: ArrayLike | None = None) -> Report:
     """`report`, for rows whose sets are known."""
     used, member = np.unique(rows.bins, return_inverse=True)
     by_bin = RowGroups([promise.bin_names.get(number, "not fitted") for number in used.tolist()], member)
@@ -135,22 +138,40 @@ def report_on(rows: HeldOut, X: Any, promise: Promise) -> Report:
     parts = [_lines(name, own, rows) for name, own in [("overall", overall), ("bin", by_bin), *along]]
     table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    ranked = np.append(promise.ranked, 0)[used]
-    is_short = _chance_of_so_many_misses(rows.covered, member, ranked, promise.alpha) < _BY_CHANCE / len(used)
-    short = [name for name, own in zip(by_bin.names, is_short, strict=True) if own]
-    findings = [_of_bins(short)]
+    if promise.by_subject and subjects is None:
+        finding = "Rows of one subject are not independent, so nothing was tested, and the errors above are too small."
+        cure = "For the tests, give their subjects= to diagnostics.report."
+        return Report(promise.words, table, [], np.nan, np.nan, False, f"{finding} {cure}")
+    tested = _one_row_of_each(subjects, len(member))
+    covered = rows.covered[tested]
+    member = member[tested]
+    short = []
+    findings = ["With weights or folds, the bins are not tested against the guarantee."]
+    if promise.ranked is not None:
+        chances = _chance_of_so_many_misses(covered, member, np.append(promise.ranked, 0)[used], promise.alpha)
+        short = [name for name, chance in zip(by_bin.names, chances, strict=True) if chance < _BY_CHANCE / len(used)]
+        findings = [_of_bins(short)]
     if len(member) < _FEWEST_ROWS:
         findings.append(f"With under {_FEWEST_ROWS} rows, no classifier was asked to predict the misses.")
         return Report(promise.words, table, short, np.nan, np.nan, bool(short), "\n".join(findings))
 
     by_size = TableColumn("size", rows.sizes, None).grouped(_PARTS)
     groups = np.column_stack([by_size.member, *(own.member for _, own in along)])
-    risk = excess_risk(~rows.covered, groups, member, promise.alpha)
+    risk = excess_risk(~covered, groups[tested], member, promise.alpha)
     is_uneven = risk.p_value <= _BY_CHANCE and risk.within_bins >= _MATERIAL * promise.alpha
     figures = f"The excess risk of target coverage is {risk.value:.3f}, and the p-value {risk.p_value:.3f}."
     findings.append(f"{_of_misses(risk.p_value, is_uneven)} {figures}")
     is_flagged = bool(short) or is_uneven
     return Report(promise.words, table, short, risk.value, risk.p_value, is_flagged, "\n".join(findings))
+
+
+def _one_row_of_each(subjects: ArrayLike | None, rows: int) -> np.ndarray:
+    if subjects is None:
+        return np.arange(rows)
+    if np.shape(subjects) != (rows,):
+        raise ValueError(f"subjects has shape {np.shape(subjects)}. Give one label for each of the {rows} rows.")
+    order = np.random.default_rng(0).permutation(rows)
+    return order[np.unique(as_labels(subjects)[order], return_index=True)[1]]
 
 
 def _name_of(column: TableColumn) -> str:
@@ -173,10 +194,10 @@ def _lines(by: str, grouping: RowGroups, rows: HeldOut) -> dict[str, np.ndarray]
 
 
 def _chance_of_so_many_misses(covered: np.ndarray, member: np.ndarray, ranked: np.ndarray, alpha: float) -> np.ndarray:
-    """For each bin. A fit that leaves out k of its m ranked rows has a Beta(k, m + 1 - k) chance of a miss, at most."""
+    """For each bin. A fit that leaves out k of its m ranked rows has about a Beta(k, m + 1 - k) chance of a miss."""
     k = np.maximum(required_rank(np.float64(alpha), ranked), 1)
-    misses = np.bincount(member, ~covered)
-    return stats.betabinom.sf(misses - 1, np.bincount(member), k, np.maximum(ranked + 1 - k, 1))
+    misses = np.bincount(member, ~covered, len(k))
+    return stats.betabinom.sf(misses - 1, np.bincount(member, minlength=len(k)), k, np.maximum(ranked + 1 - k, 1))
 
 
 def _of_bins(short: list[str]) -> str:

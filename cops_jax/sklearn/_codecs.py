@@ -162,7 +162,7 @@ CODECS = [
     Codec("forest weights", ForestWeights, "of_residual knots widths overall forests"),
     Codec("network density", NetworkDensity, "networks of_residual"),
     Codec("augmented route", AugmentedRoute, "inputs kernel scale training ranked z bins middle half"),
-    Codec("residual scale", ResidualScale, "size intervals"),
+    Codec("residual scale", ResidualScale, "size intervals limit"),
     Codec("interval rule", IntervalRule, "alpha low high"),
     Codec("guess", Guess, "support excess"),
     Codec("support", Support, "low high is_whole"),

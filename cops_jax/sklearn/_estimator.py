@@ -266,11 +266,8 @@ class COPSRegressor(RegressorMixin, BaseEstimator):
     def _support_with_notice(self, splits: list[FittedSplit]) -> dict[str, Any]:
         guess = pooled_guess(splits)
         assert guess is not None
-        if guess.excess.any():
-            hint(
-                f"The training rows showed y to be {guess.support}, but a ranked row is not. Coverage still holds, by "
-                "wider sets. To spare that, give bounds= and whole=."
-            )
+        if guess.notice:
+            hint(f"{guess.notice} To spare that, give bounds= and whole=.")
         support = guess.support.within(self._bounds)
         return {"low": support.low, "high": support.high, "whole": support.is_whole}
 

@@ -32,6 +32,7 @@ from cops_jax.sklearn._ranking.warps import IntervalRule, Warp
 from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training, in_numpy
 
 _PRICE_OF_LEAVING_BOXES = 1.2  # Coverage within boxes of x is worth sets that are so many times as long.
+_GAIN_OF_MODES = 0.985  # as a ratio of lengths
 
 
 class _KernelFit(NamedTuple):
@@ -91,7 +92,7 @@ class OneOutputRecipe(Recipe[Forecast]):
             if insisted is not False:
                 tried += self._further_routes(routes, kernel, density.result(), learner, data)
             allowed = tried[1:] if insisted or settings.connected else tried
-            has_modes = any(own.performance.has_modes for own in tried)
+            has_modes = _has_modes(tried)
             best = routes.best(allowed, kernel_is_ragged=_is_ragged(kernel, learner) and not has_modes)
             outcome = self._outcome(trained.predictor, kernel, routes, best, support, data)
         entry = {"bin_by": kernel.route.bin_by, "bins": routes.n_bins, "bandwidths": None}
@@ -134,7 +135,7 @@ class OneOutputRecipe(Recipe[Forecast]):
             groups = self._rows_of_groups(data, routes.split.ranked, kernel.bins)
             fitted = _with_group_bands(fitted, groups, ranked.rank or kernel.rank, data.weights)
             rankings += groups
-        fitted = dataclasses.replace(fitted, guess=_tried(support, rankings, routes))
+        fitted = dataclasses.replace(fitted, guess=_tried(support, [*rankings, routes.split.ranked], routes))
         return Outcome(fitted, np.concatenate(rankings), kernel.candidates)
 
     def _rows_of_groups(self, data: Data, ranked: np.ndarray, bins: np.ndarray) -> list[np.ndarray]:
@@ -185,6 +186,12 @@ def _residuals_win(residuals: Residuals, paper: _KernelFit) -> bool:
     return bool(length * (_PRICE_OF_LEAVING_BOXES + len(rows) ** -0.5) < paper.performance.length < np.inf)
 
 
+def _has_modes(tried: list[Route]) -> bool:
+    """Whether some route's sets look as if y had several modes, and gain by it."""
+    of_intervals = min((own.performance.length for own in tried if own.name == "connected"), default=np.inf)
+    return any(own.performance.has_modes and own.performance.length < _GAIN_OF_MODES * of_intervals for own in tried)
+
+
 def _is_ragged(kernel: _KernelFit, learner: LearnerParts) -> bool:
     """Whether the paper's route would draw a curve. Even one shape around the centre may then do better."""
     return learner.is_curve and isinstance(kernel.route, PaperRoute)
@@ -202,7 +209,7 @@ def _with_group_bands(
 
 
 def _tried(support: Support, rankings: list[np.ndarray], routes: Routes) -> Guess:
-    """A bin's excess is the largest among the rankings that its sets come from."""
+    """A bin's excess is the largest among the rankings that its sets and its quantiles come from."""
     excesses = []
     for rows in rankings:
         weights = None if routes.weights is None else routes.weights[rows]

@@ -52,6 +52,10 @@ def test_a_set_is_cut_to_counts(pieces, expected):
     assert pieces_of(Support(0.0, INF, True).cut(one_set(*pieces))) == expected
 
 
+def test_a_set_that_fills_its_bounds_counts_as_the_whole_line():
+    assert pieces_of(Support(is_whole=True).cut(one_set((0, 9.5)), (0, 9.5))) == [(0, 9.5)]
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 def test_the_sets_hold_those_of_a_literal_worst_score(weighted, rng):
     support = Support(0.0, INF, True)
@@ -107,6 +111,10 @@ def test_closing_gaps_keeps_sets_nested_and_leaves_no_minor_split(rng):
     assert (inner.length <= 0.8 * np.diff(inner.hull)[:, 0])[is_split].all()
 
 
-def test_an_island_is_no_mode():
-    assert has_real_modes(np.array([[3.0, 2.0], [5.0, -INF]]))
-    assert not has_real_modes(np.array([[459.0, 6.0], [0.0, 300.0], [INF, -INF]]))
+@pytest.mark.parametrize(
+    ("pieces", "is_real"),
+    [([(0, 3), (4, 6)], True), ([(0, 459), (506, 512)], False), ([(0, 3), (3.1, 6)], False), ([(-INF, INF)], False)],
+)
+def test_an_island_or_a_dip_is_no_mode(pieces, is_real):
+    sets = one_set(*pieces)
+    assert has_real_modes(sets.lower, sets.upper) == is_real

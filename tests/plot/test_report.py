@@ -74,9 +74,26 @@ def test_a_band_and_a_sparse_matrix_get_a_report_too(rng):
     matrix = sparse.csr_matrix(x[:, None])
     report = diagnostics.report(COPSRegressor(LinearRegression(), cv=3).fit(matrix, y), matrix[:30], y[:30])
     assert np.isnan(report.p_value)
-    assert "at least 78.58%" in report.guarantee
+    assert "at least 78.577%" in report.guarantee
     with pytest.raises(TypeError, match="coverage_by"):
         diagnostics.report(LinearRegression(), x, y)
+
+
+def test_a_bands_columns_are_matched_by_name(rng):
+    X = pd.DataFrame({"a": rng.random(250), "b": 9 + rng.random(250)})
+    band = cops.fit(X, X["a"], cops.quantile_bins(X.to_numpy(), 2), 0.5)
+    assert str(diagnostics.report(band, X[["b", "a"]], X["a"]).frame[:5]) == str(
+        diagnostics.report(band, X, X["a"]).frame[:5]
+    )
+
+
+def test_the_tests_take_one_row_of_each_subject(rng):
+    x = rng.normal(size=(250, 4))
+    subjects = np.arange(250) // 2
+    model = COPSRegressor(LinearRegression()).fit(x, x[:, 0] + rng.normal(size=250), subjects=subjects)
+    assert "nothing was tested" in diagnostics.report(model, x, x[:, 0] + 9).findings
+    assert diagnostics.report(model, x, x[:, 0] + 9, subjects=subjects).is_flagged
+    assert "under 50 rows" in diagnostics.report(model, x, x[:, 0], subjects=subjects // 5).findings
 
 
 @pytest.mark.slow

@@ -220,8 +220,8 @@ class SetAnswers(Answers):
             with host_float64():
                 draws = jax.device_get(jax.random.uniform(jax.device_put(key, host_device()), (len(table),)))
         found = distribution.cdf(self._distributions(), table, self._weights_or_ones(shift_weights), draws)
-        # A guess leaves a key's values alone, which are uniform whether or not it is right.
-        low, high, _ = dataclasses.astuple((self._support if key is None else Support()).within(self.bounds))
+        is_trusted = key is None and self._guess is not None and not self._guess.excess.any()
+        low, high, _ = dataclasses.astuple((self._support if is_trusted else Support()).within(self.bounds))
         # With a key, the upper bound is ranked like any other y, which keeps the value at the true y uniform.
         found[(table > high) | (table == (high if key is None else np.inf))] = 1
         found[(table < low) | (table == -np.inf)] = 0

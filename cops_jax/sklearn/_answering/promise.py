@@ -33,8 +33,9 @@ def promise_of(
         chance = max(1 - 2 * alpha - 2 * (1 - alpha) * (folds - 1) / (ranked.min() + folds), 0)
         more.insert(0, f"Cross-conformal sets aim at {100 * (1 - alpha):g}%, but no more is proved.")
     whom = "a random row of a new subject" if by_subject else "a new row"
-    words = in_words(chance, " and ".join(places), whom=whom, is_shifted=splits[0].band._weight is not None, more=more)
-    return Promise(words, alpha, ranked, names)
+    is_shifted = splits[0].band._weight is not None
+    words = in_words(chance, " and ".join(places), whom=whom, is_shifted=is_shifted, more=more)
+    return Promise(words, alpha, None if is_shifted or folds > 1 else ranked, names, by_subject)
 
 
 def _names_of_boxes(route: PaperRoute, count: int) -> dict[int, str]:

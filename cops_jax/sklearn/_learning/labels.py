@@ -1,13 +1,13 @@
 """Learning what each of many labels says about y, from the training rows alone.
 
 It is a mixed model, fitted by backfitting: trees explain what they can by the other columns, and each label gets a
-shrunken line through its rows' residuals. A training row's effect comes from the other folds, so that the learners
+shrunken line or curve through its rows' residuals. A training row's effect comes from the other folds, so that the learners
 after it see effects as noisy as a new row's.
 """
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +18,17 @@ from cops_jax.sklearn._learning.built_in_model import fit_boosting
 from cops_jax.sklearn._learning.forests_and_lines import Examples
 from cops_jax.sklearn._learning.point_models import boosting_in_one_thread
 from cops_jax.sklearn._learning.standard_scores import Features, standardised, unit_of
-from cops_jax.sklearn._reading.label_effects import LabelEffects, with_their_sum
+from cops_jax.sklearn._reading.label_effects import LabelEffects, terms_along, with_their_sum
 
 _ROUNDS = 3
 _PENALTIES = 0.01, 0.1, 0.4, 1.5, 6.0, 25.0, np.inf  # Each is worth so many rows with no effect.
 _LEAST_GAIN = 0.01  # as a share of the squared residuals. A column that gains less, such as names, gets no effects.
+_ROWS_FOR_A_CURVE = 5  # of a label, on average
 _FARTHEST = 10  # in standard scores
 
 
 class _LabelLines(NamedTuple):
-    lines: np.ndarray  # [labels, 2], from all training rows
+    lines: np.ndarray  # [labels, terms], from all training rows
     held_out: np.ndarray  # [n]: each row's effect, from the other folds
 
 
@@ -112,7 +113,35 @@ def _best_lines(
     best = min(itertools.product(_PENALTIES[:-1], _PENALTIES), key=lambda penalties: error(held_out(penalties)))
     if error(held_out(best)) >= (1 - _LEAST_GAIN) * error(0.0):
         return None
-    return _LabelLines(_ridge_lines(totals, best[0], best[1] * variance), held_out(best))
+    lines = _LabelLines(_ridge_lines(totals, best[0], best[1] * variance), held_out(best))
+    if len(codes) < _ROWS_FOR_A_CURVE * n_labels:
+        return lines
+    penalties = [best[0], min(best[1], _PENALTIES[-2]) * variance]
+    curves = min(_curves(codes, trend, residuals, weights, folds, penalties), key=lambda own: error(own.held_out))
+    return curves if error(curves.held_out) < (1 - 2 * _LEAST_GAIN) * error(lines.held_out) else lines
+
+
+def _curves(
+    codes: np.ndarray,
+    trend: np.ndarray,
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    folds: np.ndarray,
+    of_line: list[float],
+) -> Iterator[_LabelLines]:
+    """Each label's ridge regression on its line and some bumps, for each penalty of those."""
+    terms = terms_along(trend, np.array([trend.min(), trend.max()]))
+    count = terms.shape[1]
+    # For each fold and label, the sums of each term times each other and times the residual; then those of all others.
+    sums = np.zeros((folds.max() + 1, codes.max() + 1, count, count + 1))
+    for place, term in enumerate(terms.T):
+        np.add.at(sums[:, :, place], (folds, codes), (weights * term)[:, None] * np.column_stack([terms, residuals]))
+    totals = sums.sum(axis=0, keepdims=True)
+    sums = np.concatenate([totals - sums, totals])
+    for of_bumps in _PENALTIES[:-1]:
+        penalties = np.diag(np.append(of_line, np.full(count - 2, of_bumps)))
+        found = np.linalg.solve(sums[..., :-1] + penalties, sums[..., -1:])[..., 0]
+        yield _LabelLines(found[-1], (found[folds, codes] * terms).sum(axis=1))
 
 
 def _ridge_lines(sums: np.ndarray, of_level: float, of_slope: float) -> np.ndarray:

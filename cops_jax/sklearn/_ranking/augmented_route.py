@@ -26,6 +26,9 @@ from cops_jax.sklearn._ranking.warps import IntervalRule
 
 _LEAST_GAIN = 0.01
 _SMALLEST_SIZE = 1e-6  # in standard scores. Smaller residuals may be no more than rounding.
+_STEEPEST = 0.99
+_FARTHEST = 1e200
+_FARTHEST_LESSON = 6.0  # in mean absolute residuals. One outlier must not move all other rows.
 _TIED = 1e-5  # Scores tie within so much, and so much of themselves. Rounding moves them by far less.
 
 
@@ -47,6 +50,7 @@ class ResidualScale:
 
     size: float
     intervals: IntervalRule
+    limit: float = _FARTHEST_LESSON  # to which a z is clipped where it predicts other rows
 
     def expected(self, rows: ForecastRows, curves: Curves | None) -> Expected:
         """The shortest interval of each row's density; or with none, an interval around the centre."""
@@ -71,14 +75,22 @@ class _Votes(NamedTuple):
     """For queries [q] and the ranked rows [m] of their bin. A query's signed score is u = (z - shift) / half."""
 
     shift: np.ndarray  # [q]
-    intercept: np.ndarray  # [q, m]: A >= 0. A ranked row's score is |A + B u|.
+    intercept: np.ndarray  # [q, m]: A. A ranked row's score is |A + B clip(u)|.
     slope: np.ndarray  # [q, m]: B
+    limits: np.ndarray  # [2, q, 1] of that clip
 
     def reach(self, side: int, lean: int) -> np.ndarray:
         """[q, m] Up to which side * u each row scores at least as the query does, with ties taken in or left out."""
-        gap = 1 - side * self.slope - lean * _TIED
-        is_bounded = np.abs(self.slope) < 1 - 2 * _TIED
-        return np.where(is_bounded, (self.intercept + lean * _TIED) / np.where(is_bounded, gap, 1), np.inf)
+        is_gentle = np.abs(self.slope) < _STEEPEST
+        slope = np.where(is_gentle, self.slope, 0)
+        # The scores meet where u = s (A + B clip(u)), once for each sign s.
+        meetings = [
+            side * sign * (self.intercept + slope * (sign * self.intercept / (1 - sign * slope)).clip(*self.limits))
+            for sign in (-1, 1)
+        ]
+        highest = np.abs(self.intercept + self.slope * self.limits).max(axis=0)
+        reach = np.where(is_gentle, np.maximum(*meetings), highest)
+        return reach + lean * _TIED * (1 + reach) / (1 - np.abs(slope))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,11 +135,15 @@ class AugmentedRoute:
     def mean(self) -> ProcessMean:
         """The process's mean given the ranked rows, which is what they add to a centre, in spreads."""
         _, root, links, precision = self._posterior
-        w = precision @ self.z
+        w = precision @ self._lessons
         dual = np.append(-solve_triangular(root, links @ w, lower=True, trans="T"), w)
         rows = np.vstack([self.training, self.ranked]).astype(np.float32)
         process = Process(self.kernel, np.zeros((0, rows.shape[1])), np.zeros(0), rows[None], dual[None])
         return ProcessMean(self.inputs, process, 0.0, self.scale.size)
+
+    @property
+    def _lessons(self) -> np.ndarray:
+        return self.z.clip(-self.scale.limit, self.scale.limit)
 
     @functools.cached_property
     def _posterior(self) -> _Posterior:
@@ -156,13 +172,16 @@ class AugmentedRoute:
         signal = variances(self.kernel, encoded) - np.square(own_links).sum(axis=1) - (k * v).sum(axis=1)
         variance = np.maximum(signal, 0)[:, None] + noise
 
-        # The pair's residual is t = z - v . Z, and row i's is (w_i - v_i t / s^2) / (P_ii + v_i^2 / s^2), with w = P Z.
+        # With Z for the clipped z, w = P Z and t = Z_new - v . Z, row i's residual is
+        # z_i - Z_i + (w_i - v_i t / s^2) / (P_ii + v_i^2 / s^2).
         diagonal = precision.diagonal()[voters] + np.square(v[:, voters]) / variance
-        at_zero = (precision @ self.z)[voters] / diagonal
+        at_zero = (precision @ self._lessons)[voters] / diagonal + (self.z - self._lessons)[voters]
         per_t = -v[:, voters] / variance / diagonal
         intercept = (at_zero + per_t * asked.middle[:, None] - self.middle[voters]) / self.half[voters]
         slope = per_t * asked.half[:, None] / self.half[voters]
-        return _Votes(v @ self.z + asked.middle, np.abs(intercept), np.where(intercept < 0, -slope, slope))
+        shift = v @ self._lessons + asked.middle
+        limits = (np.array([[-self.scale.limit], [self.scale.limit]]) - shift) / asked.half
+        return _Votes(shift, intercept, slope, limits[..., None])
 
 
 class Teacher(NamedTuple):
@@ -199,7 +218,7 @@ class Teacher(NamedTuple):
         x, *expected = self.scale.expected(rows, curves)
         inputs = self.process.mean.inputs
         process = self.process.mean.process
-        z = rows.residuals(self.scale.size).z(y)
+        z = rows.residuals(self.scale.size).z(y).clip(-_FARTHEST, _FARTHEST)
         return AugmentedRoute(
             inputs, process.hyperparameters, self.scale, process.inputs[0], flat(inputs(x)), z, *expected
         )
@@ -209,8 +228,9 @@ def _shrinkage(trained: TrainedProcess, z: np.ndarray, folds: np.ndarray) -> flo
     """The factor by which the training rows' residuals shrink, if each fold in turn stands for the ranked rows."""
     if trained.precisions is None:
         return np.inf
-    taught = np.empty(len(z))
+    lessons = z.clip(-_FARTHEST_LESSON, _FARTHEST_LESSON)
+    taught = z - lessons
     for fold, precision in enumerate(trained.precisions):
-        taught[folds == fold] = precision @ z[folds == fold] / precision.diagonal()
+        taught[folds == fold] += precision @ lessons[folds == fold] / precision.diagonal()
     # The power 1.5 looks toward the tails, where sets end, and still lets no one row decide.
     return float((np.mean(np.abs(taught) ** 1.5) / np.mean(np.abs(z) ** 1.5)) ** (1 / 1.5))

@@ -60,10 +60,12 @@ class Performance(NamedTuple):
         if not counted.any():
             return cls(np.inf)
         covered = ((lower <= y[:, None]) & (y[:, None] <= upper)).any(axis=1)
-        lengths = np.minimum(upper[counted], limits[1]) - np.maximum(lower[counted], limits[0])
+        lower = np.maximum(lower[counted], limits[0])
+        upper = np.minimum(upper[counted], limits[1])
+        lengths = upper - lower
         worst = min(_worst_fifth(covered, values) for values in forecast)
         pieces = float((lengths >= 0).sum(axis=1).mean())
-        return cls(float(lengths.clip(0).sum(axis=1).mean()), pieces, worst, has_real_modes(lengths))
+        return cls(float(lengths.clip(0).sum(axis=1).mean()), pieces, worst, has_real_modes(lower, upper))
 
     def cost(self, rows: int, alpha: float) -> float:
         """The length, raised for many pieces and for coverage that is more uneven than chance would make it."""

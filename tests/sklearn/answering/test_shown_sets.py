@@ -61,6 +61,17 @@ class TestPossibleValues:
         np.testing.assert_allclose(model.p_values(x, y + 0.25), (1 + broken) / (1 + model.band_.counts[0]))
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict_set(x).upper, sets.upper)
 
+    def test_a_row_that_only_the_quantiles_rank_can_break_the_guess_too(self, rng):
+        x = rng.normal(size=(198, 4))
+        y = rng.exponential(size=198)
+        model = COPSRegressor(LinearRegression().fit(x, y), 0.02, prefit=True).fit(x, y)
+        surplus = np.isin(y, model._splits[0].distribution.observed.y) & ~model.ranked_
+        assert model.predict_quantiles(x, 0.01).min() == 0
+        y[surplus.argmax()] = -1
+        with pytest.warns(cops.SmallBinWarning, match="0.01 is unbounded"):
+            assert model.fit(x, y).predict_quantiles(x[:1], 0.01) == -np.inf
+        assert model.predict_cdf(x, -0.5).all()
+
     @pytest.mark.slow
     @pytest.mark.parametrize("options", [{}, {"cv": 3}, {"connected": True}], ids=str)
     def test_coverage_holds_where_the_guess_is_often_wrong(self, options, rng):

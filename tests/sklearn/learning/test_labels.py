@@ -27,6 +27,17 @@ def sales(rng, rows):
     return X, LEVELS[store] + SLOPES[store] * price + rng.normal(size=rows)
 
 
+def test_a_label_gets_a_curve_of_its_own(rng):
+    store = rng.integers(40, size=1200)
+    year = rng.uniform(0, 6, (1200, 1))
+    truth = 3 * year[:, 0] + np.sin(year[:, 0] + store)
+    y = truth + 0.1 * rng.normal(size=1200)
+    labels = {"store": store.astype(str)}
+    effects, held_out = learn_label_effects(Examples(year, y), labels, np.ones(1, bool), np.arange(1200) % 5)
+    for found in (effects(year, labels), held_out):
+        assert np.abs(y.mean() + y.std() * found[:, -1] - truth).mean() < 0.25
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", [None, Ridge()], ids=["built in", "ridge"])
 def test_every_store_gets_its_own_level_and_slope(estimator, rng, tmp_path):

@@ -17,6 +17,7 @@ from cops_jax.sklearn._ranking.augmented_route import AugmentedRoute, Expected, 
 
 KERNEL = Hyperparameters(np.full(4, -0.3), np.float64(0), np.float64(-3), np.float64(-2))
 BINS = 2
+LIMIT = 1.1  # Many rows lie beyond it.
 
 
 def rows(rng, n, *, tied=False):
@@ -29,7 +30,7 @@ def rows(rng, n, *, tied=False):
 def route_of(training, ranked, z):
     inputs = Inputs.of(training.x, np.arange(2))
     encoded = flat(inputs(training.x)), flat(inputs(ranked.x))
-    return AugmentedRoute(inputs, KERNEL, ResidualScale(1.0, None), *encoded, z, *ranked[1:])
+    return AugmentedRoute(inputs, KERNEL, ResidualScale(1.0, None, LIMIT), *encoded, z, *ranked[1:])
 
 
 def literal_p_value(route, asked, z):
@@ -43,7 +44,9 @@ def literal_p_value(route, asked, z):
     for row in range(len(route.training), len(points)):
         others = np.arange(len(points)) != row
         among_others = signal[np.ix_(others, others)] + noise * np.eye(len(points) - 1)
-        residuals.append(values[row] - signal[row, others] @ np.linalg.solve(among_others, values[others]))
+        residuals.append(
+            values[row] - signal[row, others] @ np.linalg.solve(among_others, values[others].clip(-LIMIT, LIMIT))
+        )
     scores = np.abs(residuals - np.append(route.middle, asked.middle)) / np.append(route.half, asked.half)
     in_bin = scores[np.append(route.bins, asked.bins) == asked.bins]
     return np.mean(in_bin >= scores[-1] - 1e-9)
@@ -67,14 +70,14 @@ def test_sets_and_p_values_are_those_of_a_literal_refit(tied, rng):
             assert max(literal_p_value(route, one, end) for end in (lower, upper, lower - 9, upper + 9)) < alpha
 
 
-def test_a_row_that_the_pair_moves_by_more_than_itself_votes_for_every_y(rng):
+def test_a_row_that_the_pair_moves_by_more_than_itself_only_raises_the_p_values(rng):
     training, _ = rows(rng, 5)
     ranked, z = rows(rng, 12)
     route = route_of(training, ranked._replace(bins=np.zeros(12, int), half=np.geomspace(1e-3, 1, 12)), z)
     asked = ranked.take([0])._replace(bins=np.zeros(1, int))
     values = np.linspace(-30, 30, 61)
     found = route.p_values(asked.take([0] * 61), values, 1.0)
-    assert found.min() > 1 / 13
+    assert np.abs(next(route._votes(asked))[1].slope).max() > 1
     assert (found >= [literal_p_value(route, asked, value) - 1e-12 for value in values]).all()
 
 
@@ -91,6 +94,17 @@ def test_each_bin_is_covered(tied, rng):
     for own in (bins == number for number in range(BINS)):
         assert covered[own].mean() > 0.8 - 3 * 0.4 / np.sqrt(own.sum())
         assert diagnostics.uniformity(smoothed[own]).p_value > 1e-3
+
+
+@pytest.mark.parametrize("outlier", [1e3, 1e200])
+def test_one_outlier_among_the_ranked_rows_hardly_moves_the_sets(outlier, rng):
+    training, _ = rows(rng, 20)
+    ranked, z = rows(rng, 100)
+    asked, _ = rows(rng, 50)
+    clean, spoiled = (
+        route_of(training, ranked, own).sets(asked, np.array(0.2), 1) for own in (z, np.append(z[:-1], outlier))
+    )
+    assert np.median(spoiled.length) == pytest.approx(np.median(clean.length), rel=0.2)
 
 
 def test_a_bin_with_too_few_rows_or_none_gets_the_whole_line(rng):

@@ -99,6 +99,8 @@ def _check_options(arguments: Namespace) -> None:
         raise ValueError("--out is for the sets of a second table. Give that table with --predict.")
     if arguments.centiles and arguments.plot is None:
         raise ValueError("--centiles are drawn in a picture. Name its file with --plot.")
+    if arguments.centiles and max(arguments.centiles) < 0.01:
+        raise ValueError("--centiles takes percentages. For the quantile at 0.975, give 97.5.")
     for option, is_given in (
         ("--connected", arguments.connected),
         ("--centiles", arguments.centiles),
@@ -212,11 +214,12 @@ def _spans(first: pl.Series, last: pl.Series) -> Any:
 
 def curve_columns(x: pl.DataFrame) -> tuple[str, str | None] | None:
     """The names of the one number or time, and of the group if there is one; or None if x is more than that."""
-    groups = [column.name for column in x if column.n_unique() <= _MOST_PANELS]
-    others = [column.name for column in x if column.name not in groups and column.dtype != pl.String]
-    if len(others) == 1 and len(groups) == x.width - 1 <= 1:
-        return others[0], groups[0] if groups else None
-    return None
+    along, *others = sorted(x, key=lambda column: (column.dtype == pl.String, -column.n_unique()))
+    if along.dtype == pl.String or along.n_unique() < 3 or len(others) > 1:
+        return None
+    if others and others[0].n_unique() > _MOST_PANELS:
+        return None
+    return along.name, others[0].name if others else None
 
 
 class ModelFit:
@@ -232,7 +235,9 @@ class ModelFit:
         self.curve = curve_columns(self.x)
         if self.centiles and self.curve is None:
             raise ValueError(
-                "--centiles are drawn along one number or date, with perhaps a group. Name those with --x."
+                f"--centiles are drawn along one number or date, with at most one more column of up to "
+                f"{_MOST_PANELS} groups. "
+                f"Here x is {', '.join(self.x.columns)}. Give fewer columns, or join the groups into one."
             )
         self.alpha = arguments.alpha
         self.groups = self.x.columns[self.x.width - len(arguments.group or ()) :]

@@ -38,6 +38,10 @@ class TableColumn(NamedTuple):
         names = Names.learn(values)
         return cls(name, names.encode(values), names, is_declared_in_order(column))
 
+    @property
+    def title(self) -> str:
+        return self.name if isinstance(self.name, str) else f"column {self.name}"
+
     def grouped(self, parts: int) -> RowGroups:
         """Each value if they are few; and else ranges of about equal count, or the commonest labels."""
         is_known = np.isfinite(self.values)
@@ -74,7 +78,7 @@ class TableColumn(NamedTuple):
     def _shown(self, values: np.ndarray) -> list[str]:
         if isinstance(self.code, Names):
             return [self.code.labels[int(value)] for value in values]
-        return list(self.code.show(values)) if self.code and len(values) else [f"{value:.6g}" for value in values]
+        return list(self.code.show(values)) if self.code and len(values) else [_as_text(value) for value in values]
 
 
 def read_columns(x: Any) -> list[TableColumn]:
@@ -103,6 +107,11 @@ def even_edges(ordered: np.ndarray, bins: int) -> np.ndarray:
     after = np.searchsorted(ordered, ordered[target], "right")
     later = (after < len(ordered)) & ((before == 0) | (after - target < target - before))
     return np.sort(ordered[np.where(later, after, before)])
+
+
+def _as_text(value: float) -> str:
+    """A whole number in full, since it may be a code."""
+    return str(int(value)) if float(value).is_integer() and abs(value) < 1e16 else f"{value:.7g}"
 
 
 def _as_numbers(values: np.ndarray) -> np.ndarray | None:

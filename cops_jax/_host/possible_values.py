@@ -164,7 +164,7 @@ class Guess:
 
 
 def has_real_modes(lower: np.ndarray, upper: np.ndarray) -> bool:
-    """Whether sets [q, slots] often have two sizeable pieces and a clear gap. An island is no mode, and nor is a dip."""
+    """Whether sets [q, slots] often have two sizeable pieces and a clear gap. An island or a dip is no mode."""
     is_used = lower <= upper
     with np.errstate(invalid="ignore"):
         lengths = np.sort(np.pad(np.where(is_used, upper - lower, 0), [(0, 0), (1, 0)]))

@@ -44,7 +44,11 @@ def promise_of_band(band: Band, alpha: float, support: Support | None = None) ->
     condition = (
         [] if support else ["That needs bins and bandwidths that the ranked rows did not choose, as `tune` gives."]
     )
-    places = "overall and within each bin of x" if band.partition.n_bins > 1 else "over all x together"
+    places = (
+        "overall and within each bin of x"
+        if np.count_nonzero(jax.device_get(band.counts)) > 1
+        else "over all x together"
+    )
     words = in_words(1 - alpha, places, is_shifted=band._weight is not None, more=[*condition, *of_support(bounded)])
     ranked = jax.device_get(band.counts) if band._weight is None else None
     return Promise(words, float(alpha), ranked, dict(band.partition._names()))

@@ -86,6 +86,10 @@ register_record("cops_jax.diagnostics.Uniformity", Uniformity, "distance p_value
 
 def _held(sets: Sets | Regions, y: ArrayLike) -> tuple[AnyArray, AnyArray]:
     """Whether each set holds its y, and those y. Sets [q, ...] of several entries take y of that shape."""
+    if not hasattr(sets, "contains"):
+        raise TypeError(
+            f"Expected Sets or Regions; got {type(sets).__name__}. Make intervals into sets by Sets.between."
+        )
     if isinstance(sets, Regions):
         values = inputs.as_matrix("y", y)
         shape = sets.level.shape
@@ -237,7 +241,7 @@ def worst_slab_coverage(
     x may be any table, with labels, dates and gaps.
     """
     covered = covered_rows(sets, y)
-    x, _, _ = inputs.as_sample(_as_points(x), covered)
+    x, _, _ = inputs.as_sample(_as_points(x, len(covered)), covered)
     if not 0 < share <= 1 or share * len(x) < 10:
         raise ValueError(f"share must be in (0, 1] and cover at least 10 of the {len(x)} rows; got {share}.")
     rng = np.random.default_rng(seed)
@@ -251,10 +255,12 @@ def worst_slab_coverage(
     return float(covered[check][inside].mean()) if inside.any() else float("nan")
 
 
-def _as_points(x: Any) -> np.ndarray:
+def _as_points(x: Any, rows: int) -> np.ndarray:
     columns = read_columns(x)
     if not columns:
         raise ValueError("x must be a dense table of shape (n,) or (n, d). Give some of its columns as one.")
+    if len(columns[0].values) != rows:
+        raise ValueError(f"x has {len(columns[0].values):,} rows but y has {rows:,}. Give one x for each y.")
     return np.hstack([column.features() for column in columns])
 
 

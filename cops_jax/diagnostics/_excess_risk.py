@@ -21,8 +21,8 @@ _SHUFFLES = 999
 
 class ExcessRisk(NamedTuple):
     value: float
-    within_bins: float  # the same, beyond each bin's own share of misses
-    p_value: float  # of that, if a bin's misses fall at random among its rows
+    shortfall: float  # twice its part from rows that are missed too often, and more often than the rest of their bin
+    p_value: float  # of predicting so well, if a bin's misses fall at random among its rows
 
 
 def excess_risk(missed: np.ndarray, groups: np.ndarray, bins: np.ndarray, alpha: float) -> ExcessRisk:
@@ -54,7 +54,8 @@ def excess_risk(missed: np.ndarray, groups: np.ndarray, bins: np.ndarray, alpha:
     p_value = (1 + np.sum(shuffled >= shifts @ missed - 1e-9)) / (1 + _SHUFFLES)
     own_rates = (np.bincount(bins, missed) / np.maximum(np.bincount(bins), 1))[bins]
     value = np.mean(np.sign(rates + shifts - alpha) * (missed - alpha))
-    return ExcessRisk(float(value), float(np.mean(np.sign(shifts) * (missed - own_rates))), float(p_value))
+    shortfall = 2 * np.mean((shifts > 0) * (missed - np.maximum(own_rates, alpha)))
+    return ExcessRisk(float(value), float(shortfall), float(p_value))
 
 
 def _boosted(groups: np.ndarray, residuals: np.ndarray, asked: np.ndarray) -> np.ndarray:

@@ -132,7 +132,8 @@ def report_on(rows: HeldOut, X: Any, promise: Promise, subjects: ArrayLike | Non
     """`report`, for rows whose sets are known."""
     used, member = np.unique(rows.bins, return_inverse=True)
     by_bin = RowGroups([promise.bin_names.get(number, "not fitted") for number in used.tolist()], member)
-    along = [(_name_of(column), column.grouped(_PARTS)) for column in read_columns(X)]
+    along = [(column.title, column.grouped(_PARTS)) for column in read_columns(X)]
+    along.append((f"{rows.measure} of the set", TableColumn(None, rows.sizes, None).grouped(_PARTS)))
     along = [(name, own) for name, own in along if len(own.names) > 1]
     overall = RowGroups(["all"], np.zeros(len(member), int))
     parts = [_lines(name, own, rows) for name, own in [("overall", overall), ("bin", by_bin), *along]]
@@ -155,11 +156,13 @@ def report_on(rows: HeldOut, X: Any, promise: Promise, subjects: ArrayLike | Non
         findings.append(f"With under {_FEWEST_ROWS} rows, no classifier was asked to predict the misses.")
         return Report(promise.words, table, short, np.nan, np.nan, bool(short), "\n".join(findings))
 
-    by_size = TableColumn("size", rows.sizes, None).grouped(_PARTS)
-    groups = np.column_stack([by_size.member, *(own.member for _, own in along)])
+    groups = np.column_stack([overall.member, *(own.member for _, own in along)])
     risk = excess_risk(~covered, groups[tested], member, promise.alpha)
-    is_uneven = risk.p_value <= _BY_CHANCE and risk.within_bins >= _MATERIAL * promise.alpha
-    figures = f"The excess risk of target coverage is {risk.value:.3f}, and the p-value {risk.p_value:.3f}."
+    is_uneven = risk.p_value <= _BY_CHANCE and risk.shortfall >= _MATERIAL * promise.alpha
+    figures = (
+        f"(p = {risk.p_value:.3f}.) The excess risk of target coverage, which also counts covering too often and "
+        f"any bin's own departure, is {risk.value:.3f}."
+    )
     findings.append(f"{_of_misses(risk.p_value, is_uneven)} {figures}")
     is_flagged = bool(short) or is_uneven
     return Report(promise.words, table, short, risk.value, risk.p_value, is_flagged, "\n".join(findings))
@@ -172,10 +175,6 @@ def _one_row_of_each(subjects: ArrayLike | None, rows: int) -> np.ndarray:
         raise ValueError(f"subjects has shape {np.shape(subjects)}. Give one label for each of the {rows} rows.")
     order = np.random.default_rng(0).permutation(rows)
     return order[np.unique(as_labels(subjects)[order], return_index=True)[1]]
-
-
-def _name_of(column: TableColumn) -> str:
-    return column.name if isinstance(column.name, str) else f"column {column.name}"
 
 
 def _lines(by: str, grouping: RowGroups, rows: HeldOut) -> dict[str, np.ndarray]:
@@ -212,11 +211,12 @@ def _of_bins(short: list[str]) -> str:
 def _of_misses(p_value: float, is_uneven: bool) -> str:
     if is_uneven:
         return (
-            "FLAG: a classifier can predict the misses, so some rows are covered much less often than others in their "
-            "bin. The guarantee allows that. Look along the columns, and name as groups those that must be covered."
+            "FLAG: a classifier can predict the misses, and some rows are missed much more often than alpha. The "
+            "guarantee allows that, and with few values of y it may be unavoidable. The table may show which "
+            "rows. Name as groups those that must be covered."
         )
     if p_value <= _BY_CHANCE:
-        return "A classifier can predict the misses beyond chance, but only slightly."
+        return "A classifier can predict the misses beyond chance, but few rows are covered much too rarely."
     return "A classifier cannot predict the misses beyond chance."
 
 

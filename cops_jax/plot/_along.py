@@ -1,6 +1,6 @@
 """An estimator's band or centiles against one column, for each group."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +26,8 @@ def along(
     by: Hashable | None = None,
     alpha: float | None = None,
     levels: Sequence[float] | None = None,
+    groups: ArrayLike | None = None,
+    memberships: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A `COPSRegressor`'s band against the column `x`, in one colour for each value of the column `by`.
@@ -41,16 +43,19 @@ def along(
         by: likewise, for a column of up to 8 values.
         alpha: by default the estimator's own.
         levels: draw these quantiles, such as [0.025, 0.5, 0.975], in place of the band.
+        groups: [n] if the model was fitted with them. Without `by`, they give the colours.
+        memberships: [n, g] likewise. Each colour's band is that of its commonest ones.
         ax: where to draw.
     """
-    if not hasattr(model, "predict_set"):
-        raise TypeError(f"along needs a fitted COPSRegressor; got {type(model).__name__}. For a band, use plot.band.")
-    if getattr(model, "_bounds", np.zeros(2)).ndim > 1:
-        raise ValueError("This estimator has several outputs, which have no band. Use plot.region.")
+    _check(model, X)
     columns = read_columns(X)
     group = None if by is None else _place(columns, "by", by)
     others = [place for place in range(len(columns)) if place != group]
     shown = others[0] if x is None and len(others) == 1 else _place(columns, "x", x)
+    if groups is None and group is not None and model.groups_ is not None and model.group_by is None:
+        groups = inputs.split_columns(X)[group]
+    per_row = {name: own for name, own in (("groups", groups), ("memberships", memberships)) if own is not None}
+    colours = columns[group] if group is not None else None if groups is None else TableColumn.read("group", groups)
     values = None if y is None else np.asarray(inputs.as_pairs(np.zeros(len(columns[shown].values)), y)[1])
     alpha = model.alpha if alpha is None else alpha
     covariate = Covariate(columns[shown].values, columns[shown].code, str(columns[shown].name))
@@ -58,15 +63,15 @@ def along(
 
     ax = axis(ax)
     covariate.mark_ticks(ax)
-    groups = _groups(columns, group, covariate)
+    drawn = _rows_of_each(colours, covariate)
     centiles = np.atleast_1d([] if levels is None else levels)
     what = (
         f"{level_of(alpha)} band" if levels is None else "Centiles " + ", ".join(f"{100 * own:g}" for own in centiles)
     )
-    for (name, rows), color in zip(groups.items(), _COLORS, strict=False):
+    for (name, rows), color in zip(drawn, _COLORS, strict=False):
         at, queries = _queries(X, columns, shown, rows)
-        options = {"groups": np.full(len(at), name)} if _needs_groups(model, group) else {}
-        label = what if group is None else literal(f"{columns[group].name} {name}")
+        options = {key: _commonest(own, rows, len(at)) for key, own in per_row.items()}
+        label = what if colours is None else literal(f"{colours.title} {name}")
         if values is not None:
             size = np.clip(4000 / len(values), 1.5, 12)
             place = covariate.place(covariate.values[rows])
@@ -75,51 +80,70 @@ def along(
             left, right, found = strips_around(at, model.predict_set(queries, alpha, **options), covariate)
             bars(ax, covariate.place(left), covariate.place(right), found, values, color, label)
         else:
-            quantiles = model.predict_quantiles(queries, centiles, **options)
+            quantiles = model.predict_quantiles(queries, centiles, groups=options.get("groups"))
             _centiles(ax, covariate.place(at), quantiles, centiles, color, label)
-    held = [literal(str(columns[place].name)) for place in others if place != shown]
+    held = [literal(columns[place].title) for place in others if place != shown]
     names = ", ".join(held) if len(held) < 5 else f"{len(held)} other columns"
-    if held or group is not None:
+    if held or colours is not None:
         ax.set_title(f"{what}, with {names} held at typical values" if held else what, fontsize="medium")
-    name_axes(ax, covariate.name if isinstance(columns[shown].name, str) else f"column {shown}", name_of(y, "y"))
+    name_axes(ax, covariate.name if isinstance(columns[shown].name, str) else columns[shown].title, name_of(y, "y"))
     add_legend(ax)
     return ax
 
 
 def _place(columns: list[TableColumn], argument: str, name: Hashable) -> int:
     names = [column.name for column in columns]
-    if name not in names:
-        raise ValueError(f"{argument}={name!r} is no column of X. Name one of {names}.")
+    if name is None:
+        raise ValueError(f"X has several columns. Name the one to draw along with x=, among {names}.")
+    if not isinstance(name, Hashable) or name not in names:
+        raise ValueError(f"{argument}= is no column of X. Name one of {names}. Labels of your own go to groups=.")
     return names.index(name)
 
 
-def _needs_groups(model: Any, group: int | None) -> bool:
-    return group is not None and model.groups_ is not None and model.group_by is None
+def _check(model: Any, X: Any) -> None:
+    if not hasattr(model, "_promise") or not hasattr(model, "band_"):
+        raise TypeError(
+            f"along needs a fitted COPSRegressor; got {type(model).__name__}. Fit it; or for a band, use plot.band."
+        )
+    if model._bounds.ndim > 1:
+        raise ValueError("This estimator has several outputs, which have no band. Use plot.region.")
+    if isinstance(X, Mapping) or not read_columns(X):
+        raise ValueError("along needs X as a frame or a dense matrix. For any other X, use plot.rows.")
 
 
-def _groups(columns: list[TableColumn], group: int | None, covariate: Covariate) -> dict[str, np.ndarray]:
-    """The rows of each group whose x is known."""
+def _commonest(values: Any, rows: np.ndarray, count: int) -> Any:
+    """So many copies of the commonest of these rows."""
+    codes = np.column_stack([column.values[rows] for column in read_columns(values)])
+    _, first, counts = np.unique(codes, axis=0, return_index=True, return_counts=True)
+    return _taken(
+        values if hasattr(values, "shape") else np.asarray(values), np.full(count, rows[first[counts.argmax()]])
+    )
+
+
+def _rows_of_each(colours: TableColumn | None, covariate: Covariate) -> list[tuple[str, np.ndarray]]:
+    """Each colour's name, and its rows whose x is known."""
     is_known = np.isfinite(covariate.values)
     if not is_known.any():
         raise ValueError(f"Column {covariate.name!r} of X holds no value. Draw along another.")
-    if group is None:
-        return {"": np.flatnonzero(is_known)}
-    count = len(np.unique(columns[group].values))
+    if colours is None:
+        return [("", np.flatnonzero(is_known))]
+    count = len(np.unique(colours.values))
     if count > len(_COLORS):
-        raise ValueError(f"by names a column of {count:,} values. Give rows of at most {len(_COLORS)} at a time.")
-    names, member = columns[group].grouped(count)
-    found = {name: np.flatnonzero(is_known & (member == place)) for place, name in enumerate(names)}
-    return {name: rows for name, rows in found.items() if len(rows)}
+        raise ValueError(f"There are {count:,} groups to draw. Give rows of at most {len(_COLORS)} at a time.")
+    names, member = colours.grouped(count)
+    found = [(name, np.flatnonzero(is_known & (member == place))) for place, name in enumerate(names)]
+    return [(name, rows) for name, rows in found if len(rows)]
 
 
 def _queries(X: Any, columns: list[TableColumn], shown: int, rows: np.ndarray) -> tuple[np.ndarray, Any]:
     """Places on the axis, and the X that asks about them.
 
-    Numbers get an even grid. Of anything else the model may know only the values that occur.
+    Fractions get an even grid. Of anything else, such as codes, the model may know only the values that occur.
     """
     at, first = np.unique(columns[shown].values[rows], return_index=True)
     some = slice(None, None, len(at) // (4 * STEPS) + 1)
     is_even = columns[shown].code is None and len(at) > len(_COLORS)
+    is_even = is_even and bool((at != np.floor(at)).any())
     at = np.linspace(at[0], at[-1], STEPS) if is_even else at[some]
     taken = [np.full(len(at), _typical_row(column, rows)) for column in columns]
     taken[shown] = taken[shown] if is_even else rows[first[some]]

@@ -231,6 +231,9 @@ def read_state(state: State) -> State:
     fitted = legacy.upgraded("fitted", own["fitted"], version)
     parts = {f"_{name}": _rebuilt(fitted[name], version, attributes["estimator"]) for name in _FITTED}
     views = [model for split in parts["_splits"] for model in split.predictor.fold_models()]
+    if parts["_bounds"].ndim == 1:  # An earlier release took y to be any number within its bounds.
+        low, high = parts["_bounds"].tolist()
+        attributes.setdefault("support_", {"low": low, "high": high, "whole": False})
     return {"estimators_": views} | legacy.upgraded("results", attributes, version) | parts
 
 

@@ -162,6 +162,8 @@ def test_a_damaged_trend_is_refused(change):
         cops.load("band")
 
 
-def test_the_stored_band_with_a_trend_gives_its_sets():
-    assert main(["predict", str(STORED / "trend/band.cops"), str(STORED / "trend/new.csv"), "--out", "sets.csv"]) == 0
-    pd.testing.assert_frame_equal(pd.read_csv("sets.csv"), pd.read_csv(STORED / "trend/sets.csv"), rtol=1e-3)
+@pytest.mark.parametrize("sets", ["trend/sets.csv", "shown/band.csv"], ids=["version 3", "version 4"])
+def test_the_stored_band_with_a_trend_gives_its_sets(sets):
+    folder = (STORED / sets).parent
+    assert main(["predict", str(folder / "band.cops"), str(folder / "new.csv"), "--out", "sets.csv"]) == 0
+    pd.testing.assert_frame_equal(pd.read_csv("sets.csv"), pd.read_csv(STORED / sets), rtol=1e-3)

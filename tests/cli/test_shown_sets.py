@@ -64,6 +64,7 @@ def test_the_picture_has_a_panel_along_x_for_each_group(options, monkeypatch):
         (["--y", "age", "--x", "visits", "--whole", "yes"], "line 2, column 'age' holds"),
         (["--y", "visits", "--centiles", "50"], "Name its file with --plot"),
         (["--y", "visits", "--x", "sex", "--centiles", "50", "--plot", "a.png"], "along one number"),
+        (["--y", "visits", "--centiles", "0.5", "0.9", "--plot", "a.png"], "takes percentages"),
         (["--y", "visits", "--y", "age", "--connected"], "only for one --y"),
         (["--y", "visits", "--x", "age", "--connected", "--score", "local"], "With --connected"),
     ],

@@ -10,6 +10,8 @@ import pytest
 from matplotlib import pyplot
 from scipy import sparse
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 import cops_jax as cops
 from cops_jax import Sets, diagnostics, plot
@@ -50,7 +52,9 @@ def test_the_report_agrees_with_the_sets_in_any_kind_of_frame(rng):
     sets = model.predict_set(X)
     report = diagnostics.report(model, X, y)
     frame = report.frame.set_index(["by", "group"])
-    assert frame.groupby("by")["rows"].sum().to_dict() == dict.fromkeys(["overall", "bin", *X], 200)
+    assert frame.groupby("by")["rows"].sum().to_dict() == dict.fromkeys(
+        ["overall", "bin", *X, "length of the set"], 200
+    )
     assert frame.loc["size"].index.tolist() == SIZES
     for line, rows in (
         (("overall", "all"), y == y),
@@ -70,7 +74,7 @@ def test_a_band_and_a_sparse_matrix_get_a_report_too(rng):
     x = rng.random(250)
     y = x + rng.normal(size=250)
     band = cops.fit(x, y, cops.uniform_bins(0, 1, 2), 0.5)
-    assert len(diagnostics.report(band, x, y, 0.2).frame) == 1 + 2 + 5
+    assert len(diagnostics.report(band, x, y, 0.2).frame) == 1 + 2 + 5 + 2
     matrix = sparse.csr_matrix(x[:, None])
     report = diagnostics.report(COPSRegressor(LinearRegression(), cv=3).fit(matrix, y), matrix[:30], y[:30])
     assert np.isnan(report.p_value)
@@ -140,3 +144,26 @@ def test_along_draws_each_group_with_the_other_columns_held(kind, rng):
         with pytest.raises(ValueError, match=message):
             plot.along(model, kind(X), **options)
     pyplot.close("all")
+
+
+def test_along_takes_codes_and_groups_of_the_users_own(rng):
+    site = rng.choice([1_000_001, 1_000_002], 250)
+    X = pd.DataFrame({"hour": rng.integers(12, size=250)})
+    y = 3 * X["hour"] + rng.normal(size=250)
+    memberships = rng.random((250, 2)) < 0.6
+    model = COPSRegressor(make_pipeline(OneHotEncoder(), LinearRegression()))
+    model.fit(X, y, groups=site, memberships=memberships)
+    ax = plot.along(model, X, y, groups=site, memberships=memberships)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["group 1000001", "group 1000002"]
+    hours, medians = plot.along(model, X, groups=list(site), levels=[0.5]).lines[0].get_xydata().T
+    np.testing.assert_allclose(medians, 3 * hours, atol=1.5)
+    with pytest.raises(TypeError, match="Fit it"):
+        plot.along(COPSRegressor(), X)
+    pyplot.close("all")
+
+
+def test_covering_some_rows_too_often_raises_no_flag(rng):
+    x = rng.normal(size=(3000, 2))
+    report = reported(rng, np.where(x[:, 0] > 0, 0.1, 0), x)
+    assert report.p_value <= 0.01
+    assert not report.is_flagged

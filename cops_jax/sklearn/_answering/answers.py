@@ -154,6 +154,7 @@ class SetAnswers(Answers):
     def _cut(self, sets: Sets) -> Sets:
         """The part of each set within the bounds. `Sets` drops the pieces that this empties."""
         sets = Sets(sets.lower.clip(min=self.bounds[0]), sets.upper.clip(max=self.bounds[1]), sets.merged)
+        sets = Support(is_whole=self._support.is_whole).cut(sets, self.bounds)  # A bound may be a fraction.
         return without_minor_gaps(sets, is_whole=self._support.is_whole) if self.splits[0].joins_pieces else sets
 
     def _uncut_sets(
@@ -238,7 +239,9 @@ class SetAnswers(Answers):
                 SmallBinWarning,
                 stacklevel=3,
             )
-        return found.clip(*self.bounds).reshape(len(found), *levels.shape)
+        inner = self._support.inward(self.bounds[0], -1), self._support.inward(self.bounds[1], 1)
+        found = np.where(np.isinf(found), found.clip(*self.bounds), found.clip(*inner))
+        return found.reshape(len(found), *levels.shape)
 
     def bins(self) -> np.ndarray:
         return self.splits[0].bins(self.splits[0].place(self.X, self.groups))

@@ -1,8 +1,8 @@
 """Learning what each of many labels says about y, from the training rows alone.
 
 It is a mixed model, fitted by backfitting: trees explain what they can by the other columns, and each label gets a
-shrunken line or curve through its rows' residuals. A training row's effect comes from the other folds, so that the learners
-after it see effects as noisy as a new row's.
+shrunken line or curve through its rows' residuals. A training row's effect comes from the other folds, so that the
+learners after it see effects as noisy as a new row's.
 """
 
 import dataclasses

@@ -34,7 +34,9 @@ class TestPossibleValues:
         free = COPSRegressor(LinearRegression(), bounds=(None, None), whole=False).fit(x, y)
         assert (model.support_, free.support_) == ({"low": 0, "high": np.inf, "whole": True}, ANY)
         assert free.predict_interval(x).min() < 0
-        for ends in (model.predict_interval(x), model.predict_quantiles(x, [0.1, 0.49, 0.5, 0.9])):
+        bounded = COPSRegressor(LinearRegression(), bounds=(-0.5, 30.5)).fit(x, y)
+        quantiles = [own.predict_quantiles(x, [0.1, 0.49, 0.5, 0.9]) for own in (model, bounded)]
+        for ends in (model.predict_interval(x), bounded.predict_interval(x), *quantiles):
             assert ends.min() == 0
             assert (ends == ends.round()).all()
             assert (np.diff(ends) >= 0).all()

@@ -165,3 +165,12 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path):
         (tmp_path / "model").write_bytes(whole[:length])
         with pytest.raises(ValueError, match="cut short or damaged"):
             cops.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("name", ["curve", "augmented"])
+def test_a_stored_model_with_the_learners_parts_answers_as_it_did(name):
+    model = cops.load(STORED / f"shown/{name}.cops")
+    X = pd.read_csv(STORED / "shown/new.csv")[model.feature_names_in_]
+    found = np.column_stack([model.predict(X), model.predict_interval(X), model.predict_quantiles(X, [0.2, 0.8])])
+    np.testing.assert_allclose(found, np.load(STORED / "shown/answers.npz")[name], atol=1e-6)
+    assert model.augmented_ == (name == "augmented")

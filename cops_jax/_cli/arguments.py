@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from cops_jax._host.version import __version__
 
+WHOLE = {"yes": True, "no": False, None: None}  # what each value of --whole means
+
 _SCORES = ("local", "joint", "conditional", "residual")
 _OUT = "where the sets go: csv, tsv, xlsx or parquet (default: CSV on standard output)"
 

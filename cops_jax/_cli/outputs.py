@@ -9,6 +9,7 @@ import numpy as np
 
 from cops_jax._host.extras import require
 from cops_jax._host.files import descriptor_of
+from cops_jax._host.possible_values import Support
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 _SHOWN_ROWS = 2000  # of which a picture or a summary needs the sets
@@ -69,6 +70,12 @@ def percent(alpha: float) -> str:
 def title(alpha: float, covariates: Sequence[str], responses: Sequence[str], rows: int) -> str:
     kind = "band" if len(responses) == 1 else "regions"
     return f"{percent(alpha)} {kind} for {', '.join(responses)} by {', '.join(covariates)}: {rows:,} rows"
+
+
+def said_of_support(name: str, support: Support) -> list[str]:
+    if support == Support():
+        return []
+    return [f"{name} is taken to be {support}. To say otherwise, give --bounds or --whole."]
 
 
 def some_rows(rows: int) -> np.ndarray:

@@ -63,12 +63,12 @@ class Spread:
 
 @dataclasses.dataclass(frozen=True)
 class SmoothSpread:
-    """The spread along a curve: the exponential of a broken line in x."""
+    """The spread along a curve: the exponential of a broken line in x and in the centre."""
 
     scale: Scale
 
     def __call__(self, x: np.ndarray, blend: Blend) -> np.ndarray:
-        return self.scale(x)
+        return self.scale(np.column_stack([x, blend.centre]))
 
 
 def _terms(blend: Blend, by_forest: np.ndarray, knots: Knots, size: float) -> np.ndarray:
@@ -128,7 +128,7 @@ class Forecaster:
             centre, blend = Centre.learn(learner, given, is_built_in)
         spread: Spread | SmoothSpread
         if learner.is_curve:
-            spread = SmoothSpread(learn_scale(x, y - blend.centre))
+            spread = SmoothSpread(learn_scale(np.column_stack([x, blend.centre]), y - blend.centre))
             held_out = spread(x, blend)  # It has so few terms that its own rows hardly flatter it.
         else:
             spread, held_out = Spread.learn(x, blend, y, learner.folds, learner.seed + 100)

@@ -32,6 +32,7 @@ _NARROW = (0.6, 1.2, 0.3)
 _MISSES_FOR_TWO_BINS = {"centre": 5, "spread": 10}  # New rows' spreads run lower than held-out ones, and need room.
 _PRICE_OF_A_PIECE = 0.02  # as a share of the length
 _PRICE_OF_A_JUMP = 0.25  # likewise, for an extra bin along a curve
+_PRICE_OF_STRAY_ISLANDS = 0.3  # likewise. A narrow bandwidth's islands around lone rows cover those, and no new one.
 _PRICE_OF_UNEVENNESS = 0.2  # likewise, for a fifth of the rows that misses twice as often as it should
 
 
@@ -164,7 +165,9 @@ class Residuals:
         route = trial.route
         departures = _DEPARTURES[route.response] + (trial.multiple in _NARROW) + (route.n_bins > fewest_bins)
         jumps = 1 + _PRICE_OF_A_JUMP * (self.is_curve and route.n_bins > fewest_bins)
-        return trial.performance.cost(rows, self.alpha) * jumps * (1 + rows**-0.5) ** departures
+        has_islands = trial.performance.pieces > 1 and not trial.performance.has_modes
+        islands = 1 + _PRICE_OF_STRAY_ISLANDS * (has_islands and trial.multiple in _NARROW)
+        return trial.performance.cost(rows, self.alpha) * jumps * islands * (1 + rows**-0.5) ** departures
 
 
 def _fit(

@@ -133,7 +133,7 @@ def report_on(rows: HeldOut, X: Any, promise: Promise, subjects: ArrayLike | Non
     used, member = np.unique(rows.bins, return_inverse=True)
     by_bin = RowGroups([promise.bin_names.get(number, "not fitted") for number in used.tolist()], member)
     along = [(column.title, column.grouped(_PARTS)) for column in read_columns(X)]
-    along.append((f"{rows.measure} of the set", TableColumn(None, rows.sizes, None).grouped(_PARTS)))
+    along.append((f"{rows.measure} of the set", TableColumn(None, _rounded(rows.sizes), None).grouped(_PARTS)))
     along = [(name, own) for name, own in along if len(own.names) > 1]
     overall = RowGroups(["all"], np.zeros(len(member), int))
     parts = [_lines(name, own, rows) for name, own in [("overall", overall), ("bin", by_bin), *along]]
@@ -175,6 +175,13 @@ def _one_row_of_each(subjects: ArrayLike | None, rows: int) -> np.ndarray:
         raise ValueError(f"subjects has shape {np.shape(subjects)}. Give one label for each of the {rows} rows.")
     order = np.random.default_rng(0).permutation(rows)
     return order[np.unique(as_labels(subjects)[order], return_index=True)[1]]
+
+
+def _rounded(sizes: np.ndarray) -> np.ndarray:
+    """To 3 digits, so that sets which differ only by rounding stay together."""
+    with np.errstate(all="ignore"):
+        unit = 10.0 ** (np.floor(np.log10(sizes)) - 2)
+        return np.where((sizes > 0) & (sizes < np.inf), np.round(sizes / unit) * unit, sizes)
 
 
 def _lines(by: str, grouping: RowGroups, rows: HeldOut) -> dict[str, np.ndarray]:

@@ -26,13 +26,13 @@ from cops_jax.sklearn._ranking.choice import Ranker, Route, Routes
 from cops_jax.sklearn._ranking.learned_route import ForecastRows, LearnedDensity, learn_density
 from cops_jax.sklearn._ranking.model_route import ModelRoute
 from cops_jax.sklearn._ranking.model_trials import Performance, Residuals
-from cops_jax.sklearn._ranking.paper_route import PaperRoute, tune_on_split
+from cops_jax.sklearn._ranking.paper_route import PaperRoute, shows_modes, tune_on_split
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._ranking.warps import IntervalRule, Warp
 from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training, in_numpy
 
 _PRICE_OF_LEAVING_BOXES = 1.2  # Coverage within boxes of x is worth sets that are so many times as long.
-_GAIN_OF_MODES = 0.985  # as a ratio of lengths
+_PRICE_OF_MODES = 1.02  # Sets that show real modes are worth so many times the length of intervals.
 
 
 class _KernelFit(NamedTuple):
@@ -91,8 +91,9 @@ class OneOutputRecipe(Recipe[Forecast]):
             tried = [Route("kernel", kernel.performance)]
             if insisted is not False:
                 tried += self._further_routes(routes, kernel, density.result(), learner, data)
-            allowed = tried[1:] if insisted or settings.connected else tried
             has_modes = _has_modes(tried)
+            allowed = tried[1:] if insisted or settings.connected else tried
+            allowed = [own for own in allowed if own.name != "connected" or settings.connected or not has_modes]
             best = routes.best(allowed, kernel_is_ragged=_is_ragged(kernel, learner) and not has_modes)
             outcome = self._outcome(trained.predictor, kernel, routes, best, support, data)
         entry = {"bin_by": kernel.route.bin_by, "bins": routes.n_bins, "bandwidths": None}
@@ -164,7 +165,9 @@ class OneOutputRecipe(Recipe[Forecast]):
             x, data.y, split, data.weights, self.settings.seed, self.settings.alpha, self.settings.bins, density
         )
         bins = np.asarray(band.partition.assign(x))
-        return _KernelFit(route, band, bins, ranked, tried, Performance(min(own["length"] for own in tried)), None)
+        has_modes = density == "auto" and shows_modes(band, x, data.y, split.training, self.settings.alpha)
+        performance = Performance(min(own["length"] for own in tried), has_modes=has_modes)
+        return _KernelFit(route, band, bins, ranked, tried, performance, None)
 
     def _by_residuals(self, residuals: Residuals, data: Data) -> _KernelFit:
         best, trials = residuals.choose(1 if self.settings.cross else self.settings.bins)
@@ -187,9 +190,9 @@ def _residuals_win(residuals: Residuals, paper: _KernelFit) -> bool:
 
 
 def _has_modes(tried: list[Route]) -> bool:
-    """Whether some route's sets look as if y had several modes, and gain by it."""
+    """Whether some route's sets look as if y had several modes, and are about as short as intervals."""
     of_intervals = min((own.performance.length for own in tried if own.name == "connected"), default=np.inf)
-    return any(own.performance.has_modes and own.performance.length < _GAIN_OF_MODES * of_intervals for own in tried)
+    return any(own.performance.has_modes and own.performance.length < _PRICE_OF_MODES * of_intervals for own in tried)
 
 
 def _is_ragged(kernel: _KernelFit, learner: LearnerParts) -> bool:

@@ -27,7 +27,7 @@ Ranker: TypeAlias = Callable[[np.ndarray], Any]
 
 # The kernel's route is the best of many trials on the same rows, so its length there flatters it by about this much.
 _HEAD_START = 1.03
-_PRICE_OF_A_RAGGED_CURVE = 1.2  # In its place. The paper's scores give islands and steps where a curve's rows are few.
+_RAGGED_ROWS = 30  # Along a curve of n rows, the paper's scores give islands and steps. Those cost this / n more.
 
 # Sets with islands, as opposed to real modes, must be shorter than intervals by this share, beyond what chance gives.
 _PRICE_OF_ISLANDS = 0.03
@@ -89,8 +89,8 @@ class Routes:
         return [Route("augmented", performance, stack, curves, teacher)]
 
     def best(self, routes: Sequence[Route], *, kernel_is_ragged: bool) -> Route:
-        head_start = _PRICE_OF_A_RAGGED_CURVE if kernel_is_ragged else _HEAD_START
         rows = len(self._tried)
+        head_start = _HEAD_START + kernel_is_ragged * _RAGGED_ROWS / rows
 
         def cost(route: Route) -> float:
             has_islands = route.performance.pieces > _FEW_PIECES and not route.performance.has_modes

@@ -9,7 +9,9 @@ import numpy as np
 from cops_jax._core.bands import Band
 from cops_jax._core.tuning.candidates import default_bins
 from cops_jax._host.api.fit import fit
+from cops_jax._host.api.predict import predict_quietly
 from cops_jax._host.api.tune import tune
+from cops_jax._host.possible_values import has_real_modes
 from cops_jax.sklearn._learning.standard_scores import Knots, knots_of
 from cops_jax.sklearn._ranking.model_route import Placement
 from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
@@ -17,6 +19,7 @@ from cops_jax.sklearn._ranking.splits import Split, as_mask, without_surplus
 MOST_COVARIATES = 3
 _FEWEST_CONDITIONAL_ROWS = 200  # With fewer, that score is often unbounded.
 _MOST_QUADRATIC_ROWS = 30_000
+_PROBED_ROWS = 128
 _MISSES_IN_A_BOX = 4  # at least, among its ranked rows
 _MISSES_ALONG_A_CURVE = 12  # With fewer, a band over one column jumps where boxes meet.
 
@@ -84,3 +87,13 @@ def tune_on_split(
     ranked = as_mask(kept, len(y))
     band = fit(x, y, partition, tuned.bandwidth, x_bandwidth=tuned.x_bandwidth, ranked=ranked, **options)
     return band, kept, tried
+
+
+def shows_modes(band: Band, x: np.ndarray, y: np.ndarray, training: np.ndarray, alpha: float) -> bool:
+    """Whether the training rows alone, with a band's bins and bandwidths, give sets with real modes."""
+    own = as_mask(training, len(y))
+    alone = fit(
+        x, y, band.partition, band.bandwidth, x_bandwidth=band._sample.x_h, score=band.score, mask=own, ranked=own
+    )
+    sets = jax.device_get(predict_quietly(alone, x[training[:_PROBED_ROWS]], alpha))
+    return has_real_modes(sets.lower, sets.upper)

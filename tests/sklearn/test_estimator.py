@@ -114,7 +114,8 @@ def test_an_unseen_group_gets_the_line(rng):
 
 
 @pytest.mark.slow
-def test_with_no_estimator_the_papers_score_finds_both_branches():
+def test_with_no_estimator_the_default_finds_both_branches_within_boxes(monkeypatch):
+    monkeypatch.undo()  # Whether y has real modes is for the whole learner to tell.
     truth = MODELS["paper"]
     x, y = map(np.asarray, truth.sample(jax.random.key(0), 1000))
     model = COPSRegressor().fit(x[:, None], y)

@@ -42,13 +42,19 @@ def learn_trend(x: np.ndarray, y: np.ndarray) -> LearnedTrend:
     return LearnedTrend(best.trend, residuals)
 
 
-def learn_scale(x: np.ndarray, residuals: np.ndarray) -> Scale:
-    """The expected size of a residual over its mean, by a gamma regression. It is 1 unless the rows show more."""
+def learn_scale(x: np.ndarray, residuals: np.ndarray, *, last_is_optional: bool = False) -> Scale:
+    """The expected size of a residual over its mean, by a gamma regression. It is 1 unless the rows show more.
+
+    Without an optional last column, the rows afford more knots in the others.
+    """
     some = slice(None, None, len(x) // _MOST_ROWS + 1)
     x = x[some]
     sizes = np.abs(residuals[some])
     sizes = sizes / (sizes.mean() or 1) + _SMALLEST_SCALE
     bases = [_basis(x, *shape) for shape in _shapes(x, _ROWS_PER_TERM_OF_A_SCALE)]
+    if last_is_optional:
+        without = np.pad(x[:, :-1], [(0, 0), (0, 1)])
+        bases += [_basis(without, *shape) for shape in _shapes(x[:, :-1], _ROWS_PER_TERM_OF_A_SCALE)]
     line, design = bases[0]
     fits = [_fit_scale(*basis, sizes) for basis in [(line, design[:, :1]), *bases]]
     _, logarithm = min(fits, key=lambda fit: fit[0])

@@ -63,7 +63,7 @@ class Spread:
 
 @dataclasses.dataclass(frozen=True)
 class SmoothSpread:
-    """The spread along a curve: the exponential of a broken line in x and in the centre."""
+    """The spread along a curve: the exponential of a broken line in x, and perhaps in the centre."""
 
     scale: Scale
 
@@ -128,7 +128,9 @@ class Forecaster:
             centre, blend = Centre.learn(learner, given, is_built_in)
         spread: Spread | SmoothSpread
         if learner.is_curve:
-            spread = SmoothSpread(learn_scale(np.column_stack([x, blend.centre]), y - blend.centre))
+            spread = SmoothSpread(
+                learn_scale(np.column_stack([x, blend.centre]), y - blend.centre, last_is_optional=True)
+            )
             held_out = spread(x, blend)  # It has so few terms that its own rows hardly flatter it.
         else:
             spread, held_out = Spread.learn(x, blend, y, learner.folds, learner.seed + 100)

@@ -5,11 +5,14 @@ import importlib
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from cops_jax._base import check_not_forked
+
+B = TypeVar("B")
 
 
 def float64(enabled: bool = True) -> AbstractContextManager[object]:
@@ -81,3 +84,8 @@ def without_mesh() -> AbstractContextManager[object]:
         return jax.set_mesh(None)
     except ValueError:  # Older JAX takes only a mesh.
         return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def in_numpy(band: B) -> B:
+    """The band with NumPy's arrays, which keep float64 whatever JAX's setting."""
+    return jax.tree.map(np.array, jax.device_get(band))

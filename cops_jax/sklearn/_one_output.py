@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cops_jax._core.bands import Band
-from cops_jax._host.devices import host_float64
+from cops_jax._host.devices import host_float64, in_numpy
 from cops_jax._host.possible_values import Guess, Support
 from cops_jax._host.threads import Job
 from cops_jax.sklearn._answering.distribution import Distribution, Observed
@@ -29,7 +29,7 @@ from cops_jax.sklearn._ranking.model_trials import Performance, Residuals
 from cops_jax.sklearn._ranking.paper_route import PaperRoute, shows_modes, tune_on_split
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._ranking.warps import IntervalRule, Warp
-from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training, in_numpy
+from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training
 
 _PRICE_OF_LEAVING_BOXES = 1.2  # Coverage within boxes of x is worth sets that are so many times as long.
 _PRICE_OF_MODES = 1.02  # Sets that show real modes are worth so many times the length of intervals.

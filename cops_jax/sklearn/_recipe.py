@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
-import jax
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
@@ -23,7 +22,6 @@ from cops_jax.sklearn._reading.layout import TableLayout
 from cops_jax.sklearn._reading.rows import TableLike, TableRows
 
 F = TypeVar("F")
-B = TypeVar("B")
 
 Training: TypeAlias = Callable[[np.ndarray], tuple[Models, np.ndarray]]
 """From the training rows' y to models, and their predictions for the rows that they did not see."""
@@ -172,8 +170,3 @@ def _read(data: Data, training: np.ndarray, folds: np.ndarray) -> tuple[TableLay
     rows = layout.read(data.X)
     rows.numbers[training] = np.column_stack([examples.x, *(held_out for _, held_out in found)])
     return layout, rows
-
-
-def in_numpy(band: B) -> B:
-    """The band with NumPy's arrays, which keep float64 whatever JAX's setting."""
-    return jax.tree.map(np.array, jax.device_get(band))

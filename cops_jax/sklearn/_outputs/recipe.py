@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from cops_jax._host.api.bins import label_bins
-from cops_jax._host.devices import host_float64
+from cops_jax._host.devices import host_float64, in_numpy
 from cops_jax._host.scales import resolution_of
 from cops_jax.learned import fit
 from cops_jax.sklearn._learning.forests_and_lines import Examples
@@ -18,7 +18,7 @@ from cops_jax.sklearn._outputs.stack import JointStack, TrainingRows
 from cops_jax.sklearn._ranking.model_route import Binning, ModelRoute
 from cops_jax.sklearn._ranking.splits import Split, without_surplus
 from cops_jax.sklearn._reading.responses import Outputs
-from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training, in_numpy
+from cops_jax.sklearn._recipe import Data, Learning, Outcome, Recipe, Trained, Training
 
 _MOST_DENSITY_ROWS = 20_000
 

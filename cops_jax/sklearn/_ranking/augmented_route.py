@@ -173,7 +173,7 @@ class AugmentedRoute:
         variance = np.maximum(signal, 0)[:, None] + noise
 
         # With Z for the clipped z, w = P Z and t = Z_new - v . Z, row i's residual is
-        # z_i - Z_i + (w_i - v_i t / s^2) / (P_ii + v_i^2 / s^2).
+        # z_i - Z_i + (w_i - v_i t / q) / (P_ii + v_i^2 / q), where q is that variance.
         diagonal = precision.diagonal()[voters] + np.square(v[:, voters]) / variance
         at_zero = (precision @ self._lessons)[voters] / diagonal + (self.z - self._lessons)[voters]
         per_t = -v[:, voters] / variance / diagonal

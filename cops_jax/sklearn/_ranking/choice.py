@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
+from cops_jax._host.devices import in_numpy
 from cops_jax.learned import Curves
 from cops_jax.sklearn._density.stack import Stack
 from cops_jax.sklearn._learning.learner import LearnerParts
@@ -112,7 +112,7 @@ class Routes:
             by_mask = DensityRows(rows, self.y[ranked], curves, self.n_bins).ranker(intervals, weights)
 
             def rank(some: np.ndarray) -> Any:
-                return jax.tree.map(np.array, jax.device_get(by_mask(np.isin(ranked, some))))
+                return in_numpy(by_mask(np.isin(ranked, some)))
 
             found = Ranked(LearnedRoute(route.stack, rank(kept), intervals), rank, rows.for_centiles(curves))
         if route.teacher is None:

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import polars as pl
 
 from cops_jax._base.inputs import read_iso
+from cops_jax._host.date_spellings import CLOCK, WEEKDAY
 
 ISO = "ISO8601"  # It stands for all forms that `read_iso` takes.
-CLOCK = r"\d\d?:\d\d"
 ZONE = rf"{CLOCK}[\d:.]* ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$"
 _ISO_ZONE = r"\d[T ]\d[\d:.,]*\s*(?:Z|UTC|[+-]\d[\d:]*)\s*$"
 DOTTED_MONTH = r"^(0[1-9]|1[0-2])\.(19|20)\d\d$"
@@ -36,50 +36,11 @@ DAYS = [
 TIMES = ["", " %H:%M:%S%.f", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p"]
 ZONED_TIMES = [" %H:%M:%S%.f%#z", " %H:%M:%S%.f %#z", " %H:%M%#z", " %H:%M %#z"]
 
-_YEAR = r"(?:1\d|2[01])\d\d"
-_MONTH = (
-    "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
-    "|sep(?:tember)?|oct(?:ober)?|(?:nov|dec)(?:ember)?)"
-)
 _LONG_MONTHS = [
     *("January", "February", "March", "April", "June", "July"),
     *("August", "September", "October", "November", "December"),
 ]
-_WEEKDAY = "(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?"
-_PLAIN = r"^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}( [\d:.]+([+-][\d:]+)?)?$"  # needs no respelling
-
-# Each turns a spelling into one that the forms above read. A period counts from its first day.
-_RESPELLINGS = {
-    rf"^{_WEEKDAY}\.?,? +": "",  # Monday, 20 November 2023
-    r"\b(\d\d?)(?:st|nd|rd|th)(?: of)?\b": "${1}",  # 20th
-    r"\bsept\b": "Sep",
-    rf"\b({_MONTH})\. ": "${1} ",  # Nov. 20
-    rf"^(\d\d?)\. ?({_MONTH})": "${1} ${2}",  # 20. Nov
-    r"^(\d{1,4})\. ?(\d\d?)\. ?(\d{1,4})\.?( |$)": "${1}.${2}.${3}${4}",  # 20. 11. 2023
-    r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]": "${1}-${2}-${3}",
-    r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월]$": "${1}-${2}-01",
-    rf"^({_MONTH}) +(\d\d?) ({CLOCK}\S*(?: UTC| GMT)?) (\d{{4}})$": "${1} ${2} ${4} ${3}",  # Nov 20 13:05:01 2023
-    rf"^({_YEAR})[- ]?m(0?[1-9]|1[0-2])$": "${1}-${2}-01",  # 2023M11
-    rf"^({_YEAR})[- ]?w(\d\d?)$": "${1}-W${2}-1",  # 2023-W47
-    rf"^([qh][1-4])[-/ ]?({_YEAR})$": "${2}${1}",  # Q4 2023
-    rf"^([1-4])q[-/ ]?({_YEAR})$": "${2}Q${1}",  # 4Q2023
-    rf"^({_YEAR})[-/:. ]?[qh]1$": "${1}-01-01",
-    rf"^({_YEAR})[-/:. ]?q2$": "${1}-04-01",
-    rf"^({_YEAR})[-/:. ]?(?:q3|h2)$": "${1}-07-01",
-    rf"^({_YEAR})[-/:. ]?q4$": "${1}-10-01",
-    rf"(/\d{{4}}):({CLOCK}:)": "${1} ${2}",  # 20/Nov/2023:13:05:01
-    rf"(\d)(?:T|, |,? at )({CLOCK})": "${1} ${2}",
-    r"(\d) ?(?:Z|UTC|GMT)$": "${1}+00:00",
-}
-_LOOKS = [
-    rf"{CLOCK}(:\d|$| ?[ap]m|\+00:00)",
-    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}($|[ t,])",
-    r"(19|20)\d\d[-/]\d\d$|\d\d?[-/](19|20)\d\d$",
-    rf"{_YEAR}[-/](0[1-9]|1[0-2])$|(0[1-9]|1[0-2])[-/]{_YEAR}$",
-    rf"(\d\d?[-/ ]?)?{_MONTH},?[-/ ]?(\d\d?,?[-/ ])?\d{{2,4}}\b",
-    rf"{_YEAR}[-/ ]{_MONTH}($|[-/ ]\d)",
-    rf"{_YEAR}-w\d\d?-\d$",
-]
+_END_OF_DAY = r"([ Tt])24(:00(?::00(?:\.0+)?)?)($|[ +-])"
 
 _TOKEN = re.compile(
     r"(?P<clock>\d{1,2}:\d\d?(?::\d\d?(?:[.,]\d+)?)?)"
@@ -140,7 +101,7 @@ def parse_derived(text: pl.Series, form: str) -> pl.Series:
     form = re.sub(r"%.|[A-Z]", lambda part: part[0].lower() if len(part[0]) == 1 else part[0], form)
     text = text.str.to_lowercase()
     if re.search("%[aA]", form):  # A weekday need not be the right one.
-        text = text.str.replace(rf"\b{_WEEKDAY}\b", "")
+        text = text.str.replace(rf"\b{WEEKDAY}\b", "")
         form = re.sub("%[aA]", "", form)
     if re.search("%[HI]", form) and "%M" not in form:
         text += " 0"
@@ -166,6 +127,9 @@ def _parse_as(text: pl.Series, form: str, is_year_padded: pl.Series | bool = Fal
         text = text.str.replace_many(_LONG_MONTHS, [name[:3] for name in _LONG_MONTHS], ascii_case_insensitive=True)
         form = form.replace("%B", "%b")
     found = text.str.to_datetime(form, time_unit="us", strict=False)
+    if "%H" in form and found.null_count() and (is_late := text.str.contains(_END_OF_DAY)).any():
+        midnight = text.str.replace(_END_OF_DAY, "${1}00${2}${3}").str.to_datetime(form, time_unit="us", strict=False)
+        found = (midnight + datetime.timedelta(days=1)).zip_with(is_late.fill_null(False), midnight)
     has_whole_year = (found.dt.year() >= 1000) | is_year_padded  # %Y would read 24 as the year 24.
     return pl.select(pl.when(has_whole_year).then(found)).to_series()
 
@@ -197,6 +161,12 @@ def _parse_with_zone_names(text: pl.Series, form: str) -> pl.Series:
 
 
 _zone_names = functools.cache(zoneinfo.available_timezones)
+
+
+def clocks_change_at(local: datetime.datetime) -> bool:
+    """Whether the clocks of some zone show this time twice, or skip it."""
+    moments = (local.replace(tzinfo=zoneinfo.ZoneInfo(name)) for name in _zone_names())
+    return any(moment.utcoffset() != moment.replace(fold=1).utcoffset() for moment in moments)
 
 
 def forms_like(text: str) -> Iterator[str]:
@@ -242,17 +212,3 @@ def _directives(token: re.Match[str], hour: str) -> list[str]:
     if word in _FILLERS:
         return [token["word"]]
     return [directive for directive, words in names.items() if word in map(str.lower, words)]
-
-
-def respelled(text: pl.Series) -> pl.Series:
-    """Dates without weekdays, ordinals and other trimmings, and with quarters and the like as their first days."""
-    if text.str.contains(_PLAIN).all():
-        return text
-    for spelling, plain in _RESPELLINGS.items():
-        text = text.str.replace(f"(?i){spelling}", plain)
-    return text
-
-
-def looks_like_time(text: pl.Series) -> pl.Series:
-    """Which texts look like a date or a time of day, though they may be no valid one."""
-    return respelled(text).str.contains(f"(?i)^({'|'.join(_LOOKS)})")

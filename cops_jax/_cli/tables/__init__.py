@@ -1,6 +1,6 @@
 """The command line's tables: read as people save them, and written again. Nothing unclear is guessed."""
 
-from cops_jax._cli.tables.dates import USUAL_LAST_YEAR, DateStyle, last_year_around
+from cops_jax._cli.tables.dates import USUAL_LAST_YEAR, DateStyle, last_year_around, tells_time
 from cops_jax._cli.tables.reading import read_table
 from cops_jax._cli.tables.table import (
     Column,

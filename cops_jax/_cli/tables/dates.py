@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from cops_jax._cli.tables.table import Column, Hints, Table, note
+from cops_jax._host.date_spellings import CLOCK, as_moments, looks_like_time, starts_of
 from cops_jax._host.dates import (
-    CLOCK,
     DAYS,
     DOTTED_MONTH,
     ISO,
@@ -20,10 +20,8 @@ from cops_jax._host.dates import (
     Reading,
     best_readings,
     full_readings,
-    looks_like_time,
     parse,
     parse_derived,
-    respelled,
 )
 
 _SAMPLE_ROWS = 50  # that a form must read some of, to be tried on all
@@ -53,6 +51,11 @@ def holds_times(column: Column, hints: Hints) -> bool:
         return hints.decimal != "."
     sample = text.gather_every(len(text) // _JUDGED_ROWS + 1)
     return 2 * looks_like_time(sample).sum() > len(sample)
+
+
+def tells_time(column: Column, hints: Hints) -> bool:
+    """`holds_times`, or holds stretches such as 2023-11-20/2023-11-26. As a covariate those are categories."""
+    return holds_times(column, hints) or holds_times(Column(starts_of(column.clean.head(_SAMPLE_ROWS))), hints)
 
 
 def read_times(table: Table, place: int, hints: Hints, earlier: DateStyle) -> Reading:
@@ -116,7 +119,7 @@ def _read_as_told(table: Table, place: int, form: str) -> Reading:
 
 def _read_unaided(table: Table, place: int, earlier_form: str | None) -> Reading:
     """Read a column by the known form that fits most cells, unless another fits as many and reads them differently."""
-    text = respelled(table.columns[place].clean)
+    text = as_moments(table.columns[place].clean)
     zoned = text.str.contains(ZONE)
     table.refuse(place, ~zoned & zoned.any(), "but other cells have a time zone. Give all of them one, or none.")
     is_undated = text.str.contains(f"^{CLOCK}").all() and not text.str.contains(r" \d+[-/.]\d+[-/.]\d").any()
@@ -172,7 +175,7 @@ def _spelled_out(form: str) -> str:
 def _as_earlier(text: pl.Series, form: str) -> pl.Series:
     """Read by an earlier table's form. polars has no meaning, or another, for some of those that were derived."""
     is_derived = form == ISO or ("%Y" in form and re.search(r"[.,]%f|^(?!.*%[MRT]).*%[HI]", form))
-    return parse_derived(respelled(text), form) if is_derived else _as_told(text, form)
+    return parse_derived(as_moments(text), form) if is_derived else _as_told(text, form)
 
 
 def _as_told(text: pl.Series, form: str) -> pl.Series:
@@ -181,13 +184,15 @@ def _as_told(text: pl.Series, form: str) -> pl.Series:
     try:
         if not re.search("%[yYG]", whole):
             return text.str.to_time(whole, strict=False)
-        if "%H" in whole or "%I" in whole:
-            return parse(text, whole, [""])
-        values = parse(text, whole, TIMES)
+        has_clock = "%H" in whole or "%I" in whole
+        values = parse(text, whole, [""] if has_clock else TIMES)
         if values.count() == text.count():
             return values
-        plain = respelled(text)
-        again = parse(plain, whole, ZONED_TIMES if plain.str.contains(ZONE).all() else TIMES)
+        plain = as_moments(text)
+        if plain.str.contains(ZONE).all():
+            again = parse(plain, whole, ["" if "z" in whole else "%#z"] if has_clock else ZONED_TIMES)
+        else:
+            again = parse(plain, whole, [""] if has_clock else TIMES)
         return again if again.count() > values.count() else values
     except pl.exceptions.PolarsError as error:
         raise ValueError(f"--date-format {form!r} is not usable: {error}. Give one such as %d/%m/%Y.") from None

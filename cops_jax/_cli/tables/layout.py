@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from cops_jax._cli.tables.table import MISSING, VALUE, Table, count_filled, note, shortened
-from cops_jax._host.dates import looks_like_time
+from cops_jax._host.date_spellings import looks_like_time
 
 _REMARK = r"^\s*(#+\s|\*+\s*\w|[^\W\d][\w ()]*:(\s|$))"  # "# text", "* text" or "Source: text", but not #DIV/0!
 _WORD = re.compile(r"[^\W\d_]{2}")

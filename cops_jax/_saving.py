@@ -12,7 +12,7 @@ from cops_jax._host.api.covariates import check_band
 from cops_jax._host.api.training import TrainedModel
 from cops_jax._host.files import DamagedArchiveError, PathLike, open_archive, replacing
 from cops_jax._host.stored import bands, ranks, streams, trained
-from cops_jax._host.stored.entries import MODEL_FORMAT
+from cops_jax._host.stored.entries import JOB_FORMAT, MODEL_FORMAT
 
 if TYPE_CHECKING:
     from cops_jax.sklearn import COPSRegressor
@@ -72,6 +72,10 @@ def read(path: PathLike, kernel: Kernel | None = None) -> tuple[Saveable, dict[s
     try:
         with open_archive(path) as archive:
             form = archive.manifest.get("format")
+            if form == JOB_FORMAT:
+                raise ValueError(
+                    f"{path} holds a daily job. Give it to `cops-jax backtest --state` or frames.backtest."
+                )
             if form not in (*ranks.FORMATS, streams.FORMAT, trained.FORMAT, MODEL_FORMAT):
                 return bands.read(path, archive, kernel), archive.manifest["notes"]
             if kernel is not None:

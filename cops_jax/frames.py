@@ -1,18 +1,21 @@
-"""Prediction sets as tidy frames."""
+"""Frames: prediction sets as tidy ones, and sets for a long table of forecasts."""
 
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cops_jax._base.inputs import ArrayLike, check_choice
+from cops_jax._base.inputs import ArrayLike, as_count, check_choice
 from cops_jax._core.level_sets import Sets
 from cops_jax._host.extras import require
+from cops_jax._host.files import PathLike, replacing
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-__all__ = ["to_frame"]
+__all__ = ["backtest", "to_frame"]
 
 
 def to_frame(
@@ -69,3 +72,73 @@ def _labels(index: Any, rows: int) -> Any:
     if len(index) != rows:
         raise ValueError(f"index has {len(index)} labels, but there are {rows} sets. Give one for each.")
     return index
+
+
+def backtest(
+    frame: "pd.DataFrame | pl.DataFrame",
+    y: str,
+    forecast: str,
+    *,
+    series: str | Sequence[str] | None = None,
+    time: str | None = None,
+    cutoff: str | None = None,
+    x: str | None = None,
+    bins: int = 4,
+    horizon: int = 1,
+    alpha: float = 0.1,
+    bounds: tuple[float, float] | None = None,
+    whole: bool | None = None,
+    state: PathLike | None = None,
+) -> "pd.DataFrame | pl.DataFrame":
+    """The sets of `online` for a long table of forecasts, each series as if alone. It is `cops-jax backtest`.
+
+    A table with the columns `unique_id`, `ds` and `cutoff`, as statsforecast and mlforecast write it, needs only `y`
+    and `forecast`. The work is done on the CPU in float64.
+
+    Args:
+        frame: of pandas or polars, with a row for each forecast.
+        y, forecast: the names of those columns. A y may be missing.
+        series: the column or columns that tell series apart.
+        time: a column of dates or numbers. Without it, the rows are taken to be in order.
+        cutoff: a column with the last time whose y was known to each forecast. Each lead is then a stream of its own.
+        x: the column that decides the bins; by default, the forecast. A label has a bin of its own, and so has a
+            number if there are few, or if it piles up.
+        bins: how many ranges the other numbers fall into.
+        horizon: a set uses only the y of rows that lie at least so many earlier in its stream.
+        alpha, bounds, whole: as for `online.init`.
+        state: a file to go on from, if it exists, and to keep the new state in. A row that it has seen keeps its set.
+
+    Returns:
+        A copy of the frame with more columns: `pieces`, `length`, the ends `lower_1`, `upper_1`, ... of each piece,
+        `covered` as 1 or 0, `bin`, and with cutoffs `lead`. If one of those names is taken, all begin with `cops_`.
+    """
+    from cops_jax._host import added_columns, panels  # These import polars.
+    from cops_jax._host.stored import jobs
+
+    setup = panels.Setup(
+        y=str(y),
+        forecast=str(forecast),
+        series=tuple(map(str, [] if series is None else np.atleast_1d(series))),
+        time=None if time is None else str(time),
+        cutoff=None if cutoff is None else str(cutoff),
+        x=None if x is None else str(x),
+        bins=as_count("bins", bins),
+        horizon=as_count("horizon", horizon),
+        alpha=alpha,
+        bounds=bounds,
+        whole=whole,
+    )
+    origin = panels.Origin(lambda row: f"row {row} of the frame, counting from 0,", "{}=")
+    table, setup, doubts = panels.read_frame(frame, setup, origin, goes_on=state is not None)
+    outcome = panels.advance(table, setup, origin, jobs.read_if_there(state), goes_on=state is not None)
+    for notice in (*doubts, *outcome.notices):
+        warnings.warn(notice, stacklevel=2)
+
+    described = panels.described(outcome.job)[outcome.entries]
+    added = added_columns.set_columns(outcome.job.sets[outcome.entries])
+    added = added.with_columns(described["covered"].cast(float), described["bin"])
+    added = added if setup.cutoff is None else added.with_columns(described["lead"])
+    if state is not None:
+        with replacing(state) as file:
+            jobs.write(file, outcome.job)
+    return panels.with_columns(frame, added)

@@ -17,6 +17,7 @@ from cops_jax._cli.rows import FileRows
 from cops_jax._cli.tables import Kind, listed, note, with_flags_as_digits
 from cops_jax._core.bands import Band, Trend
 from cops_jax._core.level_sets import Sets
+from cops_jax._host.added_columns import set_columns
 from cops_jax._host.api.covariates import read_x
 from cops_jax._host.api.predict import predict_quietly
 from cops_jax._host.api.regions import Regions
@@ -222,18 +223,6 @@ _NO_SETS = Sets(np.zeros((0, 1)), np.zeros((0, 1)), np.zeros(0, bool))  # type: 
 def _spread_out(columns: pl.DataFrame, complete: np.ndarray) -> pl.DataFrame:
     places = pl.Series(complete.cumsum() - 1).set(pl.Series(~complete), None)
     return columns.select(pl.all().gather(places))
-
-
-def set_columns(sets: Sets) -> pl.DataFrame:
-    """`pieces`, `length` and the ends of each piece."""
-    lower = np.asarray(sets.lower)
-    upper = np.asarray(sets.upper)
-    count = np.asarray(sets.count)
-    columns: dict[str, Any] = {"pieces": count.astype(np.int64), "length": sizes(sets)}
-    for piece in range(count.max(initial=1)):
-        for name, ends in (("lower", lower), ("upper", upper)):
-            columns[f"{name}_{piece + 1}"] = np.where(count > piece, ends[:, piece].astype(np.float64), np.nan)
-    return pl.DataFrame(columns, nan_to_null=True)
 
 
 def _region_columns(regions: Regions, outputs: Sequence[str]) -> pl.DataFrame:

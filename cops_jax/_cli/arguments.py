@@ -32,10 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--y", action="append", required=True, metavar="COL", help="the response; repeat for several")
     fit.add_argument("--alpha", type=float, default=0.1, metavar="A", help="the chance of a miss (default: 0.1)")
     fit.add_argument("--score", choices=_SCORES, help="how rows are ranked (default: what suits the table)")
-    fit.add_argument(
-        "--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="that y cannot leave, such as 0 inf"
-    )
-    fit.add_argument("--whole", choices=["yes", "no"], help="whether y is a whole number (default: as the rows show)")
+    _add_possible_values(fit)
     fit.add_argument("--connected", action="store_true", help="give each row one interval, ranked as such")
     fit.add_argument("--group", action="append", metavar="COL", help="a column whose groups must each be covered")
     fit.add_argument("--subject", metavar="COL", help="a column that tells which rows share a patient, say, or a shop")
@@ -60,16 +57,21 @@ def build_parser() -> argparse.ArgumentParser:
     predict.set_defaults(command="predict")
 
     backtest = actions.add_parser("backtest", help="write the sets that a time series would have got, step by step")
-    backtest.add_argument("table", metavar="TABLE", help="one series, with its rows in order of time")
+    backtest.add_argument("table", metavar="TABLE", help="a row for each forecast")
     backtest.add_argument("--y", required=True, metavar="COL", help="the response")
     backtest.add_argument("--forecast", required=True, metavar="COL", help="what was forecast for it")
-    backtest.add_argument("--time", metavar="COL", help="dates or numbers that must ascend")
+    backtest.add_argument("--time", metavar="COL", help="dates or numbers (default: the rows are in order)")
+    backtest.add_argument("--series", action="append", metavar="COL", help="what tells series apart; repeatable")
+    backtest.add_argument("--cutoff", metavar="COL", help="the last time whose y was known to each forecast")
     backtest.add_argument("--x", metavar="COL", help="the column that decides the bins (default: the forecast)")
     backtest.add_argument("--bins", type=int, default=4, metavar="N", help="how many, for numbers (default: 4)")
     backtest.add_argument("--horizon", type=int, default=1, metavar="H", help="rows until a y is known (default: 1)")
     backtest.add_argument("--alpha", type=float, default=0.1, metavar="A", help="the share of misses (default: 0.1)")
+    _add_possible_values(backtest)
+    backtest.add_argument("--state", metavar="FILE", help="go on from this file, and keep the new state in it")
     backtest.add_argument("--out", metavar="FILE", help=_OUT)
     backtest.add_argument("--plot", metavar="FILE", help="save a picture: png, pdf or svg")
+    backtest.add_argument("--b", dest="bins", type=int, help=argparse.SUPPRESS)  # short for --bins
     backtest.set_defaults(command="backtest")
 
     for reader in (fit, predict, backtest):
@@ -88,6 +90,12 @@ def build_parser() -> argparse.ArgumentParser:
         group.add_argument("--d", dest="decimal", choices=[".", ","], help=argparse.SUPPRESS)  # short for --decimal
     predict.add_argument("--s", dest="sheet", help=argparse.SUPPRESS)
     return parser
+
+
+def _add_possible_values(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="that y cannot leave, such as 0 inf")
+    add("--whole", choices=["yes", "no"], help="whether y is a whole number (default: as the rows show)")
 
 
 def _bound(text: str) -> float:

@@ -2,168 +2,159 @@
 
 import contextlib
 from argparse import Namespace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import jax
-import numpy as np
 import polars as pl
 
-import cops_jax as cops
-from cops_jax import online
-from cops_jax._base import inputs
-from cops_jax._cli.answers import set_columns
-from cops_jax._cli.outputs import (
-    SummaryLine,
-    aligned,
-    check_outputs,
-    percent,
-    picture_format,
-    place_for_summary,
-    print_summary,
-    save_picture,
-)
+from cops_jax._cli import backtest_report
+from cops_jax._cli.arguments import WHOLE
+from cops_jax._cli.outputs import check_outputs, percent, picture_format, place_for_summary, print_summary, save_picture
 from cops_jax._cli.rows import FileRows, given_hints
-from cops_jax._cli.tables import Kind, Wanted, name_key, note, table_format, write_table
-from cops_jax._host.devices import host_float64
+from cops_jax._cli.tables import (
+    DateStyle,
+    Hints,
+    Kind,
+    Table,
+    Wanted,
+    find_column,
+    guess_kind,
+    note,
+    read_column,
+    read_table,
+    table_format,
+    tells_time,
+    value_name,
+    write_table,
+)
+from cops_jax._host import panels
+from cops_jax._host.added_columns import set_columns
 from cops_jax._host.files import replacing
+from cops_jax._host.panels import DailyJob, Origin, Setup
+from cops_jax._host.stored import jobs
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_FIRST_ROWS = 200  # These place the edges of the bins, and have a bin of their own. So no set rests on a later row.
-
-
-class _Series(NamedTuple):
-    rows: FileRows
-    y: pl.Series
-    forecast: pl.Series
-    x: pl.Series
-    time: pl.Series | None
+_COUNTS_OF_TIME = {"time", "date", "year", "period", "step", "timestamp", "t", "ds"}
 
 
-class _Bins(NamedTuple):
-    of_row: np.ndarray  # NaN for a row that has none
-    names: list[str]
-
-
-@host_float64()
 def run(arguments: Namespace) -> None:
-    """Write each row of a series again with its set, and print the coverage of each bin."""
-    inputs.as_alpha(arguments.alpha)
-    inputs.as_count("--horizon", arguments.horizon)
-    inputs.as_count("--bins", arguments.bins)
-    check_outputs([arguments.table], [arguments.out, arguments.plot])
+    """Write each row of a table again with its set, and print the coverage of each bin."""
+    check_outputs([arguments.table], [arguments.out, arguments.plot, arguments.state])
     picture_kind = arguments.plot and picture_format(arguments.plot)
     table_kind = table_format(arguments.out)
-    series = _read(arguments)
-    bins = _bins(series.x, arguments.bins)
-    y = series.y.to_numpy()
-    partition = cops.label_bins(len(bins.names))
-    found = online.backtest(bins.of_row, y, series.forecast.to_numpy(), partition, arguments.alpha, arguments.horizon)
-    sets = jax.device_get(found.sets)
-    added = [set_columns(sets)]
+    earlier = jobs.read_if_there(arguments.state)
+    rows, setup = _read(arguments, earlier)
+    origin = _origin(rows.table)
+    outcome = panels.advance(rows.values, setup, origin, earlier, goes_on=arguments.state is not None)
+    for notice in outcome.notices:
+        note(notice)
+    job = outcome.job._replace(date_forms=rows.date_forms)
+    added = [set_columns(job.sets[outcome.entries])]
 
-    with contextlib.ExitStack() as outputs:
+    with contextlib.ExitStack() as outputs:  # The state is the last to be replaced.
+        state = arguments.state and outputs.enter_context(replacing(arguments.state))
         picture = arguments.plot and outputs.enter_context(replacing(arguments.plot))
         out = arguments.out and outputs.enter_context(replacing(arguments.out))
+        if state:
+            jobs.write(state, job)
         if picture:
-            save_picture(picture, picture_kind, lambda figure: _draw(figure, series, sets, arguments.alpha))
+            save_picture(picture, picture_kind, lambda figure: backtest_report.draw(figure, job))
         if out:
-            write_table(out, table_kind, series.rows.table, added, arguments.decimal)
+            write_table(out, table_kind, rows.table, added, arguments.decimal)
 
-    print_summary(_summary(series, bins, sets, arguments), place_for_summary(arguments.out, prints_table=not out))
+    summary = backtest_report.summary(job, outcome.longest_delay)
+    print_summary(summary, place_for_summary(arguments.out, prints_table=not out))
+    if earlier is not None:
+        new = len(job.ledger) - len(earlier.ledger)
+        note(f"{new:,} of {len(rows.table):,} rows are new. The summary is of all {len(job.ledger):,} rows so far.")
     if out:
-        note(f"Wrote {len(y):,} rows with {percent(arguments.alpha)} sets to {arguments.out}")
+        note(f"Wrote {len(rows.table):,} rows with {percent(arguments.alpha)} sets to {arguments.out}")
     else:
-        write_table(None, "csv", series.rows.table, added, arguments.decimal)
+        write_table(None, "csv", rows.table, added, arguments.decimal)
 
 
-def _read(arguments: Namespace) -> _Series:
-    if name_key(arguments.y) in {name_key(name) for name in (arguments.forecast, arguments.x, arguments.time) if name}:
-        raise ValueError(
-            f"{arguments.y!r} is y, which is not known when its set is made. Name other columns beside it."
-        )
-    wanted: dict[str, Wanted] = {}
-    for name, kind in [
-        (arguments.y, Kind.NUMBERS),
-        (arguments.forecast, Kind.NUMBERS),
-        (arguments.x, Kind.ANY),
-        (arguments.time, Kind.ANY),
-    ]:
-        if name is not None:
-            wanted.setdefault(name_key(name), Wanted(name, kind))
-    rows = FileRows.read(arguments.table, list(wanted.values()), given_hints(arguments))
-    columns = dict(zip(wanted, rows.values, strict=True))
-    y, forecast, x = (
-        columns[name_key(name)] for name in (arguments.y, arguments.forecast, arguments.x or arguments.forecast)
+def _origin(table: Table) -> Origin:
+    return Origin(lambda row: f"{table.path}, {table.where(row)}", "--{}")
+
+
+class _Columns(NamedTuple):
+    table: Table
+    hints: Hints
+    earlier: DailyJob | None
+
+    def name(self, given: str) -> str:
+        """What the table calls a column that the user gave by any spelling, or by its number."""
+        return value_name(self.table, find_column(self.table.path, self.table.names, given), ())
+
+    def of_times(self, name: str) -> Wanted:
+        column = self.table.columns[find_column(self.table.path, self.table.names, name)].without(self.hints.na)
+        kind = Kind.TIMES if tells_time(column, self.hints) else guess_kind(column, self.hints)
+        if kind is Kind.LABELS:
+            raise ValueError(f"Column {name!r} holds neither dates nor numbers. For dates, give --date-format.")
+        return Wanted(name, kind, DateStyle(self.earlier and self.earlier.date_forms.get(name)))
+
+    def times(self, name: str) -> pl.Series:
+        return read_column(self.table, self.of_times(name), self.hints)
+
+    def wanted(self, setup: Setup) -> list[Wanted]:
+        """A column with several parts is read for the first."""
+        x_kind = Kind.ANY if self.earlier is None else Kind.NUMBERS if self.earlier.labels is None else Kind.LABELS
+        columns = [
+            Wanted(setup.y, Kind.NUMBERS),
+            Wanted(setup.forecast, Kind.NUMBERS),
+            *(self.of_times(name) for name in (setup.time, setup.cutoff) if name),
+            *(Wanted(name, Kind.LABELS) for name in setup.series),
+            Wanted(setup.x or setup.forecast, x_kind),
+        ]
+        names = [column.name for column in columns]
+        return [columns[names.index(name)] for name in dict.fromkeys(names)]
+
+
+def _read(arguments: Namespace, earlier: DailyJob | None) -> tuple[FileRows, Setup]:
+    hints = given_hints(arguments)
+    series = arguments.series or []
+    roles = {role: getattr(arguments, role) for role in ("y", "forecast", "time", "cutoff", "x")}
+    table = read_table(arguments.table, list(dict.fromkeys(filter(None, [*roles.values(), *series]))), hints)
+    reader = _Columns(table, hints, earlier)
+    given = Setup(
+        **{role: name and reader.name(name) for role, name in roles.items()},
+        series=tuple(map(reader.name, series)),
+        bins=arguments.bins,
+        horizon=arguments.horizon,
+        alpha=arguments.alpha,
+        bounds=arguments.bounds and tuple(arguments.bounds),
+        whole=WHOLE[arguments.whole],
     )
-    time = None if arguments.time is None else columns[name_key(arguments.time)]
-    if time is not None:
-        _check_order(rows, time)
-    if x.dtype.is_temporal():
-        raise ValueError(f"Column {x.name!r} holds times, which would fill one bin after another. Give it as --time.")
-    if not y.count():
-        raise ValueError(f"{rows.table.path} has no value of {y.name!r}. Give a series with some.")
-    rows.complete([y.name], "not counted")
-    rows.complete(list(dict.fromkeys([forecast.name, x.name])), "given the whole line")
-    return _Series(rows, y, forecast, x, time)
+    origin = _origin(table)
+    setup = panels.with_usual_names(given, table.names, reader.times)
+    if setup != given:
+        guessed = {"series": "".join(setup.series), "time": setup.time, "cutoff": setup.cutoff}
+        options = [f"--{role} {name}" for role, name in guessed.items() if getattr(setup, role) != getattr(given, role)]
+        note(f"The table has the columns of a cross-validation, so it is read as with {' '.join(options)}.")
+    setup = panels.checked_setup(setup, origin, goes_on=arguments.state is not None)
+
+    rows = FileRows.of(table, reader.wanted(setup), hints)
+    if not rows.values[setup.y].count() and arguments.state is None:
+        raise ValueError(f"{table.path} has no value of {setup.y!r}. Give a series with some.")
+    if given.time is not None and not setup.series and setup.cutoff is None:
+        panels.check_order(rows.values, setup, origin)
+    if setup.time is None:
+        for notice in panels.doubts_of_order(rows.values, setup, _other_times(reader, setup), origin):
+            note(notice)
+    if arguments.state is None:
+        rows.complete([setup.y], "not counted")
+    rows.complete(list(dict.fromkeys([setup.forecast, setup.x or setup.forecast])), "given the whole line")
+    return rows, setup
 
 
-def _check_order(rows: FileRows, time: pl.Series) -> None:
-    """Refuse rows that are out of order, since one that came too early would let a set see the future."""
-    if time.dtype == pl.String:
-        raise ValueError(f"Column {time.name!r} holds neither dates nor numbers. For dates, give --date-format.")
-    if time.has_nulls():
-        row = time.is_null().arg_true()[0]
-        raise ValueError(f"{rows.table.path}, {rows.table.where(row)} has no {time.name!r}. Fill it in.")
-    is_early = time[1:] <= time[:-1]
-    if is_early.any():
-        row = is_early.arg_true()[0] + 1
-        raise ValueError(
-            f"{rows.table.path}, {rows.table.where(row)} is out of order: {time.name!r} is {time[row]}, after "
-            f"{time[row - 1]}. Give one series, sorted by time, with one row for each time."
-        )
-
-
-def _bins(x: pl.Series, count: int) -> _Bins:
-    if x.dtype == pl.String:
-        labels = x.drop_nulls().unique().sort().to_list() or ["none"]
-        return _Bins(x.cast(pl.Enum(labels)).to_physical().cast(pl.Float64).to_numpy(), labels)
-    values = x.cast(pl.Float64).to_numpy()
-    known = np.flatnonzero(np.isfinite(values))
-    of_row = np.where(np.isfinite(values), 0.0, np.nan)
-    if count == 1 or len(known) <= _FIRST_ROWS:
-        return _Bins(of_row, ["all rows"])
-    first = values[known[:_FIRST_ROWS]]
-    partition = cops.edge_bins(np.unique(np.quantile(first, np.arange(1, count) / count, method="higher")))
-    of_row[known[_FIRST_ROWS:]] = 1 + np.asarray(partition.assign(values[known[_FIRST_ROWS:]]))
-    return _Bins(of_row, [f"first {_FIRST_ROWS} rows", *partition._names().values()])
-
-
-def _summary(series: _Series, bins: _Bins, sets: cops.Sets, arguments: Namespace) -> str:
-    y = series.y.to_numpy()
-    covered = np.asarray(sets.contains(y))
-    length = np.asarray(sets.length)
-    counted = ~np.isnan(y) & ~np.isnan(bins.of_row)
-    members = [(name, counted & (bins.of_row == place)) for place, name in enumerate(bins.names)]
-    lines = [
-        SummaryLine(name, f"{rows.sum():,}", f"{covered[rows].mean():.3f}", f"{np.median(length[rows]):.4g}")
-        for name, rows in members + [("all rows", counted)] * (len(members) > 1)
-        if rows.any()
-    ]
-    excess = 30 + (1 - arguments.alpha) * arguments.horizon
-    return (
-        f"{percent(arguments.alpha)} sets for {series.y.name} around {series.forecast.name}, {arguments.horizon} "
-        f"step(s) ahead: {len(y):,} rows, of which {np.isinf(length).sum():,} got the whole line.\n\n"
-        f"{aligned([SummaryLine(series.x.name, 'rows', 'coverage', 'median length'), *lines])}\n\n"
-        f"A bin of n rows has fewer than {arguments.alpha:g} n + {excess:g} misses. No single row has a promise."
-    )
-
-
-def _draw(figure: "Figure", series: _Series, sets: cops.Sets, alpha: float) -> None:
-    from cops_jax import plot
-
-    figure.set_size_inches(9, 5.5)
-    above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    plot.stream(sets, series.y, series.time, alpha, ax=above).set_xlabel("")
-    plot.rolling_coverage(sets, series.y, series.time, alpha, ax=below)
+def _other_times(reader: _Columns, setup: Setup) -> list[pl.Series]:
+    """The columns that could tell the order of the rows."""
+    found = []
+    for place, column in enumerate(reader.table.columns):
+        name = value_name(reader.table, place, ())
+        is_dated = tells_time(column, reader.hints)
+        if name not in (setup.y, setup.forecast, *setup.series) and (is_dated or name.casefold() in _COUNTS_OF_TIME):
+            try:
+                found.append(reader.times(name))
+            except ValueError as error:
+                if is_dated:
+                    note(f"The rows are taken to be in order of time, which cannot be checked: {error}")
+    return found

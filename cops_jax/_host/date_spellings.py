@@ -55,9 +55,7 @@ _OFFSETS = {
 }
 _NAMED_ZONE = rf"^(.*{CLOCK}[\d:.]*(?: ?[AaPp][Mm])?) ?\(?([A-Z]{{3,4}})\)?( \d{{4}})?$"
 # 13:00+01:00[Europe/Berlin]
-_ZONE_AFTER_OFFSET = (
-    rf"({CLOCK}[\d:.]* ?(?:GMT|UTC)?[+-]\d\d:?\d\d) ?[\[(]?[A-Z][\w/ ]+[\])]?$"
-)
+_ZONE_AFTER_OFFSET = rf"({CLOCK}[\d:.]* ?(?:GMT|UTC)?[+-]\d\d:?\d\d) ?[\[(]?[A-Z][\w/ ]+[\])]?$"
 
 _LOOKS = [
     rf"{CLOCK}(:\d|$| ?[ap]m|\+00:00)",

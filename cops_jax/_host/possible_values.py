@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cops_jax._core.level_sets import Sets
+from cops_jax._core.level_sets import Sets, possible_part
 
 _FEWEST_ROWS = 20  # to guess from
 _FEWEST_IN_A_PILE = 5
@@ -69,17 +69,10 @@ class Support:
         if self == Support():
             return sets
         is_whole_line = (sets.lower[..., :1] <= line[0]) & (sets.upper[..., :1] >= line[1])
-        lower = np.where(is_whole_line, sets.lower, self.inward(sets.lower, -1))
-        upper = np.where(is_whole_line, sets.upper, self.inward(sets.upper, 1))
-        is_emptied = (sets.lower[..., 0] <= sets.upper[..., 0]) & (lower > upper).all(axis=-1)
-        first = np.nan_to_num([sets.lower[is_emptied, 0], sets.upper[is_emptied, 0]])
-        lower[is_emptied, 0] = upper[is_emptied, 0] = self.nearest((first / 2).sum(axis=0))
-        cut: Any = Sets(lower, upper, sets.merged)  # type: ignore[arg-type]
-        if not self.is_whole:
-            return cut
-        upper = cut.upper.copy()  # Pieces with no whole number between them are one.
-        upper[..., :-1] = np.where(cut.lower[..., 1:] == upper[..., :-1] + 1, cut.lower[..., 1:], upper[..., :-1])
-        return Sets(cut.lower, upper, cut.merged)
+        lower, upper = possible_part(np, sets.lower, sets.upper, self.low, self.high, self.is_whole)
+        lower = np.where(is_whole_line, sets.lower, lower)
+        upper = np.where(is_whole_line, sets.upper, upper)
+        return Sets(lower, upper, sets.merged)
 
     def __str__(self) -> str:
         kind = "a whole number" if self.is_whole else "any number"

@@ -105,8 +105,7 @@ def check_form_of_sets(model: Configured, y: np.ndarray) -> None:
     """Check `connected` and `whole`."""
     if model.connected not in (True, False):
         raise ValueError(f"connected must be True or False; got {model.connected!r}.")
-    if model.whole not in (True, False, None):
-        raise ValueError(f"whole must be True, False, or None to let the training rows decide; got {model.whole!r}.")
+    inputs.as_whole(model.whole)
     if model.connected and model.density not in ("auto", "learned"):
         raise ValueError(
             f"connected=True ranks the intervals of a learned density, which density={model.density!r} rules out. "

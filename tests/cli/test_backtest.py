@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 
 import numpy as np
 import pandas as pd
@@ -77,3 +78,103 @@ def test_standard_output_by_its_name_gets_the_table_alone(series, tmp_path, capf
     printed = capfd.readouterr()
     assert pd.read_csv(io.StringIO(printed.out))["sold"].count() == len(series) == printed.out.count("\n") - 1
     assert "coverage" in printed.err
+
+
+def sets_of(frame, tmp_path, capsys, *options):
+    """The table that is printed, and all else."""
+    assert run(frame, tmp_path, *options) == 0
+    printed = capsys.readouterr()
+    return pd.read_csv(io.StringIO(printed.out)), " ".join(printed.err.split())
+
+
+def test_a_flag_and_the_days_of_the_week_get_a_bin_for_each_value(series, tmp_path, capsys):
+    series = series.assign(
+        flag=(series["day"].dt.day_of_week == 5).astype(int), weekday=series["day"].dt.day_of_week + 1
+    )
+    _, said = sets_of(series, tmp_path, capsys, "--x", "flag")
+    assert re.search(r"length 0 428 0\.\d+ \S+ 1 72 0\.[89]\d+ \S+ all rows", said)
+    _, said = sets_of(series, tmp_path, capsys, "--x", "weekday", "--b", "7")
+    assert re.findall(r"(\d) 7[12] [01]\.", said) == list("1234567")
+
+
+LOCAL = pd.date_range("2023-10-28 12:00", periods=80, freq="30min", tz="Europe/Berlin")
+HOURS = pd.date_range("2023-01-20 01:00", periods=80, freq="h")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        LOCAL.strftime("%Y-%m-%d %H:%M"),
+        LOCAL.strftime("%Y-%m-%d %H:%M %Z"),
+        LOCAL.strftime("%d.%m.%Y %H:%M - ") + LOCAL.shift(1).strftime("%d.%m.%Y %H:%M"),
+        [f"{hour:%m/%d/%Y} {hour.hour + 1:02}:00" for hour in HOURS],
+        pd.period_range("2023-01-02", periods=80, freq="W").astype(str),
+    ],
+    ids=["an hour twice", "zone names", "from and to", "hour 24", "weeks"],
+)
+@pytest.mark.parametrize("order", [1, -1], ids=["oldest first", "newest first"])
+def test_time_is_read_as_it_is_written(times, order, series, tmp_path, capsys):
+    expected, _ = sets_of(series[:80], tmp_path, capsys)
+    found, _ = sets_of(series[:80].assign(day=times)[::order], tmp_path, capsys, "--time", "day")
+    np.testing.assert_array_equal(found["lower_1"][::order], expected["lower_1"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda frame: frame[::-1], "'day' does not ascend"),
+        (lambda frame: frame.drop(columns="day").assign(year=2000 - frame.index), "'year' does not ascend"),
+        (lambda frame: frame.assign(cutoff=frame["day"].dt.to_period("M").dt.start_time), "'cutoff' does not ascend"),
+        (lambda frame: frame.assign(sold=frame["sold"].mask(frame.index >= 50)), "29 row(s) lie further ahead"),
+    ],
+)
+def test_a_replay_that_may_mislead_says_so(change, message, series, tmp_path, capsys):
+    assert message in sets_of(change(series[:80]), tmp_path, capsys)[1]
+
+
+def test_a_second_column_of_dates_in_no_order_is_no_cause_for_doubt(series, tmp_path, capsys):
+    _, said = sets_of(series[:80].assign(checked=series["day"][:80][::-1].to_numpy()), tmp_path, capsys)
+    assert "ascend" not in said
+
+
+def test_series_are_told_apart_and_drawn(series, tmp_path, capsys):
+    small = series[:80]
+    both = pd.concat([small.assign(id="007"), series[:60].assign(id="7", sold=1e6 * series["sold"])]).sort_values("day")
+    options = ["--series", "id", "--time", "day", "--bounds", "0", "inf", "--plot", tmp_path / "sets.png"]
+    found, said = sets_of(both, tmp_path, capsys, *options)
+    alone, _ = sets_of(small, tmp_path, capsys, "--bounds", "0", "inf")
+    np.testing.assert_allclose(found["lower_1"][both["id"].to_numpy() == "007"], alone["lower_1"], rtol=1e-9)
+    assert found["lower_1"].min() == 0
+    assert "140 rows in 2 series, of which 28 got the whole line" in said
+
+
+def test_a_cross_validation_needs_no_more_options(series, tmp_path, capsys):
+    leads = [series[:80].assign(unique_id="a", cutoff=series["day"] - pd.Timedelta(days=lead)) for lead in (1, 2)]
+    table = pd.concat(leads).rename(columns={"day": "ds"})
+    _, said = sets_of(table[table["cutoff"] >= series["day"][0]], tmp_path, capsys)
+    assert "--series unique_id --time ds --cutoff cutoff" in said
+    assert "at 2 lead(s)" in said
+    assert "n + 31.8 misses" in said
+
+
+def test_a_daily_job_reads_later_dates_as_it_read_the_first(series, tmp_path, capsys):
+    series = series[:36].assign(day=series["day"].dt.strftime("%d/%m/%Y"))
+    options = ["--time", "day", "--x", "kind", "--horizon", "2"]
+    whole, _ = sets_of(series, tmp_path, capsys, *options)
+    options += ["--state", tmp_path / "job"]
+    sets_of(series[:32], tmp_path, capsys, *options)
+    for day in range(32, 35):
+        today = series[day - 1 : day + 1].assign(sold=[series["sold"][day - 1], np.nan])
+        found, said = sets_of(today, tmp_path, capsys, *options)
+        np.testing.assert_array_equal(found["upper_1"], whole["upper_1"][day - 1 : day + 1])
+        assert f"1 of 2 rows are new. The summary is of all {day + 1} rows" in said
+
+
+def test_a_run_that_fails_leaves_the_state_as_it_was(series, tmp_path, capsys):
+    options = ["--time", "day", "--state", tmp_path / "job"]
+    sets_of(series[:30], tmp_path, capsys, *options)
+    before = (tmp_path / "job").read_bytes()
+    assert run(series[:40], tmp_path, *options, "--out", tmp_path / "absent" / "sets.csv") == 2
+    assert run(series[:40], tmp_path, *options, "--out", tmp_path / "job") == 2
+    assert (tmp_path / "job").read_bytes() == before
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["job", "series.csv"]

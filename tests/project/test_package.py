@@ -32,7 +32,7 @@ LAYERS = [
     "sklearn._reading",
     "diagnostics frames learned online scores datasets _host.sweep",
     "_host.stored _legacy",
-    "_host.promises",
+    "_host.promises _host.panels",
     "_host.api",
     "_host pickles",
     "_core _core.tuning _core.learned _core.learner _core.online",

@@ -32,6 +32,7 @@ from cops_jax._base.inputs.options import (
     as_count,
     as_delta,
     as_positive,
+    as_whole,
     check_choice,
     check_key,
     is_usable_width,

@@ -64,6 +64,13 @@ def as_count(name: str, value: object) -> int:
     return int(value)
 
 
+def as_whole(whole: Any) -> bool | None:
+    """Whether y is a whole number, or None if that is left to its values."""
+    if whole not in (True, False, None):
+        raise ValueError(f"whole must be True, False, or None to let the values of y decide; got {whole!r}.")
+    return None if whole is None else bool(whole)
+
+
 def check_choice(name: str, value: object, allowed: Collection[str]) -> None:
     """Refuse anything but one of the allowed names."""
     if not isinstance(value, str) or value not in allowed:

@@ -19,7 +19,9 @@ from cops_jax._cli.tables.values import (
     guess_kind,
     hardly_repeats,
     holds_flags,
+    read_column,
     read_values,
+    value_name,
     with_flags_as_digits,
 )
 from cops_jax._cli.tables.writing import table_format, write_table

@@ -50,6 +50,15 @@ class Values(NamedTuple):
     date_forms: dict[str, str | None]  # of the columns of times
 
 
+def read_column(table: Table, wanted: Wanted, hints: Hints) -> pl.Series:
+    """One column of numbers or times, for a look ahead of `read_values`."""
+    place = find_column(table.path, table.names, wanted.name)
+    alone = dataclasses.replace(table, names=[wanted.name], columns=[table.columns[place].without(hints.na)])
+    if wanted.kind is Kind.TIMES:
+        return read_times(alone, 0, hints, wanted.style).values.alias(wanted.name)
+    return read_numbers(alone, 0, hints, [0], "").alias(wanted.name)
+
+
 def read_values(table: Table, wanted: Sequence[Wanted], hints: Hints) -> Values:
     places = [find_column(table.path, table.names, column.name) for column in wanted]
     if len(set(places)) < len(places):
@@ -63,7 +72,7 @@ def read_values(table: Table, wanted: Sequence[Wanted], hints: Hints) -> Values:
     values = {}
     date_forms = {}
     for place, column in zip(places, wanted, strict=True):
-        name = _name(table, place, places)
+        name = value_name(table, place, places)
         is_guessed = column.kind is Kind.ANY
         kind = guess_kind(table.columns[place], hints) if is_guessed else column.kind
         if kind is Kind.TIMES:
@@ -85,7 +94,7 @@ def read_values(table: Table, wanted: Sequence[Wanted], hints: Hints) -> Values:
     return Values(frame, date_forms)
 
 
-def _name(table: Table, place: int, places: Sequence[int]) -> str:
+def value_name(table: Table, place: int, places: Sequence[int]) -> str:
     """The name under which a column is read.
 
     A column with no name of its own goes by its number, unless another that is read has that for a name.

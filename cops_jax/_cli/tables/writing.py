@@ -16,6 +16,7 @@ import polars as pl
 from cops_jax._base.inputs import ArrayLike
 from cops_jax._cli.tables.numbers import is_number, proven_marks
 from cops_jax._cli.tables.table import Column, Table
+from cops_jax._host.added_columns import giving_way
 from cops_jax._host.extras import require
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".parquet": "parquet"}
@@ -40,7 +41,7 @@ def write_table(
     file: BinaryIO | None, kind: str, table: Table, parts: Sequence[pl.DataFrame], decimal: str | None
 ) -> None:
     """Write a table and some more columns to a file, or as CSV to standard output."""
-    added = pl.DataFrame([column for part in parts for column in _giving_way(part, table.names)])
+    added = pl.DataFrame([column for part in parts for column in giving_way(part, table.names)])
     names = [*table.names, *added.columns]
     if file is None:
         _print(_as_text(names, table, added, ","))
@@ -54,14 +55,6 @@ def write_table(
         copied = [_typed(column.text, point) if table.separator else column.original for column in table.columns]
         write = _write_workbook if kind == "xlsx" else _write_parquet
         write(file, names, [*copied, *added])
-
-
-def _giving_way(columns: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    """Name the added columns. If the table has one of their names, all get a prefix."""
-    taken = {name.casefold() for name in names}
-    while taken & {name.casefold() for name in columns.columns}:
-        columns = columns.rename({name: f"cops_{name}" for name in columns.columns})
-    return columns
 
 
 def _print(blocks: Iterator[str]) -> None:

@@ -251,3 +251,26 @@ def in_order(xp: ModuleType, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray
     lower = xp.sort(xp.where(xp.concatenate([edge, gap], axis=-1), lower, xp.inf), axis=-1)
     upper = xp.sort(xp.where(xp.concatenate([gap, edge], axis=-1), upper, xp.inf), axis=-1)
     return lower, xp.where(lower < xp.inf, upper, -xp.inf)
+
+
+def possible_part(
+    xp: ModuleType, lower: AnyArray, upper: AnyArray, low: AnyArray, high: AnyArray, is_whole: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The part of each set within [low, high], and perhaps only its whole numbers.
+
+    A set that has no such part becomes the possible value nearest to its first piece.
+    """
+    least = xp.where(is_whole, xp.ceil(xp.maximum(lower, low)), xp.maximum(lower, low))
+    most = xp.where(is_whole, xp.floor(xp.minimum(upper, high)), xp.minimum(upper, high))
+    middle = xp.nan_to_num(lower[..., :1]) / 2 + xp.nan_to_num(upper[..., :1]) / 2
+    nearest = xp.where(is_whole, xp.clip(xp.round(middle), xp.ceil(low), xp.floor(high)), xp.clip(middle, low, high))
+    is_first = xp.arange(lower.shape[-1]).reshape(*(1,) * (lower.ndim - 1), -1) == 0
+    is_emptied = is_first & (lower <= upper) & (least > most).all(axis=-1, keepdims=True)
+    least = xp.where(is_emptied, nearest, least)
+    most = xp.where(is_emptied, nearest, most)
+
+    # Pieces with no whole number between them are one.
+    is_next = (least <= most)[..., None, :] & (least[..., None, :] == most[..., None] + 1)
+    most = xp.where(is_whole & (least <= most) & is_next.any(axis=-1), most + 1, most)
+    least, most = in_order(xp, least, most)
+    return xp.where(least == 0, 0, least), xp.where(most == 0, 0, most)  # which turns -0 into 0

@@ -14,6 +14,8 @@ from jax import Array, lax
 from cops_jax._base import Float, Int, repeatable_sums, tabulated, take
 from cops_jax._core.level_sets import Sets, Union
 
+_GOLDEN_STEP = np.int32(-1640531527)  # 2^32 over the golden ratio, in 32 bits
+
 
 class Step(NamedTuple):
     """One step, or a list of them."""
@@ -31,23 +33,29 @@ class Memory(NamedTuple):
     steps: Array  # [bins + 1, the fields of a step, window]
     filled: Array  # [bins + 1]
     next_place: Array
+    phase: Array  # which decides whether a full ring takes the next step
 
     @classmethod
     def start(cls, n_bins: int, window: int, dtype: jnp.dtype) -> "Memory":
         counts = np.zeros(n_bins + 1, np.int32)
-        return cls(np.zeros((n_bins + 1, len(Step._fields), window), dtype), counts, counts)  # type: ignore[arg-type]
+        steps = np.zeros((n_bins + 1, len(Step._fields), window), dtype)
+        return cls(steps, counts, counts, np.zeros((), np.int32))  # type: ignore[arg-type]
 
     def _rings(self, bin: Int[Array, ""]) -> Int[Array, " 2"]:
         return jnp.stack([bin, jnp.int32(len(self.filled) - 1)])
 
-    def add(self, bin: Int[Array, ""], step: Step, wanted: Array) -> "Memory":
+    def add(self, bin: Int[Array, ""], step: Step, wanted: Array, share: Float[Array, ""]) -> "Memory":
+        """A full ring takes only this share of the steps. Turns by the golden ratio spread those over any season."""
         window = self.steps.shape[2]
-        rings = jnp.where(wanted, self._rings(bin), len(self.filled))  # Past the end, nothing is written.
+        rings = self._rings(bin)
+        is_taken = (self.filled[rings] < window) | (self.phase.astype(share.dtype) * 2.0**-32 + 0.5 <= share)
+        rings = jnp.where(wanted & is_taken, rings, len(self.filled))  # Past the end, nothing is written.
         places = self.next_place.at[rings].get(mode="clip")
         return Memory(
             self.steps.at[rings, :, places].set(jnp.stack(step)[None], mode="drop"),
             self.filled.at[rings].set(jnp.minimum(self.filled.at[rings].get(mode="clip") + 1, window), mode="drop"),
             self.next_place.at[rings].set((places + 1) % window, mode="drop"),
+            jnp.where(wanted, self.phase + _GOLDEN_STEP, self.phase),
         )
 
     def recall(self, bin: Int[Array, ""]) -> tuple[Step, Float[Array, "2 window"]]:
@@ -64,7 +72,7 @@ _LAGS = 12  # The kernel reaches so many nodes to each side.
 _FARTHEST = 60.0
 _LATTICE = np.linspace(-1, 1, _NODES) * math.asinh(_FARTHEST)  # asinh z at each node
 _BANDWIDTH = 0.16  # in asinh z, for 300 steps
-_WIDTHS = Step(z=None, y=None, forecast=0.4, log_scale=0.9, last_error=1.0)  # type: ignore[arg-type]
+_WIDTHS = {"forecast": 0.4, "log_scale": 0.9, "last_error": 1.0}
 _EVEN = 0.02  # what a step that is not similar still counts for
 _OTHER_SCALE = 10.0  # in logs
 _BORROWED = 0.5  # what a step of the ring for all bins counts for
@@ -88,17 +96,17 @@ class Extremes(NamedTuple):
         return cls(least(y), -least(-y))
 
 
-def similarity(past: Step, held: Float[Array, "2 w"], now: Step) -> Float[Array, "2 w"]:
+def similarity(past: Step, held: Float[Array, "2 w"], now: Step, slowness: Array) -> Float[Array, "2 w"]:
     """What each past step counts for. Distances are in mean deviations of the ring for all bins."""
     squares = jnp.zeros_like(held)
     share = held[1] / jnp.maximum(held[1].sum(), 1)
-    for values, own, width in zip(past, now, _WIDTHS, strict=True):
-        if width is not None:
-            deviation = (share * jnp.abs(values[1] - (share * values[1]).sum())).sum()
-            apart = (values - own) / (width * deviation)
-            squares += jnp.where(jnp.isnan(apart), 0, jnp.square(apart))
+    for name, width in (_WIDTHS | {"log_scale": _WIDTHS["log_scale"] * slowness}).items():
+        values = getattr(past, name)
+        deviation = (share * jnp.abs(values[1] - (share * values[1]).sum())).sum()
+        apart = (values - getattr(now, name)) / (width * deviation)
+        squares += jnp.where(jnp.isnan(apart), 0, jnp.square(apart))
     # Steps on an utterly different scale, as in a run of exact forecasts, soon give way to any others.
-    even = _EVEN * jnp.exp(-jnp.square((past.log_scale - now.log_scale) / _OTHER_SCALE)) + 1e-5
+    even = _EVEN * slowness * jnp.exp(-jnp.square((past.log_scale - now.log_scale) / _OTHER_SCALE)) + 1e-5
     return held * np.array([[1], [_BORROWED]], held.dtype) * (jnp.exp(-squares / 2) + even)
 
 

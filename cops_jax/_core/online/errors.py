@@ -41,11 +41,13 @@ class KalmanFilter(NamedTuple):
     def __call__(self, terms: Float[Array, " p"]) -> Float[Array, ""]:
         return (self.weights * terms).sum()
 
-    def learn(self, terms: Float[Array, " p"], innovation: Float[Array, ""], prior_variance: float) -> "KalmanFilter":
+    def learn(
+        self, terms: Float[Array, " p"], innovation: Float[Array, ""], noise: Array, prior_variance: float
+    ) -> "KalmanFilter":
         """Take in one observation. The covariance drifts back toward the prior, so the weights can follow a change."""
-        # gain = P t / (1 + t' P t), and P becomes P - gain t' P, for the covariance P and the terms t.
+        # gain = P t / (noise + t' P t), and P becomes P - gain t' P, for the covariance P and the terms t.
         projected = (self.covariance * terms[None]).sum(axis=1)
-        gain = projected / (1 + jnp.abs((terms * projected).sum()))
+        gain = projected / (noise + jnp.abs((terms * projected).sum()))
         updated = self.covariance - gain[:, None] * projected[None]
         identity = jnp.eye(len(terms), dtype=terms.dtype)
         covariance = (1 - _DRIFT) * (updated + updated.T) / 2 + _DRIFT * prior_variance * identity
@@ -113,27 +115,35 @@ class Errors(NamedTuple):
             offset, offset + scale * self.bias_filter(bias_terms), scale, usual, size_terms, bias_terms
         )
 
-    def learn(self, bin: Int[Array, ""], error: Float[Array, ""], then: ExpectedError, was_ready: Array) -> "Errors":
+    def learn(
+        self, bin: Int[Array, ""], error: Float[Array, ""], then: ExpectedError, was_ready: Array, slowness: Array
+    ) -> "Errors":
         """Take in a finite error. Unless there were errors enough when it was foreseen, `then` says nothing."""
         dtype = error.dtype
+
+        def moved(means: Float[Array, " r"], value: Array, rates: np.ndarray, seen: Array) -> Float[Array, " r"]:
+            """Running means, which are plain ones while the values are few."""
+            rate = jnp.maximum(rates.astype(dtype) / slowness, 1 / (seen + 1).astype(dtype))
+            return means + rate * (value - means)
+
         error -= then.offset
         is_peak = (jnp.abs(error) >= self.peak) | (self.peak_age >= _LATELY)
         peak = jnp.where(is_peak, jnp.abs(error), self.peak)
         most = jnp.where(self.seen > 0, jnp.maximum(_OUTLIER * self.sizes.max(), self.peak), peak)
         error = jnp.clip(error, -most, most)
-        sizes = _moved(self.sizes, jnp.abs(error), _SIZE_RATES, self.seen)
+        sizes = moved(self.sizes, jnp.abs(error), _SIZE_RATES, self.seen)
         sizes = jnp.minimum(sizes, 1000 * sizes[1])  # So even a huge error is soon forgotten.
-        biases = jnp.clip(_moved(self.biases, error, _BIAS_RATES, self.seen), -2 * sizes.max(), 2 * sizes.max())
+        biases = jnp.clip(moved(self.biases, error, _BIAS_RATES, self.seen), -2 * sizes.max(), 2 * sizes.max())
 
         ratio = jnp.minimum(jnp.abs(error) / then.usual, _OUTLIER)
-        bin_sizes = _moved(self.bin_sizes[bin], ratio, _BIN_RATES, self.bin_seen[bin] + 3)  # They start as three 1s.
+        bin_sizes = moved(self.bin_sizes[bin], ratio, _BIN_RATES, self.bin_seen[bin] + 3)  # They start as three 1s.
         z = jnp.clip((error + then.offset - then.bias) / then.scale, -_OUTLIER, _OUTLIER)
         counts = was_ready.astype(dtype)
         # |z| - 1 is the slope of the Laplace likelihood in the log scale.
         return Errors(
             seen=jnp.minimum(self.seen + 1, 2**30),
-            mean=_moved(self.mean, error + then.offset, _OFFSET_RATES, self.seen),
-            deviation=_moved(self.deviation, jnp.abs(error + then.offset - self.mean[0]), _OFFSET_RATES, self.seen),
+            mean=moved(self.mean, error + then.offset, _OFFSET_RATES, self.seen),
+            deviation=moved(self.deviation, jnp.abs(error + then.offset - self.mean[0]), _OFFSET_RATES, self.seen),
             sizes=sizes,
             peak=peak,
             peak_age=jnp.where(is_peak, 0, self.peak_age + 1),
@@ -141,12 +151,9 @@ class Errors(NamedTuple):
             bin_seen=self.bin_seen.at[bin].set(jnp.minimum(self.bin_seen[bin] + was_ready.astype(jnp.int32), 2**30)),
             bin_sizes=self.bin_sizes.at[bin].set(jnp.where(was_ready, bin_sizes, self.bin_sizes[bin])),
             size_filter=self.size_filter.learn(
-                counts * then.size_terms, jnp.minimum(jnp.abs(z), 5) - 1, _SIZE_PRIOR_VARIANCE
+                counts * then.size_terms, jnp.minimum(jnp.abs(z), 5) - 1, slowness, _SIZE_PRIOR_VARIANCE
             ),
-            bias_filter=self.bias_filter.learn(counts * then.bias_terms, jnp.clip(z, -3, 3), _BIAS_PRIOR_VARIANCE),
+            bias_filter=self.bias_filter.learn(
+                counts * then.bias_terms, jnp.clip(z, -3, 3), slowness, _BIAS_PRIOR_VARIANCE
+            ),
         )
-
-
-def _moved(means: Float[Array, " r"], value: Array, rates: np.ndarray, seen: Array) -> Float[Array, " r"]:
-    """Running means, which are plain ones while the values are few."""
-    return means + jnp.maximum(rates.astype(means.dtype), 1 / (seen + 1).astype(means.dtype)) * (value - means)

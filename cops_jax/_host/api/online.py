@@ -8,24 +8,45 @@ copies, pickles and files hold none.
 import dataclasses
 import warnings
 import weakref
+from collections.abc import Iterable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from cops_jax._base import inputs, padded_size, resized, to_device
+from cops_jax._base import in_place, inputs, padded_size, resized, stack, to_device, to_numpy
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import Boxes, Labels, Partition, Whole
 from cops_jax._core.level_sets import Sets
-from cops_jax._core.online import State, Ticket, issue, new_state, replay, resolve
+from cops_jax._core.online import (
+    LIMIT,
+    LINE,
+    LONGEST_HORIZON,
+    RunningSupport,
+    State,
+    Ticket,
+    issue,
+    lines_among,
+    new_state,
+    replay,
+    resolve,
+)
 from cops_jax._host.api.covariates import check_partition, warn_of_unseen_labels
-from cops_jax._host.api.notices import awaited
+from cops_jax._host.api.notices import awaited, hint
 
 _STEPS_PER_CHECK = 8
 _BLOCK = 128  # steps that are judged together
 _LENIENCE = 8  # Values may move by 4% of the errors' range, which adds about a fifth to a set's length.
 _NOISE = 64 * np.finfo(np.float64).eps  # Errors within this share of y are equal but for float64's own rounding.
+
+
+class _UnlessTheStateHasOne(int):
+    """The default horizon of `backtest`, told apart from a 1 that the caller wrote."""
+
+
+_DEFAULT_HORIZON = _UnlessTheStateHasOne(1)
 
 
 class Backtest(NamedTuple):
@@ -39,6 +60,9 @@ def init(
     partition: Partition | None = None,
     alpha: ArrayLike = 0.1,
     *,
+    horizon: int = 1,
+    bounds: tuple[float, float] | None = None,
+    whole: bool | None = None,
     window: int = 512,
     max_intervals: int = 4,
     dtype: DTypeLike | None = None,
@@ -51,6 +75,10 @@ def init(
     Args:
         partition: from a `*_bins` function. None is one bin.
         alpha: the share of misses to aim at.
+        horizon: for how many steps a set awaits its y. Sets are made to suit that, and the bound holds regardless.
+        bounds: (low, high), which y cannot leave, and to which even the whole line is cut. By default, sets keep to
+            one side of 0 for as long as every y has.
+        whole: whether sets end at whole numbers, for as long as every y has been one. By default they do.
         window: how many errors are remembered for each bin, and for all bins together.
         max_intervals: if a set has more pieces, its narrowest gaps are closed.
         dtype: float32 or float64; by default, JAX's.
@@ -66,24 +94,29 @@ def init(
     dtype = inputs.float_dtype(np.zeros(0, dtype))
     alpha = inputs.as_floats(inputs.as_alpha(alpha, scalar=True), dtype)
     window = inputs.as_count("window", window)
-    state = new_state(partition or Whole(), alpha, window, inputs.as_count("max_intervals", max_intervals), dtype)
-    return to_device(state)
+    max_intervals = inputs.as_count("max_intervals", max_intervals)
+    horizon = min(inputs.as_count("horizon", horizon), LONGEST_HORIZON)
+    ends = inputs.as_bounds(bounds, np.zeros(1, dtype), np.zeros(1, bool))
+    support = RunningSupport.start(ends, guesses_sign=bounds is None, is_whole=inputs.as_whole(whole) is not False)
+    return to_device(new_state(partition or Whole(), alpha, np.int32(horizon), support, window, max_intervals))
 
 
-def predict(state: State, x: Any, forecast: ArrayLike) -> tuple[Sets, Ticket]:
+def predict(state: State, x: Any, forecast: ArrayLike, *, waiting: Iterable[Ticket] = ()) -> tuple[Sets, Ticket]:
     """One step's set, and the ticket with which its y is handed in.
 
     Args:
         state: from `init` or `update`.
         x: one value, or [d]; it only decides the bin. None will do for one bin.
         forecast: your own for this y. If it or x is not finite, the set is the whole line.
+        waiting: tickets that have not been handed in yet. After a burst of misses at a long horizon, they spare most
+            of the whole lines. Any may be left out, but one that was handed in voids the bound.
     """
     _check_state(state)
     if x is not None and not hasattr(x, "columns"):
         x = x.reshape(1, -1) if hasattr(x, "reshape") else [x]
     rows = _as_x(state.partition, x, 1)
     forecast = _as_one("forecast", forecast)
-    sets, ticket = issue(_without_codes(state), rows[0], _in_precision(forecast, state))
+    sets, ticket = issue(_without_codes(state), rows[0], _in_precision(forecast, state), _lines(state, waiting))
     keep_forecast(ticket, forecast)
     return sets, ticket
 
@@ -91,8 +124,9 @@ def predict(state: State, x: Any, forecast: ArrayLike) -> tuple[Sets, Ticket]:
 def update(state: State, ticket: Ticket, y: ArrayLike) -> State:
     """The state after one step's feedback. Tickets may come back after any delay and in any order, but only once.
 
-    A y of NaN is skipped. One that is infinite counts as a miss, unless the set was unbounded. If float32 would blur
-    the errors y - forecast, as with y = 10^9 plus small values, plain calls refuse the series from its eighth step on.
+    A y of NaN is skipped. One that is infinite counts as a miss, unless the set was unbounded. One outside the bounds
+    is an error, or under tracing a miss. If float32 would blur the errors y - forecast, as with y = 10^9 plus small
+    values, plain calls refuse the series from its eighth step on.
     """
     _check_state(state)
     if not isinstance(ticket, Ticket):
@@ -100,7 +134,8 @@ def update(state: State, ticket: Ticket, y: ArrayLike) -> State:
     if ticket._bin.ndim:
         raise ValueError("This is a batch of tickets. Hand in one at a time, or use update inside jax.vmap.")
     y = _as_one("y", y)
-    found = resolve(_without_codes(state), ticket, _in_precision(y, state))
+    _check_bounds(y, state)
+    found = resolve(_without_codes(state), ticket, *_rounded(y, state))
     after = dataclasses.replace(found, partition=state.partition)
     check_step(state, after, ticket, y)
     return after
@@ -112,38 +147,50 @@ def backtest(
     forecast: ArrayLike,
     partition: Partition | None = None,
     alpha: ArrayLike | None = None,
-    horizon: int = 1,
+    horizon: int = _DEFAULT_HORIZON,
     *,
     state: State | None = None,
+    bounds: tuple[float, float] | None = None,
+    whole: bool | None = None,
 ) -> Backtest:
     """The sets that a loop of `predict` and `update` would have given for a whole series. Time is linear in its steps.
+
+    That loop passes all tickets that are `waiting`. For a table of many series, or a job that runs every day, use
+    `cops_jax.frames.backtest`.
 
     Args:
         x: [t] or [t, d], which decides the bins. None will do for one bin.
         y: [t] in order of time. Its dtype sets the precision.
         forecast: [t] each made `horizon` steps before its y was known.
-        partition, alpha: as for `init`.
-        horizon: the set of step t may use the y of steps up to t - horizon.
-        state: to go on from, in place of `partition` and `alpha`. All that it has learned counts as known.
+        partition, alpha, bounds, whole: as for `init`.
+        horizon: the set of step t may use the y of steps up to t - horizon. By default it is that of the `state`.
+        state: to go on from, in place of the arguments of `init`. All that it has learned counts as known.
     """
     y = inputs.as_vector("y", y, in_place=True)
     forecast = inputs.as_vector("forecast", forecast, in_place=True)
     if len(forecast) != len(y):
         raise ValueError(f"forecast has {len(forecast):,} steps but y has {len(y):,}. Give one forecast for each y.")
-    horizon = min(inputs.as_count("horizon", horizon), max(len(y), 1))
+    delay: int | None = inputs.as_count("horizon", horizon)
     if state is None:
-        state = init(partition, 0.1 if alpha is None else alpha, dtype=inputs.float_dtype(y))
-    elif partition is not None or alpha is not None:
-        raise ValueError("A state has its own partition and alpha. Pass either those two or state=.")
-    _check_state(state)
+        alpha = 0.1 if alpha is None else alpha
+        state = init(partition, alpha, horizon=horizon, bounds=bounds, whole=whole, dtype=inputs.float_dtype(y))
+    elif any(own is not None for own in (partition, alpha, bounds, whole)):
+        raise ValueError("A state has its own partition, alpha, bounds and whole. Pass either those or state=.")
+    else:
+        _check_state(state)
+        if horizon is _DEFAULT_HORIZON:
+            delay = None if inputs.is_traced(state.horizon) else int(to_numpy(state.horizon))
+    _check_bounds(y, state)
+    _warn_of_far_steps(y, forecast, delay)
+    delay = delay and min(delay, max(len(y), 1))
     finite = np.isfinite(y) if isinstance(y, np.ndarray) else None
     if finite is not None and finite.any():
         inputs.check_precision("y", y[finite], state.alpha.dtype)
     check_series(y, forecast, state.alpha.dtype)
-    series = _as_x(state.partition, x, len(y)), _in_precision(y, state), _in_precision(forecast, state)
-    if not inputs.is_traced(state, series):
+    series = _as_x(state.partition, x, len(y)), *_rounded(y, state), _in_precision(forecast, state)
+    if not (len(y) and inputs.is_traced(state, series)):
         series = resized(series, padded_size(len(y)), np.nan)  # Such steps change nothing.
-    sets, last = awaited(f"replaying {len(y):,} steps", lambda: replay(_without_codes(state), *series, horizon=horizon))
+    sets, last = awaited(f"replaying {len(y):,} steps", lambda: replay(_without_codes(state), *series, horizon=delay))
     return Backtest(resized(sets, len(y)), dataclasses.replace(last, partition=state.partition))
 
 
@@ -154,6 +201,18 @@ def _check_state(state: object) -> None:
         raise ValueError("This is a batch of states. Use it inside jax.vmap, or pick one with jax.tree.map.")
     if jax.dtypes.canonicalize_dtype(state.alpha.dtype) != state.alpha.dtype:
         raise ValueError(f"This state is in float64, which is off here. First {inputs.X64_CURE}.")
+
+
+def _lines(state: State, waiting: Iterable[Ticket]) -> AnyArray:
+    """[bins] How many of the tickets are for the whole line. That only matters to a debt which is at its limit."""
+    tickets = list({id(ticket): ticket for ticket in waiting}.values()) if isinstance(waiting, Iterable) else [None]
+    if not all(isinstance(ticket, Ticket) and not ticket._bin.ndim for ticket in tickets):
+        raise TypeError("waiting must list tickets that predict gave, one for each set that awaits its y.")
+    if not tickets or not (inputs.is_traced(state._debt) or to_numpy(state._debt.whole).max() >= LIMIT):
+        return np.zeros(state.partition.n_bins, np.int32)
+    if inputs.is_traced(state, tickets):
+        return lines_among(state, stack(tickets))
+    return lines_among(jax.device_get(state), stack(jax.device_get(tickets)))
 
 
 def _without_codes(state: State) -> State:
@@ -190,6 +249,41 @@ def _as_one(name: str, value: Any) -> AnyArray:
 def _in_precision(values: AnyArray, state: State) -> AnyArray:
     with np.errstate(over="ignore"):
         return inputs.as_floats(values, state.alpha.dtype)
+
+
+def _rounded(y: AnyArray, state: State) -> tuple[AnyArray, AnyArray]:
+    """y in the state's precision, and what that took from it, of which only the sign is kept."""
+    near = _in_precision(y, state)
+    if isinstance(y, np.ndarray):
+        near = np.where(np.abs(near) < np.finfo(near.dtype).tiny, 0, near)  # XLA takes these for 0.
+    return near, in_place(_side_of, y, near)
+
+
+def _side_of(xp: ModuleType, y: AnyArray, near: AnyArray) -> AnyArray:
+    back = near.astype(y.dtype) if xp is not np else near
+    return xp.asarray((y > back).astype(near.dtype) - (y < back).astype(near.dtype))
+
+
+def _check_bounds(y: AnyArray, state: State) -> None:
+    if inputs.is_traced(y, state._support):
+        return
+    low, high = bounds = jax.tree.map(to_numpy, state._support).bounds
+    if (bounds != LINE).any():
+        values = np.atleast_1d(to_numpy(y)).astype(np.float64)
+        where = " at step {row}" * y.ndim
+        message = f"y is {{value}}{where}, outside bounds=({low:g}, {high:g}). Correct it, or start with wider ones."
+        inputs.reject_rows((values < low) | (values > high), None, values, message)
+
+
+def _warn_of_far_steps(y: AnyArray, forecast: AnyArray, horizon: int | None) -> None:
+    if horizon is None or not (isinstance(y, np.ndarray) and isinstance(forecast, np.ndarray)):
+        return
+    observed = np.flatnonzero(~np.isnan(y))
+    if len(observed) and (far := np.isfinite(forecast[observed[-1] + horizon + 1 :]).sum()):
+        hint(
+            f"The last {far:,} step(s) lie more than {horizon} after the last y. Their sets are made for a horizon of "
+            f"{horizon}, so they are likely too short. Backtest forecasts of each lead at its own horizon."
+        )
 
 
 class _WatchedStep(NamedTuple):

@@ -12,6 +12,7 @@ from cops_jax._core.bands.trend import count_terms
 from cops_jax._host.files import Archive, DamagedArchiveError, PathLike
 
 MODEL_FORMAT = "cops_jax.model"  # It stands here so that a reader can tell such a file without the extra.
+JOB_FORMAT = "cops_jax.backtest_state"  # And this, without polars.
 
 
 def require(holds: object, fault: str) -> None:

@@ -8,9 +8,9 @@ from typing import Any, BinaryIO, TypeVar
 import jax
 import numpy as np
 
-from cops_jax._base import inputs
-from cops_jax._core.bands import Whole
-from cops_jax._core.online import ExpectedError, State, Ticket, new_state
+from cops_jax._base import inputs, to_device
+from cops_jax._core.bands import Partition, Whole
+from cops_jax._core.online import LINE, LONGEST_HORIZON, ExpectedError, RunningSupport, State, Ticket, new_state
 from cops_jax._host.files import Archive, PathLike, write_archive
 from cops_jax._host.stored import entries
 from cops_jax._host.stored.entries import require
@@ -18,7 +18,7 @@ from cops_jax._host.stored.entries import require
 T = TypeVar("T", State, Ticket)
 
 FORMAT = "cops_jax.online_state"
-_VERSION = 1
+_VERSION = 2
 _ENTRIES: dict[str, Any] = {"partition": dict, "bins": int, "codes": list | None, "max_intervals": int}
 
 # For each stored array, the path of attributes that leads to it.
@@ -45,7 +45,13 @@ _STATE_ARRAYS = {
     "memory.steps": "_memory.steps",
     "memory.filled": "_memory.filled",
     "memory.next_place": "_memory.next_place",
+    "memory.phase": "_memory.phase",
+    "horizon": "horizon",
+    "bounds": "_support.limits",
+    "keeps_sign": "_support.keeps_sign",
+    "is_whole": "_support.is_whole",
 }
+_SINCE_VERSION_2 = ("memory.phase", "horizon", "bounds", "keeps_sign", "is_whole")
 _TICKET_ARRAYS = {
     "bin": "_bin",
     "lower": "_lower",
@@ -70,14 +76,29 @@ def _filled(template: T, paths: Mapping[str, str], arrays: Mapping[str, inputs.A
     return jax.tree_util.tree_map_with_path(lambda path, _: by_path[jax.tree_util.keystr(path)], template)
 
 
+def state_arrays(state: State) -> dict[str, inputs.AnyArray]:
+    return _named(state, _STATE_ARRAYS)
+
+
+def _as_at_version_1(partition: Partition, alpha: np.ndarray, window: int, max_intervals: int) -> State:
+    """A blank state with a horizon of 1, which guesses nothing about y. So a stored one goes on as it did."""
+    support = RunningSupport.start(LINE.astype(alpha.dtype), guesses_sign=False, is_whole=False)
+    return new_state(partition, alpha, np.array(1, np.int32), support, window, max_intervals)
+
+
 def as_state(stream: State) -> dict[str, Any]:
     """The state of a stream in a pickle."""
-    return _named(stream, _STATE_ARRAYS) | {"partition": stream.partition, "max_intervals": stream._max_intervals}
+    return state_arrays(stream) | {"partition": stream.partition, "max_intervals": stream._max_intervals}
 
 
 def from_state(stored: Mapping[str, Any]) -> State:
-    template = new_state(Whole(), stored["alpha"], 1, stored["max_intervals"], np.dtype(np.float32))
-    return dataclasses.replace(_filled(template, _STATE_ARRAYS, stored), partition=stored["partition"])
+    alpha = stored["alpha"]  # Its shape is that of a batch of states.
+    template = _as_at_version_1(Whole(), alpha, 1, stored["max_intervals"])
+    blanks = state_arrays(template)
+    added = {name: np.tile(blanks[name], alpha.shape + (1,) * blanks[name].ndim) for name in _SINCE_VERSION_2}
+    added = {name: array for name, array in added.items() if name not in stored}
+    added = to_device(added) if isinstance(alpha, jax.Array) else added
+    return dataclasses.replace(_filled(template, _STATE_ARRAYS, {**stored, **added}), partition=stored["partition"])
 
 
 def ticket_as_state(ticket: Ticket) -> dict[str, inputs.AnyArray]:
@@ -105,7 +126,7 @@ def write(file: BinaryIO, state: State) -> None:
         "codes": inputs.write_codes(state.partition._codes),
         "max_intervals": state._max_intervals,
     }
-    write_archive(file, manifest, _named(state, _STATE_ARRAYS) | edges)
+    write_archive(file, manifest, state_arrays(state) | edges)
 
 
 def read(path: PathLike, archive: Archive) -> State:
@@ -122,16 +143,31 @@ def read(path: PathLike, archive: Archive) -> State:
     require(memory.ndim == 3 and memory.size and manifest["max_intervals"] >= 1, "its sizes are not positive")
     require(len(memory) - 1 == partition.n_bins == manifest["bins"], "its number of bins does not suit its partition")
 
-    window = memory.shape[2]
-    arrays = {}
-    for name, blank in _named(new_state(partition, alpha, window, 1, alpha.dtype), _STATE_ARRAYS).items():
-        array = archive[name]
-        require((array.shape, array.dtype) == (blank.shape, blank.dtype), f"{name} has the wrong shape or type")
-        require(np.isfinite(array).all(), f"{name} is not finite")
-        arrays[name] = array
-    limits = {"debt.repaid": 2**30 - 1, "memory.filled": window, "memory.next_place": window - 1}
+    blank = _as_at_version_1(partition, alpha, memory.shape[2], manifest["max_intervals"])
+    lacking = _SINCE_VERSION_2 if manifest["version"] == 1 else ()
+    arrays = {name: own if name in lacking else archive[name] for name, own in state_arrays(blank).items()}
+    state = entries.on_device(path, checked_state(blank, arrays))
+    return dataclasses.replace(state, partition=state.partition._coded(codes))
+
+
+def checked_state(blank: State, arrays: Mapping[str, np.ndarray]) -> State:
+    """A state like the blank one, with these arrays from a file."""
+    for name, own in state_arrays(blank).items():
+        require(np.isfinite(like(own, name, arrays[name])).all(), f"{name} is not finite")
+    low, high = arrays["bounds"]
+    require(low < high and arrays["horizon"] >= 1, "its bounds or its horizon are out of range")
+    window = blank._memory.steps.shape[2]
+    limits = {
+        "debt.repaid": 2**30 - 1,
+        "memory.filled": window,
+        "memory.next_place": window - 1,
+        "horizon": LONGEST_HORIZON,
+    }
     for name, most in limits.items():
         require(((arrays[name] >= 0) & (arrays[name] <= most)).all(), f"{name} is out of range")
-    state = from_state(arrays | {"partition": partition, "max_intervals": manifest["max_intervals"]})
-    state = entries.on_device(path, state)
-    return dataclasses.replace(state, partition=state.partition._coded(codes))
+    return from_state({**arrays, "partition": blank.partition, "max_intervals": blank._max_intervals})
+
+
+def like(blank: inputs.AnyArray, name: str, array: np.ndarray) -> np.ndarray:
+    require((array.shape, array.dtype) == (blank.shape, blank.dtype), f"{name} has the wrong shape or type")
+    return array

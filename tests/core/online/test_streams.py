@@ -1,6 +1,8 @@
 """Streams through the public functions. `stored/stream.cops` is version 1 of the file, from `stored_state`."""
 
+import collections
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import cops_jax as cops
 from cops_jax import online, plot
@@ -32,7 +35,7 @@ def test_a_backtest_gives_the_sets_of_the_loop_and_never_looks_ahead(horizon, rn
     y = forecast + (1 + x) * rng.standard_t(3, STEPS)
     y[::17] = np.nan
     found = replayed(y, forecast, x, horizon)
-    state = online.init(cops.label_bins(TWO_BINS))
+    state = online.init(cops.label_bins(TWO_BINS), horizon=horizon)
     tickets = []
     for step in range(400):
         if step >= horizon:
@@ -51,6 +54,98 @@ def test_a_backtest_gives_the_sets_of_the_loop_and_never_looks_ahead(horizon, rn
     np.testing.assert_array_equal(changed.lower[: 1000 + horizon], found.sets.lower[: 1000 + horizon])
     other = replayed(y + 50 * later, forecast, x, horizon).sets
     assert other.lower[1000 + horizon, 0] != found.sets.lower[1000 + horizon, 0]
+
+
+def test_a_backtest_in_debt_gives_the_sets_of_a_loop_that_passes_its_tickets(rng):
+    y = rng.normal(size=STEPS) * np.where(np.arange(STEPS) < 150, 1, 1.06 ** np.clip(np.arange(STEPS) - 150, 0, 150))
+    found = replayed(y, horizon=49).sets
+    state = online.init(cops.label_bins(TWO_BINS), horizon=49)
+    waiting = collections.deque()
+    is_spared = []
+    for step in range(450):
+        sets, ticket = online.predict(state, 0, 0.0, waiting=waiting)
+        np.testing.assert_allclose(sets.hull, found.hull[step], rtol=1e-2)
+        is_spared.append(state.debt[0] > 30 and np.isfinite(sets.length))
+        waiting.append(ticket)
+        if len(waiting) == 49:
+            state = online.update(state, waiting.popleft(), y[step - 48])
+    assert any(is_spared)
+
+
+@pytest.mark.slow
+def test_a_state_brings_its_horizon_to_a_backtest_also_under_jit(rng):
+    y = rng.normal(size=256).astype("float32")
+    state = online.init(horizon=7)
+    expected = online.backtest(None, y, 0 * y, horizon=7)
+    from_state = partial(online.backtest, None, y, 0 * y)
+    for found in (from_state(state=state), jax.jit(lambda state: from_state(state=state))(state)):
+        np.testing.assert_allclose(found.sets.hull, expected.sets.hull, rtol=1e-3)
+        assert found.state.steps.tolist() == [256]
+    assert np.isinf(from_state(horizon=1, state=state).sets.length).sum() < np.isinf(expected.sets.length).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [24, 96])
+def test_far_ahead_sets_stay_finite_and_score_about_as_well_as_a_trailing_quantile(horizon, rng):
+    y = lfilter([1], [1, -0.95], rng.normal(size=(8, 4000)))
+    sets = jax.vmap(lambda y: online.backtest(None, y, 0 * y, horizon=horizon).sets.hull)(y.astype("float32"))
+    low, high = np.moveaxis(np.float64(sets)[:, 500:], -1, 0)
+    quantile = pd.DataFrame(np.abs(y).T).rolling(500, 10).quantile(0.9).shift(horizon).to_numpy().T[:, 500:]
+    is_finite = np.isfinite(high)
+    assert is_finite.mean() > 0.99
+    assert ((high - low) / (2 * quantile))[is_finite].max() < 5
+
+    def winkler(low, high):
+        return np.mean((high - low + 20 * np.abs(y[:, 500:] - y[:, 500:].clip(low, high)))[is_finite])
+
+    assert winkler(low, high) < 1.15 * winkler(-quantile, quantile)
+
+
+@pytest.mark.parametrize("rate", [0.05, 3.0])
+def test_counts_get_whole_ends_from_zero_and_an_end_is_no_miss(rate, rng):
+    y = rng.poisson(rate, STEPS)
+    found = replayed(y, np.full(STEPS, rate))
+    sets = found.sets[20:]
+    ends = np.concatenate([sets.lower, sets.upper])[np.tile(sets.lower <= sets.upper, (2, 1))]
+    assert (sets.count >= 1).all()
+    assert (ends == np.round(ends)).all()
+    assert ends.min() == 0
+    assert found.state.misses.sum() == (~found.sets.contains(y)).sum() < 0.11 * STEPS
+
+
+def test_a_guess_of_the_possible_values_ends_with_the_first_y_that_breaks_it(rng):
+    y = np.append(rng.poisson(1, 500), rng.normal(size=STEPS - 500))
+    sets = replayed(y).sets
+    assert sets.hull[20:500].min() == 0
+    assert sets[520:].contains(y[520:]).mean() > 0.88
+    assert (sets.hull[520:, 0] < 0).all()
+
+
+def test_bounds_cut_every_set_and_refuse_a_y_outside(rng):
+    y = rng.beta(0.3, 0.3, STEPS)
+    run = partial(online.backtest, np.zeros(STEPS), forecast=np.full(STEPS, 0.5), partition=cops.label_bins(TWO_BINS))
+    hull = np.asarray(run(y=y, bounds=(0, 1)).sets.hull)
+    assert hull[0].tolist() == [hull.min(), hull.max()] == [0, 1]
+    assert run(y=np.round(9 * y), whole=False).sets.hull[-1, 1] % 1
+    with pytest.raises(ValueError, match=r"at step 0, outside bounds=\(0, 1\)"):
+        run(y=y + 1, bounds=(0, 1))
+    state = online.init(cops.label_bins(TWO_BINS), bounds=(0, None))
+    with pytest.raises(ValueError, match="outside bounds"):
+        online.update(state, online.predict(state, 0, 0.0)[1], -1e-60)
+
+
+def test_a_y_that_only_rounds_onto_an_end_is_a_miss():
+    state = replayed(np.full(STEPS, 3.0), np.full(STEPS, 3.0)).state
+    sets, ticket = online.predict(state, 0, 3.0)
+    assert sets.hull.tolist() == [3, 3]
+    assert [int(online.update(state, ticket, y).misses[0]) for y in (3.0, 3 + 1e-12, 3 - 1e-12)] == [0, 1, 1]
+
+
+def test_steps_beyond_the_horizon_of_the_last_y_are_pointed_out(rng, caplog):
+    replayed(np.append(rng.normal(size=STEPS - 1), np.nan))
+    assert "too short" not in caplog.text
+    replayed(np.append(rng.normal(size=STEPS - 30), np.full(30, np.nan)))
+    assert "The last 29 step(s)" in caplog.text
 
 
 def test_independent_errors_get_nearly_the_shortest_sets_and_two_modes_two_pieces(rng):
@@ -160,13 +255,28 @@ def test_a_run_that_is_resumed_from_a_file_or_a_pickle_continues_exactly(tmp_pat
     assert (after.misses - state.misses).tolist() == [0, 1]
 
 
+def test_a_file_keeps_the_horizon_and_the_possible_values(tmp_path):
+    state = online.init(horizon=24, bounds=(0, np.inf), whole=False)
+    cops.save(tmp_path / "state", state)
+    for again in (cops.load(tmp_path / "state"), pickle.loads(pickle.dumps(state)), cops.load(STORED / "stream2.cops")):
+        assert int(again.horizon) == 24
+        assert again._support.bounds.tolist() == [0, np.inf]
+        assert not again._support.is_whole
+
+
+def test_a_state_of_version_1_guesses_nothing():
+    state = cops.load(STORED / "stream.cops")
+    assert int(state.horizon) == 1
+    assert not any([state._support.is_whole, *state._support.keeps_sign])
+
+
 @pytest.mark.parametrize(
     ("changed", "message"),
     [
         ({"errors.sizes": np.full(4, np.nan, "float32")}, "not finite"),
         ({"debt.whole": np.zeros(3, "int32")}, "wrong shape"),
         ({"memory.next_place": np.full(3, 64, "int32")}, "out of range"),
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(changed, message, tmp_path):
@@ -184,6 +294,8 @@ def test_bad_input_names_its_cure():
         (lambda: online.predict(state, None, 0.0), "Pass x"),
         (lambda: online.predict(state, 2, 0.0), "labels are the integers"),
         (lambda: online.predict(state, 0, [0.0, 1.0]), "use jax.vmap"),
+        (lambda: online.init(bounds=(1, 0)), "low < high"),
+        (lambda: online.init(whole="yes"), "True, False"),
         (lambda: online.backtest(None, [1.0, 2.0], [1.0]), "one forecast for each"),
         (lambda: online.backtest(None, [1.0], [1.0], horizon=0), "horizon"),
         (lambda: online.backtest([0], [1.0], [1.0], alpha=0.2, state=state), "either"),

@@ -1,6 +1,6 @@
 """From ranks to intervals, for any score."""
 
-from cops_jax._core.level_sets.arithmetic import cast_toward, in_order, possible_part, unscaled, unscaled_ends
+from cops_jax._core.level_sets.arithmetic import cast_toward, possible_part, unscaled, unscaled_ends
 from cops_jax._core.level_sets.enclosure import (
     IN,
     OUT,

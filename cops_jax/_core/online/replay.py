@@ -92,4 +92,8 @@ def side_by_side(
         ends = jnp.zeros((len(horizons), running.state._max_intervals), turns.y.dtype)
         return fori_loop(np.int32(0), count, step, (running, trusted_sets(ends, ends, jnp.zeros(len(ends), bool))))
 
+    if len(horizons) == 1:  # `vmap` would turn each slice into a gather.
+        return jax.tree.map(
+            lambda leaf: leaf[None], alone(*jax.tree.map(lambda leaf: leaf[0], (running, turns, horizons)))
+        )
     return jax.vmap(alone)(running, turns, horizons)

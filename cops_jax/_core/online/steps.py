@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from cops_jax._base import Float, Int, heavy_program, take_rows
-from cops_jax._core.level_sets import Sets, in_order, trusted_sets
+from cops_jax._core.level_sets import Sets, trusted_sets
 from cops_jax._core.online.density import Extremes, Step, level_set, similarity
 from cops_jax._core.online.errors import ExpectedError
 from cops_jax._core.online.pace import WARNING_DEBT, Pace
@@ -120,10 +120,10 @@ def _widened_hull(dense: Sets, z: Array, held: Array, debt: Array, reach: Array)
 
 
 def _without_narrow_gaps(sets: Sets, least: Array) -> Sets:
-    """Close the gaps that are under this share of the hull."""
+    """Stretch each piece over a gap that is under this share of the hull. The support's cut then joins them."""
     following = jnp.append(sets.lower[1:], jnp.inf)
     is_narrow = following - sets.upper < least * (sets.upper.max() - sets.lower[0])
-    return trusted_sets(*in_order(jnp, sets.lower, jnp.where(is_narrow, following, sets.upper)), sets.merged)
+    return trusted_sets(sets.lower, jnp.where(is_narrow, following, sets.upper), sets.merged)
 
 
 def _interval(low: Array, high: Array, slots: int) -> Sets:

@@ -22,7 +22,6 @@ from cops_jax._core.bands import Boxes, Labels, Partition, Whole
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.online import (
     LIMIT,
-    LINE,
     LONGEST_HORIZON,
     RunningSupport,
     State,
@@ -265,10 +264,11 @@ def _side_of(xp: ModuleType, y: AnyArray, near: AnyArray) -> AnyArray:
 
 
 def _check_bounds(y: AnyArray, state: State) -> None:
-    if inputs.is_traced(y, state._support):
+    if inputs.is_traced(y, state._support.limits):
         return
-    low, high = bounds = jax.tree.map(to_numpy, state._support).bounds
-    if (bounds != LINE).any():
+    limits = to_numpy(state._support.limits)
+    if np.abs(limits).min() < np.finfo(limits.dtype).max:
+        low, high = jax.tree.map(to_numpy, state._support).bounds
         values = np.atleast_1d(to_numpy(y)).astype(np.float64)
         where = " at step {row}" * y.ndim
         message = f"y is {{value}}{where}, outside bounds=({low:g}, {high:g}). Correct it, or start with wider ones."

@@ -10,7 +10,8 @@ from cops_jax._base import resized, stack
 from cops_jax._core.level_sets import Sets
 from cops_jax._core.online import Running, State, Ticket, Turn, lines_among, side_by_side, with_bins
 
-_WIDTH = 16  # streams in one `vmap`
+_WIDTH = 32  # streams in one `vmap`
+_FEWEST_STREAMS = 12  # Fewer are quicker one by one.
 _TURNS = 1024  # in one call, so that one program serves every length
 _IDLE_TURNS = 100_000  # that cost as much as compiling a second program
 
@@ -69,7 +70,7 @@ def _batches(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
         batch = order[:_WIDTH]
         busy = lengths[batch].sum()
         idle = _WIDTH * lengths[batch[0]] - busy
-        width = 1 if len(lengths) < _WIDTH // 2 or idle > max(busy, _IDLE_TURNS) else _WIDTH
+        width = 1 if len(lengths) < _FEWEST_STREAMS or idle > max(busy, _IDLE_TURNS) else _WIDTH
         yield order[:width], width
         order = order[width:]
 

@@ -85,7 +85,13 @@ def play_in_order(misses_at, alpha, horizon, steps):
         sets, ticket = online.predict(state, None, 0.0, waiting=[ticket for ticket, _, _ in waiting])
         low, high = np.float64(sets.hull)
         missed = bool(np.isfinite(high) and misses_at(step, excess))
-        y = np.nextafter(high, np.inf) if missed else np.sin(step) if np.isinf(high) else np.float64(sets.upper[0] + low) / 2
+        y = (
+            np.nextafter(high, np.inf)
+            if missed
+            else np.sin(step)
+            if np.isinf(high)
+            else np.float64(sets.upper[0] + low) / 2
+        )
         waiting.append((ticket, y, missed))
         lines.append(np.isinf(high))
         if len(waiting) == horizon:

@@ -62,7 +62,7 @@ def test_each_series_is_as_if_alone_whatever_the_order_of_the_rows(horizon):
 
 def test_one_long_series_does_not_keep_a_batch_of_short_ones_waiting():
     batches = list(_batches(np.array([10] * 40 + [10**6])))
-    assert [(len(streams), width) for streams, width in batches] == [(1, 1), (16, 16), (16, 16), (8, 16)]
+    assert [(len(streams), width) for streams, width in batches] == [(1, 1), (32, 32), (8, 32)]
 
 
 def test_a_frame_comes_back_in_its_own_library_and_order_and_is_not_changed():

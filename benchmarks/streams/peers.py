@@ -33,6 +33,13 @@ def upper_quantile(scores, left_out):
     return np.partition(scores, rank - 1)[rank - 1]
 
 
+def trailing_quantile(series):
+    """The plainest method: the quantile of the latest known |errors|."""
+    sizes = pd.Series(np.abs(series.errors)).rolling(WINDOW, 1)
+    radius = sizes.quantile(1 - ALPHA, interpolation="higher").shift(series.horizon, fill_value=np.inf).to_numpy()
+    return series.forecast - radius, series.forecast + radius
+
+
 def running_scale(series):
     """Of the errors that are known at each step."""
     sizes = pd.Series(np.abs(series.errors))

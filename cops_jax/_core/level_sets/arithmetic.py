@@ -260,6 +260,8 @@ def possible_part(
 
     A set that has no such part becomes the possible value nearest to its first piece.
     """
+    low = xp.asarray(low, lower.dtype)
+    high = xp.asarray(high, lower.dtype)
     least = xp.where(is_whole, xp.ceil(xp.maximum(lower, low)), xp.maximum(lower, low))
     most = xp.where(is_whole, xp.floor(xp.minimum(upper, high)), xp.minimum(upper, high))
     middle = xp.nan_to_num(lower[..., :1]) / 2 + xp.nan_to_num(upper[..., :1]) / 2

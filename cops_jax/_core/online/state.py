@@ -94,7 +94,7 @@ class State:
 class Ticket:
     """A set that awaits its y. Hand it to `online.update` once."""
 
-    _bin: Array  # `n_bins` for an x that has none
+    _bin: Array  # `n_bins` or more for an x that has none
     _lower: Array
     _upper: Array
     _forecast: Array

@@ -30,6 +30,7 @@ _FARTHEST_SCALE = 5.0  # in logs
 _RECENT_RATE = 0.03
 _BURST_GAIN = 0.25  # how strongly a burst of misses in any bin widens the sets
 _MOST_STEPS = 2**31 - 1
+_NO_BIN = 2**31 - 1  # It stays none if bins are added while the ticket is out.
 
 
 def _as_step(y: Array, forecast: Array, expected: ExpectedError) -> Step:
@@ -66,7 +67,8 @@ def issue(
     is_bounded = is_sound & is_finite & has_enough & (state.alpha > 0) & (state.alpha < 1) & ~is_at_limit
     line = _interval(state._support.bounds[0], state._support.bounds[1], len(used))
     sets = jax.tree.map(lambda bounded, whole: jnp.where(is_bounded, bounded, whole), state._support.cut(sets), line)
-    return sets, Ticket(own_bin, sets.lower, sets.upper, forecast, expected, state._errors.seen >= _FEWEST_ERRORS)
+    kept_bin = jnp.where(own_bin < n_bins, own_bin, _NO_BIN)
+    return sets, Ticket(kept_bin, sets.lower, sets.upper, forecast, expected, state._errors.seen >= _FEWEST_ERRORS)
 
 
 def _bounded_set(state: State, bin: Array, forecast: Array, expected: ExpectedError, debt: Array, pace: Pace) -> Sets:

@@ -61,7 +61,7 @@ def bin_names(bins: np.ndarray, labels: list[str] | None) -> list[str]:
 
     def name(low: float, high: float) -> str:
         if low == high:
-            return f"{low:.15g}"
+            return repr(float(low)).removesuffix(".0")
         if (low, high) == (-np.inf, np.inf):
             return first_rows if len(bins) > 1 else "all rows"
         return f"{'(' if low == -np.inf else '['}{low:.{digits}g}, {high:.{digits}g})"

@@ -120,7 +120,14 @@ def test_day_by_day_gives_the_sets_of_one_backtest(horizon, ahead, overlap, x, t
     assert_same_sets(frames.backtest(table, "y", "f", **options, state=tmp_path / "job"), whole)
 
 
-def test_so_does_a_job_that_forecasts_several_leads_each_day(rng, tmp_path):
+def test_a_row_without_a_bin_joins_none_that_a_later_day_adds(tmp_path):
+    table = panel([90])
+    table.loc[52:54, "kind"] = None
+    go_on(table[:55], tmp_path / "job")
+    assert_same_sets(go_on(table, tmp_path / "job"), go_on(table, None))
+
+
+def test_a_job_may_forecast_several_leads_each_day(rng, tmp_path):
     table = windows(np.arange(50), 3, rng)
     whole = frames.backtest(table, "y", "f")
     for day in DAYS[[20, *range(21, 30)]]:

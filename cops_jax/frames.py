@@ -128,7 +128,7 @@ def backtest(
         bounds=bounds,
         whole=whole,
     )
-    origin = panels.Origin(lambda row: f"row {row} of the frame, counting from 0,", "{}=")
+    origin = panels.Origin(lambda row: f"row {row} of the frame (counting from 0)", "{}=")
     table, setup, doubts = panels.read_frame(frame, setup, origin, goes_on=state is not None)
     outcome = panels.advance(table, setup, origin, jobs.read_if_there(state), goes_on=state is not None)
     for notice in (*doubts, *outcome.notices):

@@ -11,6 +11,7 @@ from cops_jax._cli.arguments import WHOLE
 from cops_jax._cli.outputs import check_outputs, percent, picture_format, place_for_summary, print_summary, save_picture
 from cops_jax._cli.rows import FileRows, given_hints
 from cops_jax._cli.tables import (
+    Column,
     DateStyle,
     Hints,
     Kind,
@@ -32,6 +33,7 @@ from cops_jax._host.files import replacing
 from cops_jax._host.panels import DailyJob, Origin, Setup
 from cops_jax._host.stored import jobs
 
+_MOST_CODES = 12
 _COUNTS_OF_TIME = {"time", "date", "year", "period", "step", "timestamp", "t", "ds"}
 
 
@@ -46,7 +48,7 @@ def run(arguments: Namespace) -> None:
     outcome = panels.advance(rows.values, setup, origin, earlier, goes_on=arguments.state is not None)
     for notice in outcome.notices:
         note(notice)
-    job = outcome.job._replace(date_forms=rows.date_forms)
+    job = outcome.job._replace(date_forms=outcome.job.date_forms | _telling_forms(rows))
     added = [set_columns(job.sets[outcome.entries])]
 
     with contextlib.ExitStack() as outputs:  # The state is the last to be replaced.
@@ -71,6 +73,18 @@ def run(arguments: Namespace) -> None:
         write_table(None, "csv", rows.table, added, arguments.decimal)
 
 
+def _telling_forms(rows: FileRows) -> dict[str, str | None]:
+    """The forms of dates that show whether day or month comes first. 2023-01-02 and 01/01/2023 do not."""
+    return {
+        name: form
+        for name, form in rows.date_forms.items()
+        if form
+        and rows.values[name].dtype == pl.Datetime
+        and not form.startswith("%Y")
+        and (rows.values[name].dt.day() != rows.values[name].dt.month()).any()
+    }
+
+
 def _origin(table: Table) -> Origin:
     return Origin(lambda row: f"{table.path}, {table.where(row)}", "--{}")
 
@@ -84,8 +98,11 @@ class _Columns(NamedTuple):
         """What the table calls a column that the user gave by any spelling, or by its number."""
         return value_name(self.table, find_column(self.table.path, self.table.names, given), ())
 
+    def column(self, name: str) -> Column:
+        return self.table.columns[find_column(self.table.path, self.table.names, name)].without(self.hints.na)
+
     def of_times(self, name: str) -> Wanted:
-        column = self.table.columns[find_column(self.table.path, self.table.names, name)].without(self.hints.na)
+        column = self.column(name)
         kind = Kind.TIMES if tells_time(column, self.hints) else guess_kind(column, self.hints)
         if kind is Kind.LABELS:
             raise ValueError(f"Column {name!r} holds neither dates nor numbers. For dates, give --date-format.")
@@ -94,15 +111,27 @@ class _Columns(NamedTuple):
     def times(self, name: str) -> pl.Series:
         return read_column(self.table, self.of_times(name), self.hints)
 
+    def of_x(self, name: str) -> Wanted:
+        """A few codes, such as 0, a and b, are labels even if most rows have a number."""
+        if self.earlier is not None and self.earlier.ledger["x"].count():
+            return Wanted(name, Kind.NUMBERS if self.earlier.labels is None else Kind.LABELS)
+        column = self.column(name)
+        if guess_kind(column, self.hints) is not Kind.NUMBERS:
+            return Wanted(name, Kind.ANY)
+        codes = column.clean.drop_nulls().unique()
+        if len(codes) <= _MOST_CODES and codes.str.contains(r"^\p{L}+$").any():
+            note(f"Column {name!r} is read as {len(codes)} categories.")
+            return Wanted(name, Kind.LABELS)
+        return Wanted(name, Kind.NUMBERS)
+
     def wanted(self, setup: Setup) -> list[Wanted]:
         """A column with several parts is read for the first."""
-        x_kind = Kind.ANY if self.earlier is None else Kind.NUMBERS if self.earlier.labels is None else Kind.LABELS
         columns = [
             Wanted(setup.y, Kind.NUMBERS),
             Wanted(setup.forecast, Kind.NUMBERS),
             *(self.of_times(name) for name in (setup.time, setup.cutoff) if name),
             *(Wanted(name, Kind.LABELS) for name in setup.series),
-            Wanted(setup.x or setup.forecast, x_kind),
+            *([self.of_x(setup.x)] if setup.x else []),
         ]
         names = [column.name for column in columns]
         return [columns[names.index(name)] for name in dict.fromkeys(names)]
@@ -124,24 +153,27 @@ def _read(arguments: Namespace, earlier: DailyJob | None) -> tuple[FileRows, Set
         whole=WHOLE[arguments.whole],
     )
     origin = _origin(table)
-    setup = panels.with_usual_names(given, table.names, reader.times)
+    goes_on = arguments.state is not None
+    setup, doubts = panels.with_usual_names(given, table.names, reader.times, origin, goes_on=goes_on)
     if setup != given:
         guessed = {"series": "".join(setup.series), "time": setup.time, "cutoff": setup.cutoff}
         options = [f"--{role} {name}" for role, name in guessed.items() if getattr(setup, role) != getattr(given, role)]
         note(f"The table has the columns of a cross-validation, so it is read as with {' '.join(options)}.")
-    setup = panels.checked_setup(setup, origin, goes_on=arguments.state is not None)
+    setup = panels.checked_setup(setup, origin, goes_on=goes_on)
 
     rows = FileRows.of(table, reader.wanted(setup), hints)
-    if not rows.values[setup.y].count() and arguments.state is None:
+    if not rows.values[setup.y].count() and not goes_on:
         raise ValueError(f"{table.path} has no value of {setup.y!r}. Give a series with some.")
     if given.time is not None and not setup.series and setup.cutoff is None:
         panels.check_order(rows.values, setup, origin)
     if setup.time is None:
-        for notice in panels.doubts_of_order(rows.values, setup, _other_times(reader, setup), origin):
-            note(notice)
-    if arguments.state is None:
+        doubts = panels.doubts_of_order(rows.values, setup, _other_times(reader, setup), origin)
+    for doubt in doubts:
+        note(doubt)
+    if not goes_on:
         rows.complete([setup.y], "not counted")
-    rows.complete(list(dict.fromkeys([setup.forecast, setup.x or setup.forecast])), "given the whole line")
+    fate = "given the whole line" + (", unless they have their sets" if earlier else "")
+    rows.complete(list(dict.fromkeys([setup.forecast, setup.x or setup.forecast])), fate)
     return rows, setup
 
 

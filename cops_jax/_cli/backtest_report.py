@@ -92,7 +92,8 @@ def draw(figure: "Figure", job: DailyJob) -> None:
         y = stream["y"].alias(job.setup.y)
         time = job.setup.time and panels.as_column(stream["time"], job.kind).alias(job.setup.time)
         plot.stream(sets, y, time, job.setup.alpha, ax=ax).set_xlabel("")
+        series = f"{', '.join(job.setup.series)} {stream['series'][0]}".strip()
         lead = f"lead {stream['lead'][0]}" * (job.setup.cutoff is not None)
-        ax.set_title(", ".join(filter(None, [stream["series"][0], lead])), parse_math=False)
+        ax.set_title(", ".join(filter(None, [series, lead])), parse_math=False)
     if len(streams) == 1:
         plot.rolling_coverage(sets, y, time, job.setup.alpha, ax=axes[1])

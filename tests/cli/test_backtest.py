@@ -178,3 +178,17 @@ def test_a_run_that_fails_leaves_the_state_as_it_was(series, tmp_path, capsys):
     assert run(series[:40], tmp_path, *options, "--out", tmp_path / "job") == 2
     assert (tmp_path / "job").read_bytes() == before
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job", "series.csv"]
+
+
+def test_a_first_date_that_reads_both_ways_fixes_no_order(series, tmp_path, capsys):
+    series = series[:20].assign(day=series["day"].dt.strftime("%m/%d/%Y"), kind=[None, *series["kind"][1:20]])
+    options = ["--time", "day", "--x", "kind", "--state", tmp_path / "job"]
+    sets_of(series[:1], tmp_path, capsys, *options)
+    assert run(series[1:2], tmp_path, *options) == 2
+    assert "could be swapped" in capsys.readouterr().err
+    assert "19 of 19 rows are new" in sets_of(series[1:], tmp_path, capsys, *options)[1]
+
+
+def test_a_few_codes_are_labels_though_most_are_a_number(series, tmp_path, capsys):
+    _, said = sets_of(series[:80].assign(kind=["0", "0", "0", "a"] * 20), tmp_path, capsys, "--x", "kind")
+    assert re.search(r" 0 60 .* a 20 ", said)

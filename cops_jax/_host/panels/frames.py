@@ -8,7 +8,8 @@ import polars as pl
 
 from cops_jax._base import inputs
 from cops_jax._host.added_columns import giving_way
-from cops_jax._host.panels.rows import Origin, Setup, checked_setup, doubts_of_order, with_usual_names
+from cops_jax._host.panels.rows import doubts_of_order
+from cops_jax._host.panels.setups import Origin, Setup, checked_setup, with_usual_names
 from cops_jax._host.panels.times import as_column
 
 
@@ -23,13 +24,14 @@ def read_frame(frame: Any, given: Setup, origin: Origin, *, goes_on: bool) -> tu
     def values(name: str) -> pl.Series:
         return _as_values(name, columns[name])
 
-    setup = checked_setup(with_usual_names(given, list(columns), values), origin, goes_on=goes_on)
+    setup, doubts = with_usual_names(given, list(columns), values, origin, goes_on=goes_on)
+    setup = checked_setup(setup, origin, goes_on=goes_on)
     read = {name: _as_labels(name, columns[name]) for name in setup.series}
     read |= {name: values(name) for name in (setup.x, setup.time, setup.cutoff) if name and name not in read}
     read |= {name: _as_numbers(name, columns[name]) for name in (setup.y, setup.forecast)}
     table = pl.DataFrame(read)
     if setup.time is not None:
-        return table, setup, []
+        return table, setup, doubts
     dated = [values(name) for name, column in columns.items() if name not in setup.series and _is_dated(column)]
     return table, setup, doubts_of_order(table, setup, [own for own in dated if own.dtype.is_temporal()], origin)
 
@@ -51,6 +53,8 @@ def _columns_of(frame: Any) -> dict[str, Any]:
         raise ValueError("The frame has several columns of one name. Rename all but one.")
     if not len(frame):
         raise ValueError("The frame has no rows. Give at least one.")
+    if isinstance(frame, pl.DataFrame):  # NumPy has no type for them.
+        frame = frame.with_columns(pl.selectors.decimal().cast(pl.Float64))
     levels = [] if isinstance(frame, pl.DataFrame) else enumerate(frame.index.names)
     index = {"index" if name is None else str(name): frame.index.get_level_values(level) for level, name in levels}
     return index | dict(zip(names, inputs.split_columns(frame), strict=True))

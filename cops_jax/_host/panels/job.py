@@ -15,8 +15,9 @@ from cops_jax._host.api.notices import waiting_for
 from cops_jax._host.devices import host_float64, in_numpy
 from cops_jax._host.panels.bins import assign_bins
 from cops_jax._host.panels.ledger import LEDGER, firsts, joined
-from cops_jax._host.panels.rows import Origin, Setup, read_rows
+from cops_jax._host.panels.rows import read_rows
 from cops_jax._host.panels.running import Stream, Stretch, run
+from cops_jax._host.panels.setups import Origin, Setup
 
 _PIECES = 4
 
@@ -61,10 +62,9 @@ def advance(table: pl.DataFrame, setup: Setup, origin: Origin, earlier: DailyJob
     """Give each row of the table its set. Only a job that `goes_on` keeps its streams."""
     rows, kind = read_rows(table, setup, origin)
     if earlier is None:
-        labels: list[str] | None = [] if rows["x"].dtype == pl.String else None
-        earlier = DailyJob(setup, kind, labels, pl.DataFrame(schema=LEDGER), _whole_lines(0), {}, {})
+        earlier = DailyJob(setup, kind, None, pl.DataFrame(schema=LEDGER), _whole_lines(0), {}, {})
     _check_same(setup, kind, earlier, origin)
-    rows, labels = _with_labels_numbered(rows, earlier.labels, setup)
+    rows, labels = _with_labels_numbered(rows, earlier)
     ledger, notices = joined(earlier.ledger, rows, setup, kind, origin)
 
     starts = firsts(ledger)
@@ -82,17 +82,28 @@ def advance(table: pl.DataFrame, setup: Setup, origin: Origin, earlier: DailyJob
     with waiting_for(f"replaying {len(table):,} rows"):
         streams = _run(schedules, earlier.streams, setup, sets, goes_on)
 
-    ledger = _with_progress(ledger, columns["bin"], schedules)
-    notices += origin.counted(
-        ledger.filter(~pl.col("is_issued") & pl.col("forecast").is_not_null()),
-        f"lie further ahead of the last {setup.y!r} than their sets were made for, so those are likely too short. "
-        f"Give a longer {origin.option.format('horizon')}, or past forecasts of each lead with "
-        f"{origin.option.format('cutoff')}." + " A later run makes their sets anew." * goes_on,
-    )
+    ledger = _with_progress(ledger.with_columns(had_arrived="has_arrived"), columns["bin"], schedules)
+    notices += _about_missing_y(ledger, sets, setup, origin, goes_on)
     entries = ledger["row"].arg_sort(nulls_last=True).to_numpy()[: len(table)]
     longest_delay = max(int(schedule.rows.horizon[-1]) for schedule in schedules)
     job = earlier._replace(labels=labels, ledger=ledger.select(*LEDGER), sets=sets, streams=streams)
     return Advanced(job, entries, notices, longest_delay)
+
+
+def _about_missing_y(ledger: pl.DataFrame, sets: Sets, setup: Setup, origin: Origin, goes_on: bool) -> list[str]:
+    option = origin.option.format
+    cure = f"Give a longer {option('horizon')}, or past forecasts of each lead with {option('cutoff')}."
+    notices = origin.counted(
+        ledger.filter(~pl.col("is_issued") & pl.Series(np.isfinite(sets.length)) & pl.col("forecast").is_not_null()),
+        f"lie further ahead of the last {setup.y!r} than their sets were made for, so those are likely too short. "
+        + ("They are made anew once the y before them has come." if goes_on else cure),
+    )
+    passed_over = ledger.filter(pl.col("has_arrived") & ~pl.col("had_arrived") & pl.col("y").is_null())
+    if goes_on and passed_over["entry"].count():
+        notices.append(
+            f"{passed_over['entry'].count():,} row(s) of earlier runs never got their {setup.y!r}, and are not counted."
+        )
+    return notices
 
 
 def _check_same(setup: Setup, kind: str, earlier: DailyJob, origin: Origin) -> None:
@@ -107,13 +118,14 @@ def _check_same(setup: Setup, kind: str, earlier: DailyJob, origin: Origin) -> N
         raise ValueError(f"{setup.time!r} holds {kind}, but held {earlier.kind} in earlier runs. Give those.")
 
 
-def _with_labels_numbered(
-    rows: pl.DataFrame, known: list[str] | None, setup: Setup
-) -> tuple[pl.DataFrame, list[str] | None]:
+def _with_labels_numbered(rows: pl.DataFrame, earlier: DailyJob) -> tuple[pl.DataFrame, list[str] | None]:
     x = rows["x"]
+    known = earlier.labels
+    if not earlier.ledger["x"].count():
+        known = [] if x.dtype == pl.String else None
     if x.count() and (x.dtype == pl.String) != (known is not None):
         kinds = "numbers, and now labels" if known is None else "labels, and now numbers"
-        raise ValueError(f"In earlier runs {setup.x!r} held {kinds}. Give it as before, or start a new state file.")
+        raise ValueError(f"In earlier runs x held {kinds}. Give it as before, or start a new state file.")
     if known is None:
         return rows.with_columns(x.cast(pl.Float64)), None
     x = x.cast(pl.String)

@@ -3,8 +3,9 @@
 import polars as pl
 
 from cops_jax._base import inputs
-from cops_jax._host.panels.rows import KEY, Origin, Setup, series_name
-from cops_jax._host.panels.times import HOUR, evenly, is_at_a_change_of_clocks, shown
+from cops_jax._host.panels.rows import KEY, series_name
+from cops_jax._host.panels.setups import Origin, Setup
+from cops_jax._host.panels.times import DAY, HOUR, evenly, is_at_a_change_of_clocks, shown
 
 STREAM = ["series", "lead"]
 
@@ -25,6 +26,7 @@ LEDGER = {
 
 _ROUNDING = 1e-12  # A spreadsheet keeps 15 digits.
 _RECENT_STEPS = 500
+_FEWEST_STEPS = 3
 _USUAL_QUANTILE = 0.95  # of the steps between times, so that weekends are usual among working days
 _LEEWAY = 1.2  # for months, which differ in length
 
@@ -53,20 +55,19 @@ def joined(
     y = pl.coalesce("y", "new_y")
     if setup.cutoff is not None:  # One row's y serves all forecasts of its time.
         y = y.fill_null(y.max().over("series", "time"))
+    lead = pl.lit(0) if setup.cutoff is None else pl.col("time").rank("dense").over("series", "cutoff")
     both = both.with_columns(
-        *(
-            pl.when(is_issued).then(name).otherwise(pl.coalesce(f"new_{name}", name)).alias(name)
-            for name in ("forecast", "x")
-        ),
+        forecast=pl.when(is_issued).then("forecast").otherwise(pl.coalesce("new_forecast", "forecast")),
+        x=pl.when(is_issued).then("x").otherwise(pl.coalesce("new_x", "x")),
         y=pl.when("has_arrived").then("y").otherwise(y),
         earlier_lead="lead",
-        lead=pl.lit(0, pl.Int64)
-        if setup.cutoff is None
-        else pl.col("time").rank("dense").over("series", "cutoff").cast(pl.Int64),
+        lead=lead.cast(pl.Int64),
     ).sort(*STREAM, "cutoff", "time")
     if len(ledger):
         _refuse_insertions(both, kind, origin)
         notices += _check_gaps(both, setup, kind, origin)
+        newcomers = both.filter(pl.col("entry").is_null().all().over("series"))
+        notices += origin.counted(newcomers, "belong to series that no earlier run has seen.")
     return both.select(*LEDGER, "row", "entry"), notices
 
 
@@ -87,6 +88,18 @@ def _when(row: dict, kind: str) -> str:
 
 
 def _refuse_changes(both: pl.DataFrame, setup: Setup, kind: str, origin: Origin) -> None:
+    if kind == inputs.DATES and setup.cutoff is None:
+        latest = pl.col("time").filter(pl.col("is_issued")).max().over("series")
+        is_in_last_hour = pl.col("is_issued") & (latest - pl.col("time") < HOUR) & (pl.col("time") % DAY > 0)
+        recent = both.filter(is_in_last_hour & (_differs("y") | _differs("forecast")))
+        twice = list(filter(is_at_a_change_of_clocks, recent["time"].unique()))
+        origin.refuse(
+            recent.filter(pl.col("time").is_in(twice)),
+            lambda row: (
+                f"differs from the row that an earlier run had at {_when(row, kind)}, a time that local clocks may "
+                "show twice. Give the rows of both those hours in one table, or write times with their offsets."
+            ),
+        )
     origin.refuse(
         both.filter(_differs("y")),
         lambda row: (
@@ -120,7 +133,13 @@ def _check_gaps(both: pl.DataFrame, setup: Setup, kind: str, origin: Origin) -> 
         before=clock.shift().over(STREAM),
         follows_a_given_row=pl.col("row").shift().over(STREAM).is_not_null(),
     )
-    usual = pl.col("step").filter(~is_new).tail(_RECENT_STEPS).quantile(_USUAL_QUANTILE, "higher").over(STREAM)
+    earlier_steps = pl.col("step").filter(~is_new).tail(_RECENT_STEPS)
+    usual = earlier_steps.quantile(_USUAL_QUANTILE, "higher").over(STREAM)
+    if kind in (inputs.DATES, inputs.ZONED_DATES):  # Three days are usual only after a Friday.
+        rows = rows.with_columns(weekday=pl.col("before") // DAY % 7)
+        on_weekday = earlier_steps.quantile(_USUAL_QUANTILE, "higher").over(*STREAM, "weekday")
+        is_telling = earlier_steps.count().over(*STREAM, "weekday") >= _FEWEST_STEPS
+        usual = pl.when(is_telling).then(on_weekday).otherwise(usual)
     gaps = rows.with_columns(usual=usual).filter(is_new & (pl.col("step") > _LEEWAY * pl.col("usual")))
     if kind == inputs.DATES:  # Local times skip an hour in spring.
         last_skipped = gaps.select(clock - pl.col("usual")).to_series()

@@ -1,53 +1,17 @@
 """A long table as checked rows: each with its series, its time, and what was forecast for it and seen."""
 
-import contextlib
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from cops_jax._base import inputs
-from cops_jax._host.devices import host_float64
+from cops_jax._host.panels.setups import Origin, Setup
 from cops_jax._host.panels.times import NUMBERS, Moments, shown, with_hours_apart
 
 KEY = ["series", "cutoff", "time"]  # These tell one row from another.
 
 _SEPARATOR = "\x1f"  # between the parts of a series' name
-
-
-class Setup(NamedTuple):
-    """The names of a table's columns, and how its sets are made."""
-
-    y: str
-    forecast: str
-    series: tuple[str, ...]
-    time: str | None
-    cutoff: str | None
-    x: str | None
-    bins: int
-    horizon: int
-    alpha: float
-    bounds: tuple[float, float] | None
-    whole: bool | None
-
-
-class Origin(NamedTuple):
-    """How a message names a row of the table, and an option."""
-
-    where: Callable[[int], str]
-    option: str  # such as "--{}"
-
-    def refuse(self, rows: pl.DataFrame, fault: Callable[[dict], str]) -> None:
-        """Raise an error about the first of these rows, if there are any."""
-        if len(rows):
-            row = rows.sort("row").row(0, named=True)
-            raise ValueError(f"{self.where(row['row'])} {fault(row)}")
-
-    def counted(self, rows: pl.DataFrame, what: str) -> list[str]:
-        """A notice about these rows, if there are any."""
-        places = rows["row"].drop_nulls().to_numpy()
-        return [f"{len(places):,} row(s) {what} The first is {self.where(int(places.min()))}."] if len(places) else []
 
 
 def series_name(key: str) -> str:
@@ -58,27 +22,9 @@ def series_names(keys: pl.Expr) -> pl.Expr:
     return keys.str.replace_all(_SEPARATOR, ", ")
 
 
-def _series_key(setup: Setup) -> pl.Expr:
-    return pl.concat_str(setup.series, separator=_SEPARATOR) if setup.series else pl.lit("")
-
-
-@host_float64()
-def checked_setup(setup: Setup, origin: Origin, *, goes_on: bool) -> Setup:
-    """The setup in Python's own numbers, as a file holds it."""
-    option = origin.option.format
-    inputs.as_count(option("horizon"), setup.horizon)
-    inputs.as_count(option("bins"), setup.bins)
-    if setup.y in (setup.forecast, setup.x, setup.time, setup.cutoff, *setup.series):
-        raise ValueError(f"{setup.y!r} is y, which is not known when its set is made. Name other columns beside it.")
-    if setup.time is None and (goes_on or setup.cutoff is not None):
-        needing = option("state" if goes_on else "cutoff")
-        raise ValueError(f"{needing} needs to know each row's time. Name that column with {option('time')}.")
-    low, high = inputs.as_bounds(setup.bounds, np.zeros(1), np.zeros(1, bool)).tolist()
-    return setup._replace(
-        alpha=float(inputs.as_alpha(setup.alpha, scalar=True)),
-        bounds=None if setup.bounds is None else (low, high),
-        whole=inputs.as_whole(setup.whole),
-    )
+def _series_key(table: pl.DataFrame, setup: Setup) -> pl.Expr:
+    parts = [pl.lit(table.get_column(name).alias("part")) for name in setup.series]  # A name could pass for a pattern.
+    return pl.concat_str(parts, separator=_SEPARATOR) if parts else pl.lit("")
 
 
 def read_rows(table: pl.DataFrame, setup: Setup, origin: Origin) -> tuple[pl.DataFrame, str]:
@@ -108,7 +54,8 @@ def read_rows(table: pl.DataFrame, setup: Setup, origin: Origin) -> tuple[pl.Dat
 
 
 def _check_times(rows: pl.DataFrame, setup: Setup, kind: str, origin: Origin) -> None:
-    series, cutoff = (origin.option.format(name) for name in ("series", "cutoff"))
+    series = origin.option.format("series")
+    cutoff = origin.option.format("cutoff")
     origin.refuse(
         rows.filter(~pl.struct(KEY).is_first_distinct()),
         lambda row: (
@@ -148,33 +95,10 @@ def _check_values(rows: pl.DataFrame, setup: Setup, origin: Origin) -> None:
         )
 
 
-def with_usual_names(setup: Setup, names: Sequence[str], read: Callable[[str], pl.Series]) -> Setup:
-    """Fill in the columns that have the names of statsforecast and mlforecast, where they can play those parts."""
-    taken = {setup.y, setup.forecast, setup.x, setup.time, setup.cutoff, *setup.series}
-    free = set(names) - taken
-    with contextlib.suppress(ValueError):
-        if (
-            setup.time is None
-            and "ds" in free
-            and "unique_id" in names
-            and np.isfinite(Moments.of(read("ds")).values).all()
-        ):
-            setup = setup._replace(time="ds")
-        if not setup.series and "unique_id" in free and setup.time == "ds":
-            setup = setup._replace(series=("unique_id",))
-        if setup.cutoff is None and "cutoff" in free and setup.time is not None:
-            time = Moments.of(read(setup.time))
-            cutoff = Moments.of(read("cutoff"))
-            is_a_time = time.kind != NUMBERS or setup.time == "ds"
-            if is_a_time and cutoff.kind == time.kind and (cutoff.values < time.values).all():
-                setup = setup._replace(cutoff="cutoff")
-    return setup
-
-
 def _timed(table: pl.DataFrame, setup: Setup, time: Moments, cutoff: pl.Series | float = 0.0) -> pl.DataFrame:
     """The rows that have a time, with the columns `row` and those of the `KEY`."""
     rows = table.select(
-        row=pl.int_range(pl.len()), series=_series_key(setup), cutoff=cutoff, time=pl.Series(time.values)
+        row=pl.int_range(pl.len()), series=_series_key(table, setup), cutoff=cutoff, time=pl.Series(time.values)
     )
     rows = rows.filter(pl.col("time").is_finite())
     return with_hours_apart(rows) if time.kind == inputs.DATES else rows

@@ -12,6 +12,7 @@ from cops_jax._host.dates import clocks_change_at
 
 NUMBERS = "numbers"
 HOUR = 3600e6
+DAY = 24 * HOUR
 
 _SECOND = 1e6
 _TYPES: dict[str, pl.DataType] = {
@@ -63,7 +64,8 @@ def with_hours_apart(rows: pl.DataFrame) -> pl.DataFrame:
     is_newest_first = rows.select(time.diff().over(window).sign().sum() < 0).item()
     rows = rows.reverse() if is_newest_first else rows
     latest = time.cum_max().over(window)
-    is_suspect = is_repeat & (latest - time < HOUR)
+    has_hours = (time % DAY > 0).any().over(window)  # Some clocks change at midnight, but no day comes twice.
+    is_suspect = is_repeat & has_hours & (latest - time < HOUR)
     suspects = rows.filter(is_suspect)["time"].unique(maintain_order=True)
     repeated = list(itertools.takewhile(is_at_a_change_of_clocks, suspects))  # Any other repeat is an error.
     moved = latest + (HOUR - (latest - time)) / _SECOND

@@ -1,5 +1,6 @@
 """`frames.backtest`: many series, leads, bins and the daily job. `stored/job.cops` is the first 60 days of `panel`."""
 
+import re
 import shutil
 import warnings
 
@@ -112,9 +113,10 @@ def test_day_by_day_gives_the_sets_of_one_backtest(horizon, ahead, overlap, x, t
         today = today[today["day"] > min(last, day - pd.Timedelta(days=overlap + 1))]
         with warnings.catch_warnings(record=True, action="always") as warned:
             found = frames.backtest(today, "y", "f", **options, state=tmp_path / "job")
-        assert all("further ahead" in str(warning.message) for warning in warned)
+        said = " ".join(str(warning.message) for warning in warned)
+        assert not re.search("gap|another forecast|missing when", said)
         is_due = found["day"] <= day + pd.Timedelta(days=horizon)
-        assert warned or is_due.all()
+        assert "further ahead" in said or np.isinf(found["length"][~is_due]).all()
         assert_same_sets(found[is_due], whole.loc[found.index[is_due]])
         last = day
     assert_same_sets(frames.backtest(table, "y", "f", **options, state=tmp_path / "job"), whole)
@@ -173,6 +175,8 @@ def test_what_does_not_follow_from_the_state_is_refused_and_leaves_it_whole(chan
     ("change", "message"),
     [
         (lambda table: table.drop([63, 64]), "follow a gap in time"),
+        (lambda table: table.replace("s2", "S2"), "series that no earlier run has seen"),
+        (lambda table: table.assign(y=table["y"].mask(table.index == 60)), "1 row.s. of earlier runs never got"),
         (lambda table: table.assign(f=table["f"] + 1), "another forecast or x than when their sets were made"),
     ],
 )
@@ -202,6 +206,43 @@ def test_the_calendars_own_steps_are_no_gaps(times, tmp_path):
     table = panel([41]).assign(day=times)
     go_on(table[:40], tmp_path / "job")
     assert np.isfinite(go_on(table[40:], tmp_path / "job")["length"]).all()
+
+
+def test_a_missed_working_day_is_a_gap_though_a_weekend_is_longer(tmp_path):
+    table = panel([44]).assign(day=pd.bdate_range("2021-01-04", periods=44))
+    go_on(table[:41], tmp_path / "job")
+    with pytest.raises(ValueError, match="leaves a gap"):
+        go_on(table[43:], tmp_path / "job")
+
+
+def test_the_second_of_two_local_hours_is_not_taken_for_the_first(tmp_path):
+    hours = pd.date_range(end="2023-10-29 03:00", periods=42, freq="h", tz="Europe/Berlin").tz_localize(None)
+    table = panel([42]).assign(day=hours)
+    go_on(table[:40], tmp_path / "job")
+    with pytest.raises(ValueError, match="may show twice"):
+        go_on(table[40:], tmp_path / "job")
+    assert_same_sets(go_on(table[39:], tmp_path / "job"), go_on(table, None)[39:])
+
+
+def test_no_day_comes_twice_though_some_clocks_change_at_midnight():
+    table = panel([3]).assign(day=pd.to_datetime(["2023-11-04", "2023-11-05", "2023-11-05"]))
+    with pytest.raises(ValueError, match="repeats 'day'"):
+        frames.backtest(table, "y", "f", time="day")
+
+
+def test_a_faulty_cutoff_is_never_dropped_in_silence(rng):
+    table = windows(7 * np.arange(5), 7, rng)
+    with pytest.raises(ValueError, match=r"row 3 .* has no 'cutoff'"):
+        frames.backtest(table.assign(cutoff=table["cutoff"].mask(table.index == 3)), "y", "f")
+    with pytest.warns(UserWarning, match="'cutoff' is not used"):
+        found = frames.backtest(table.drop(columns="unique_id").assign(cutoff=DAYS[0]), "y", "f", time="ds")
+    assert "lead" not in found
+
+
+def test_odd_names_and_types_are_taken():
+    table = pl.from_pandas(panel([30, 30]).round({"y": 2}))
+    odd = table.rename({"shop": "*"}).with_columns(pl.col("y").cast(pl.String).cast(pl.Decimal(10, 2)))
+    assert_same_sets(frames.backtest(odd, "y", "f", series="*"), frames.backtest(table, "y", "f", series="shop"))
 
 
 def test_another_file_is_never_taken_for_a_state_or_replaced(job, tmp_path):

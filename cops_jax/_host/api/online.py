@@ -1,22 +1,14 @@
-"""`online.init`, `online.predict`, `online.update` and `online.backtest`.
-
-A series is refused if the stream's precision would blur its errors y - forecast. One step cannot show that, so plain
-calls keep the latest steps as they were given. They are no part of a state or a ticket:
-copies, pickles and files hold none.
-"""
+"""`online.init`, `online.predict`, `online.update` and `online.backtest`."""
 
 import dataclasses
-import warnings
-import weakref
 from collections.abc import Iterable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from cops_jax._base import in_place, inputs, padded_size, resized, stack, to_device, to_numpy
+from cops_jax._base import inputs, padded_size, resized, stack, to_device, to_numpy
 from cops_jax._base.inputs import AnyArray, ArrayLike
 from cops_jax._core.bands import Boxes, Labels, Partition, Whole
 from cops_jax._core.level_sets import Sets
@@ -33,12 +25,16 @@ from cops_jax._core.online import (
     resolve,
 )
 from cops_jax._host.api.covariates import check_partition, warn_of_unseen_labels
-from cops_jax._host.api.notices import awaited, hint
-
-_STEPS_PER_CHECK = 8
-_BLOCK = 128  # steps that are judged together
-_LENIENCE = 8  # Values may move by 4% of the errors' range, which adds about a fifth to a set's length.
-_NOISE = 64 * np.finfo(np.float64).eps  # Errors within this share of y are equal but for float64's own rounding.
+from cops_jax._host.api.notices import awaited
+from cops_jax._host.api.stream_values import (
+    check_bounds,
+    check_series,
+    check_step,
+    in_precision,
+    keep_forecast,
+    rounded,
+    warn_of_far_steps,
+)
 
 
 class _UnlessTheStateHasOne(int):
@@ -115,7 +111,7 @@ def predict(state: State, x: Any, forecast: ArrayLike, *, waiting: Iterable[Tick
         x = x.reshape(1, -1) if hasattr(x, "reshape") else [x]
     rows = _as_x(state.partition, x, 1)
     forecast = _as_one("forecast", forecast)
-    sets, ticket = issue(_without_codes(state), rows[0], _in_precision(forecast, state), _lines(state, waiting))
+    sets, ticket = issue(_without_codes(state), rows[0], in_precision(forecast, state), _lines(state, waiting))
     keep_forecast(ticket, forecast)
     return sets, ticket
 
@@ -133,8 +129,8 @@ def update(state: State, ticket: Ticket, y: ArrayLike) -> State:
     if ticket._bin.ndim:
         raise ValueError("This is a batch of tickets. Hand in one at a time, or use update inside jax.vmap.")
     y = _as_one("y", y)
-    _check_bounds(y, state)
-    found = resolve(_without_codes(state), ticket, *_rounded(y, state))
+    check_bounds(y, state)
+    found = resolve(_without_codes(state), ticket, *rounded(y, state))
     after = dataclasses.replace(found, partition=state.partition)
     check_step(state, after, ticket, y)
     return after
@@ -179,14 +175,14 @@ def backtest(
         _check_state(state)
         if horizon is _DEFAULT_HORIZON:
             delay = None if inputs.is_traced(state.horizon) else int(to_numpy(state.horizon))
-    _check_bounds(y, state)
-    _warn_of_far_steps(y, forecast, delay)
+    check_bounds(y, state)
+    warn_of_far_steps(y, forecast, delay)
     delay = delay and min(delay, max(len(y), 1))
     finite = np.isfinite(y) if isinstance(y, np.ndarray) else None
     if finite is not None and finite.any():
         inputs.check_precision("y", y[finite], state.alpha.dtype)
     check_series(y, forecast, state.alpha.dtype)
-    series = _as_x(state.partition, x, len(y)), *_rounded(y, state), _in_precision(forecast, state)
+    series = _as_x(state.partition, x, len(y)), *rounded(y, state), in_precision(forecast, state)
     if not (len(y) and inputs.is_traced(state, series)):
         series = resized(series, padded_size(len(y)), np.nan)  # Such steps change nothing.
     sets, last = awaited(f"replaying {len(y):,} steps", lambda: replay(_without_codes(state), *series, horizon=delay))
@@ -243,100 +239,3 @@ def _as_one(name: str, value: Any) -> AnyArray:
             "steps backtest."
         )
     return array.reshape(())
-
-
-def _in_precision(values: AnyArray, state: State) -> AnyArray:
-    with np.errstate(over="ignore"):
-        return inputs.as_floats(values, state.alpha.dtype)
-
-
-def _rounded(y: AnyArray, state: State) -> tuple[AnyArray, AnyArray]:
-    """y in the state's precision, and what that took from it, of which only the sign is kept."""
-    near = _in_precision(y, state)
-    if isinstance(y, np.ndarray):
-        near = np.where(np.abs(near) < np.finfo(near.dtype).tiny, 0, near)  # XLA takes these for 0.
-    return near, in_place(_side_of, y, near)
-
-
-def _side_of(xp: ModuleType, y: AnyArray, near: AnyArray) -> AnyArray:
-    back = near.astype(y.dtype) if xp is not np else near
-    return xp.asarray((y > back).astype(near.dtype) - (y < back).astype(near.dtype))
-
-
-def _check_bounds(y: AnyArray, state: State) -> None:
-    if inputs.is_traced(y, state._support.limits):
-        return
-    limits = to_numpy(state._support.limits)
-    if np.abs(limits).min() < np.finfo(limits.dtype).max:
-        low, high = jax.tree.map(to_numpy, state._support).bounds
-        values = np.atleast_1d(to_numpy(y)).astype(np.float64)
-        where = " at step {row}" * y.ndim
-        message = f"y is {{value}}{where}, outside bounds=({low:g}, {high:g}). Correct it, or start with wider ones."
-        inputs.reject_rows((values < low) | (values > high), None, values, message)
-
-
-def _warn_of_far_steps(y: AnyArray, forecast: AnyArray, horizon: int | None) -> None:
-    if horizon is None or not (isinstance(y, np.ndarray) and isinstance(forecast, np.ndarray)):
-        return
-    observed = np.flatnonzero(~np.isnan(y))
-    if len(observed) and (far := np.isfinite(forecast[observed[-1] + horizon + 1 :]).sum()):
-        hint(
-            f"The last {far:,} step(s) lie more than {horizon} after the last y. Their sets are made for a horizon of "
-            f"{horizon}, so they are likely too short. Backtest forecasts of each lead at its own horizon."
-        )
-
-
-class _WatchedStep(NamedTuple):
-    y: float
-    forecast: float
-
-
-class _Watch(NamedTuple):
-    """The steps of the latest block."""
-
-    steps: tuple[_WatchedStep, ...] = ()
-    is_first: bool = True
-
-
-_forecasts: weakref.WeakKeyDictionary[Ticket, float] = weakref.WeakKeyDictionary()
-_watches: weakref.WeakKeyDictionary[State, _Watch] = weakref.WeakKeyDictionary()
-
-
-def check_series(y: AnyArray, forecast: AnyArray, dtype: np.dtype) -> None:
-    """Refuse a series whose errors y - forecast a cast to `dtype` would blur."""
-    if not (isinstance(y, np.ndarray) and isinstance(forecast, np.ndarray)) or dtype == np.float64:
-        return
-    is_known = (np.abs(y) <= np.finfo(dtype).max) & (np.abs(forecast) <= np.finfo(dtype).max)
-    if not is_known.any():
-        return
-    y = y[is_known]
-    forecast = forecast[is_known]
-    y = y.astype(np.float64)
-    span = np.ptp(np.quantile(y - forecast, [0.01, 0.99]))
-    if min(span, np.ptp(y)) > _NOISE * np.median(np.abs(y)):
-        inputs.check_precision("y", y, dtype, detail=_LENIENCE * span)
-
-
-def keep_forecast(ticket: Ticket, forecast: AnyArray) -> None:
-    if isinstance(forecast, np.ndarray) and not inputs.is_traced(ticket):
-        _forecasts[ticket] = float(forecast)
-
-
-def check_step(before: State, after: State, ticket: Ticket, y: AnyArray) -> None:
-    """Add a step to those that the state `before` had seen. Only a stream that has just begun is stopped."""
-    steps, is_first = _watches.get(before, _Watch())
-    if isinstance(y, np.ndarray) and ticket in _forecasts:
-        steps = (*steps, _WatchedStep(float(y), _forecasts[ticket]))
-        if len(steps) % (_STEPS_PER_CHECK if is_first else _BLOCK) == 0:
-            _check_block(steps, before.alpha.dtype, refuse=is_first)
-    _watches[after] = _Watch(steps, is_first) if len(steps) < _BLOCK else _Watch(is_first=False)
-
-
-def _check_block(steps: tuple[_WatchedStep, ...], dtype: np.dtype, refuse: bool) -> None:
-    y, forecast = np.array(steps).T
-    try:
-        check_series(y, forecast, dtype)
-    except ValueError as error:
-        if refuse:
-            raise
-        warnings.warn(f"In the last {len(steps)} steps, {error}", stacklevel=4)

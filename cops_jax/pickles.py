@@ -15,7 +15,7 @@ __all__ = ["restore"]
 
 State: TypeAlias = dict[str, Any]
 
-VERSION = 3  # Earlier versions differ only in that an estimator has fewer fields, which `_legacy` fills in.
+VERSION = 3  # In earlier versions an estimator and a stream's state have fewer fields, which their readers fill in.
 PART = "_cops_jax"  # In the state of an estimator, the key under which each part has its name.
 
 _readers: dict[str, Callable[[State], Any]] = {}

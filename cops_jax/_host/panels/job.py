@@ -146,7 +146,8 @@ def _bins(columns: dict[str, np.ndarray], spans: list[tuple[int, int]], count: i
 def _numbered(bins: np.ndarray) -> np.ndarray:
     """Number a stream's bins in the order of their first rows, so that later rows change no number."""
     has_one = ~np.isnan(bins[:, 0])
-    _, first, place = np.unique(bins[has_one].view(np.complex128).ravel(), return_index=True, return_inverse=True)
+    pairs = bins[has_one].view(np.complex128).ravel()  # `unique` is far slower on rows.
+    _, first, place = np.unique(pairs, return_index=True, return_inverse=True)
     numbers = np.full(len(bins), np.nan)
     numbers[has_one] = first.argsort().argsort()[place]
     return numbers
@@ -185,9 +186,8 @@ def _run(
     def run_between(spans: list[tuple[_Schedule, int, int]], *, keeps: bool) -> None:
         spans = [(schedule, start, stop) for schedule, start, stop in spans if start < stop]
         starts = [streams.get(schedule.key, blank) for schedule, _, _ in spans]
-        for place, found, stream in (
-            run(starts, [schedule.stretch(*ends) for schedule, *ends in spans]) if spans else ()
-        ):
+        stretches = [schedule.stretch(start, stop) for schedule, start, stop in spans]
+        for place, found, stream in run(starts, stretches):
             schedule, start, stop = spans[place]
             _fill(sets, schedule.first + np.arange(start, stop), found)
             if keeps:

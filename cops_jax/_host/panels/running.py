@@ -40,6 +40,8 @@ class _Timetable(NamedTuple):
 
 def run(streams: Sequence[Stream], stretches: Sequence[Stretch]) -> Iterator[tuple[int, Sets, Stream]]:
     """For each stream, in any order: its place, the sets of its new rows, and where it then stands."""
+    if not streams:
+        return
     most_bins = max(int(np.nanmax(stretch.bin, initial=0)) + 1 for stretch in stretches)
     n_bins = max(most_bins, *(stream.state.partition.n_bins for stream in streams))
     most_waiting = max(int((np.arange(len(stretch.y)) - stretch.known).max()) + 1 for stretch in stretches)

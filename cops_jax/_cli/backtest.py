@@ -49,6 +49,7 @@ def run(arguments: Namespace) -> None:
     for notice in outcome.notices:
         note(notice)
     job = outcome.job._replace(date_forms=outcome.job.date_forms | _telling_forms(rows))
+    described = panels.described(job)
     added = [set_columns(job.sets[outcome.entries])]
 
     with contextlib.ExitStack() as outputs:  # The state is the last to be replaced.
@@ -58,11 +59,11 @@ def run(arguments: Namespace) -> None:
         if state:
             jobs.write(state, job)
         if picture:
-            save_picture(picture, picture_kind, lambda figure: backtest_report.draw(figure, job))
+            save_picture(picture, picture_kind, lambda figure: backtest_report.draw(figure, job, described))
         if out:
             write_table(out, table_kind, rows.table, added, arguments.decimal)
 
-    summary = backtest_report.summary(job, outcome.longest_delay)
+    summary = backtest_report.summary(job, described, outcome.longest_delay)
     print_summary(summary, place_for_summary(arguments.out, prints_table=not out))
     if earlier is not None:
         new = len(job.ledger) - len(earlier.ledger)
@@ -182,8 +183,10 @@ def _other_times(reader: _Columns, setup: Setup) -> list[pl.Series]:
     found = []
     for place, column in enumerate(reader.table.columns):
         name = value_name(reader.table, place, ())
+        if name in (setup.y, setup.forecast, *setup.series):
+            continue
         is_dated = tells_time(column, reader.hints)
-        if name not in (setup.y, setup.forecast, *setup.series) and (is_dated or name.casefold() in _COUNTS_OF_TIME):
+        if is_dated or name.casefold() in _COUNTS_OF_TIME:
             try:
                 found.append(reader.times(name))
             except ValueError as error:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cops_jax._core.level_sets import Sets, possible_part
+from cops_jax._core.level_sets import LINE, Sets, possible_part
 
 _FEWEST_ROWS = 20  # to guess from
 _FEWEST_IN_A_PILE = 5
@@ -21,7 +21,6 @@ _SIZEABLE = 0.25  # a piece, as a share of its set
 _CLEAR_GAP = 0.03  # as a share of the hull
 _OFTEN = 0.1  # as a share of the sets
 _ROUNDING = 1e-12
-_LINE = (-np.inf, np.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Support:
         ends = np.minimum(ends, self.high) if side > 0 else np.maximum(ends, self.low)
         return (side * np.floor(side * ends) if self.is_whole else ends) + 0.0
 
-    def cut(self, sets: Any, line: Any = _LINE) -> Sets:
+    def cut(self, sets: Any, line: Any = LINE) -> Sets:
         """The possible part of each set but the whole line. If it has none, the possible value nearest to it.
 
         Sets that were already cut to some bounds have those as their `line`.
@@ -142,7 +141,7 @@ class Guess:
         return np.append(self.excess, 0)[bins]
 
     def sets(
-        self, ask: Callable[[np.ndarray], Any], alpha: np.ndarray, bins: Callable[[], np.ndarray], line: Any = _LINE
+        self, ask: Callable[[np.ndarray], Any], alpha: np.ndarray, bins: Callable[[], np.ndarray], line: Any = LINE
     ) -> Sets:
         """The queries' sets of possible values. `ask` gives their plain sets at any alpha."""
         found = ask(alpha)

@@ -13,5 +13,5 @@ from cops_jax._core.level_sets.enclosure import (
 )
 from cops_jax._core.level_sets.gaps import Gaps, Union, cut_to, gaps_before
 from cops_jax._core.level_sets.refinement import NODES, level_sets
-from cops_jax._core.level_sets.sets import Sets, both_ends, describe, digits_for, trusted_sets, with_bounds_moving
+from cops_jax._core.level_sets.sets import LINE, Sets, both_ends, describe, digits_for, trusted_sets, with_bounds_moving
 from cops_jax._core.level_sets.spans import Spans, StripDecision, sets_on_spans

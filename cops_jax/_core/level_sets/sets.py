@@ -15,6 +15,8 @@ from cops_jax._base import FieldsAsLeaves, in_place, indexed, sharded_like, to_d
 from cops_jax._base.inputs import AnyArray, ArrayLike, as_array, float_dtype, is_traced, reject_rows
 from cops_jax._core.level_sets.arithmetic import as_ends, cast_toward, combine, mapped, united
 
+LINE = (-np.inf, np.inf)
+
 _FIELDS = "lower", "upper", "merged"
 
 _PRINTED_ROWS = 10

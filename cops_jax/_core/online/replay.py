@@ -38,11 +38,11 @@ def _take(before: Running, turn: Turn) -> tuple[Running, Sets]:
     state = resolve(before.state, arrived, turn.y, turn.rounding)
 
     def lines_in(ticket: Ticket, place: Array) -> Array:
-        return jnp.where(
-            place < len(tickets._bin), lines_among(state, jax.tree.map(lambda leaf: leaf[None], ticket)), 0
-        )
+        counts = lines_among(state, jax.tree.map(lambda leaf: leaf[None], ticket))
+        return jnp.where(place < len(tickets._bin), counts, 0)
 
-    return Running(state, tickets, before.lines + lines_in(ticket, turn.place) - lines_in(arrived, turn.arriving)), sets
+    lines = before.lines + lines_in(ticket, turn.place) - lines_in(arrived, turn.arriving)
+    return Running(state, tickets, lines), sets
 
 
 @heavy_program
@@ -92,8 +92,7 @@ def side_by_side(
         ends = jnp.zeros((len(horizons), running.state._max_intervals), turns.y.dtype)
         return fori_loop(np.int32(0), count, step, (running, trusted_sets(ends, ends, jnp.zeros(len(ends), bool))))
 
-    if len(horizons) == 1:  # `vmap` would turn each slice into a gather.
-        return jax.tree.map(
-            lambda leaf: leaf[None], alone(*jax.tree.map(lambda leaf: leaf[0], (running, turns, horizons)))
-        )
+    if len(horizons) == 1:  # `vmap` would turn each slice into a gather, which is about an eighth slower.
+        only = jax.tree.map(lambda leaf: leaf[0], (running, turns, horizons))
+        return jax.tree.map(lambda leaf: leaf[None], alone(*only))
     return jax.vmap(alone)(running, turns, horizons)

@@ -13,8 +13,6 @@ from jax import Array
 from cops_jax._base import AnyArray, namespace_of
 from cops_jax._core.level_sets import Sets, possible_part, trusted_sets
 
-LINE = np.array([-np.inf, np.inf])
-
 
 class RunningSupport(NamedTuple):
     limits: Array  # [2]: the bounds, with the largest float for none. So all that a state holds is finite.

@@ -15,13 +15,13 @@ import numpy as np
 
 from cops_jax._base import in_place, inputs, to_numpy
 from cops_jax._base.inputs import AnyArray
+from cops_jax._core.level_sets import LINE
 from cops_jax._core.online import State, Ticket
 from cops_jax._host.api.notices import hint
 
 _STEPS_PER_CHECK = 8
 _BLOCK = 128  # steps that are judged together
 _LENIENCE = 8  # Values may move by 4% of the errors' range, which adds about a fifth to a set's length.
-_NO_BOUNDS = (-np.inf, np.inf)
 _NOISE = 64 * np.finfo(np.float64).eps  # Errors within this share of y are equal but for float64's own rounding.
 
 
@@ -46,7 +46,7 @@ def _side_of(xp: ModuleType, y: AnyArray, near: AnyArray) -> AnyArray:
 
 def check_bounds(y: AnyArray, state: State) -> None:
     low, high = _watch_of(state).bounds
-    if (low, high) != _NO_BOUNDS and not inputs.is_traced(y):
+    if (low, high) != LINE and not inputs.is_traced(y):
         values = np.atleast_1d(to_numpy(y)).astype(np.float64)
         where = " at step {row}" * y.ndim
         message = f"y is {{value}}{where}, outside bounds=({low:g}, {high:g}). Correct it, or start with wider ones."
@@ -85,7 +85,7 @@ def _watch_of(state: State) -> _Watch:
     if state in _watches:
         return _watches[state]
     if inputs.is_traced(state._support):
-        return _Watch(_NO_BOUNDS)
+        return _Watch(LINE)
     low, high = jax.tree.map(to_numpy, state._support).bounds.tolist()
     return _watches.setdefault(state, _Watch((low, high)))
 

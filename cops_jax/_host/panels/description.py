@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from cops_jax._core.level_sets import LINE
 from cops_jax._host.panels.bins import bin_names
 from cops_jax._host.panels.job import DailyJob
 from cops_jax._host.panels.ledger import STREAM, firsts
@@ -13,7 +14,7 @@ _BIN = [*STREAM, "bin_low", "bin_high"]
 
 def described(job: DailyJob) -> pl.DataFrame:
     """The ledger, with names for `series` and `bin`, and with each set's `length`, `is_line` and `covered`."""
-    low, high = job.setup.bounds or (-np.inf, np.inf)
+    low, high = job.setup.bounds or LINE
     covered = pl.Series(job.sets.contains(job.ledger["y"].to_numpy()))
     rows = job.ledger.with_columns(
         length=pl.Series(job.sets.length),

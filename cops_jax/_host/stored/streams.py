@@ -10,7 +10,8 @@ import numpy as np
 
 from cops_jax._base import inputs, to_device
 from cops_jax._core.bands import Partition, Whole
-from cops_jax._core.online import LINE, LONGEST_HORIZON, ExpectedError, RunningSupport, State, Ticket, new_state
+from cops_jax._core.level_sets import LINE
+from cops_jax._core.online import LONGEST_HORIZON, ExpectedError, RunningSupport, State, Ticket, new_state
 from cops_jax._host.files import Archive, PathLike, write_archive
 from cops_jax._host.stored import entries
 from cops_jax._host.stored.entries import require
@@ -82,7 +83,7 @@ def state_arrays(state: State) -> dict[str, inputs.AnyArray]:
 
 def _as_at_version_1(partition: Partition, alpha: np.ndarray, window: int, max_intervals: int) -> State:
     """A blank state with a horizon of 1, which guesses nothing about y. So a stored one goes on as it did."""
-    support = RunningSupport.start(LINE.astype(alpha.dtype), guesses_sign=False, is_whole=False)
+    support = RunningSupport.start(np.array(LINE, alpha.dtype), guesses_sign=False, is_whole=False)
     return new_state(partition, alpha, np.array(1, np.int32), support, window, max_intervals)
 
 
@@ -95,8 +96,8 @@ def from_state(stored: Mapping[str, Any]) -> State:
     alpha = stored["alpha"]  # Its shape is that of a batch of states.
     template = _as_at_version_1(Whole(), alpha, 1, stored["max_intervals"])
     blanks = state_arrays(template)
-    added = {name: np.tile(blanks[name], alpha.shape + (1,) * blanks[name].ndim) for name in _SINCE_VERSION_2}
-    added = {name: array for name, array in added.items() if name not in stored}
+    lacking = [name for name in _SINCE_VERSION_2 if name not in stored]
+    added = {name: np.tile(blanks[name], alpha.shape + (1,) * blanks[name].ndim) for name in lacking}
     added = to_device(added) if isinstance(alpha, jax.Array) else added
     return dataclasses.replace(_filled(template, _STATE_ARRAYS, {**stored, **added}), partition=stored["partition"])
 

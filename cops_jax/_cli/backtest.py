@@ -112,6 +112,9 @@ class _Columns(NamedTuple):
     def times(self, name: str) -> pl.Series:
         return read_column(self.table, self.of_times(name), self.hints)
 
+    def texts(self, name: str) -> pl.Series:
+        return self.column(name).text
+
     def of_x(self, name: str) -> Wanted:
         """A few codes, such as 0, a and b, are labels even if most rows have a number."""
         if self.earlier is not None and self.earlier.ledger["x"].count():
@@ -155,7 +158,7 @@ def _read(arguments: Namespace, earlier: DailyJob | None) -> tuple[FileRows, Set
     )
     origin = _origin(table)
     goes_on = arguments.state is not None
-    setup, doubts = panels.with_usual_names(given, table.names, reader.times, origin, goes_on=goes_on)
+    setup, doubts = panels.with_usual_names(given, table.names, reader.times, reader.texts, origin, goes_on=goes_on)
     if setup != given:
         guessed = {"series": "".join(setup.series), "time": setup.time, "cutoff": setup.cutoff}
         options = [f"--{role} {name}" for role, name in guessed.items() if getattr(setup, role) != getattr(given, role)]

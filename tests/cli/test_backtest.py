@@ -192,3 +192,11 @@ def test_a_first_date_that_reads_both_ways_fixes_no_order(series, tmp_path, caps
 def test_a_few_codes_are_labels_though_most_are_a_number(series, tmp_path, capsys):
     _, said = sets_of(series[:80].assign(kind=["0", "0", "0", "a"] * 20), tmp_path, capsys, "--x", "kind")
     assert re.search(r" 0 60 .* a 20 ", said)
+
+
+def test_an_id_for_each_row_names_no_series(series, tmp_path, capsys):
+    expected, _ = sets_of(series[:80], tmp_path, capsys)
+    table = series[:80].rename(columns={"day": "ds"}).assign(unique_id=range(80))
+    for options in ([], ["--time", "ds"]):
+        found, _ = sets_of(table, tmp_path, capsys, *options)
+        np.testing.assert_array_equal(found["lower_1"], expected["lower_1"])

@@ -24,9 +24,13 @@ def read_frame(frame: Any, given: Setup, origin: Origin, *, goes_on: bool) -> tu
     def values(name: str) -> pl.Series:
         return _as_values(name, columns[name])
 
-    setup, doubts = with_usual_names(given, list(columns), values, origin, goes_on=goes_on)
+    @functools.cache
+    def labels(name: str) -> pl.Series:
+        return _as_labels(name, columns[name])
+
+    setup, doubts = with_usual_names(given, list(columns), values, labels, origin, goes_on=goes_on)
     setup = checked_setup(setup, origin, goes_on=goes_on)
-    read = {name: _as_labels(name, columns[name]) for name in setup.series}
+    read = {name: labels(name) for name in setup.series}
     read |= {name: values(name) for name in (setup.x, setup.time, setup.cutoff) if name and name not in read}
     read |= {name: _as_numbers(name, columns[name]) for name in (setup.y, setup.forecast)}
     table = pl.DataFrame(read)

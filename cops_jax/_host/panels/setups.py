@@ -65,7 +65,13 @@ def checked_setup(setup: Setup, origin: Origin, *, goes_on: bool) -> Setup:
 
 
 def with_usual_names(
-    setup: Setup, names: Sequence[str], read: Callable[[str], pl.Series], origin: Origin, *, goes_on: bool
+    setup: Setup,
+    names: Sequence[str],
+    read: Callable[[str], pl.Series],
+    labels: Callable[[str], pl.Series],
+    origin: Origin,
+    *,
+    goes_on: bool,
 ) -> tuple[Setup, list[str]]:
     """Fill in the columns that have the names of statsforecast and mlforecast. Tell of a cutoff that is unused."""
     free = set(names) - {setup.y, setup.forecast, setup.x, setup.time, setup.cutoff, *setup.series}
@@ -76,9 +82,11 @@ def with_usual_names(
         except ValueError:
             return Moments(np.array([np.nan]), NUMBERS)
 
-    if setup.time is None and "ds" in free and "unique_id" in names and np.isfinite(times("ds").values).all():
+    # An id that never repeats names rows, and not series, unless the table is one day's or one window's.
+    has_ids = "unique_id" in names and (goes_on or "cutoff" in names or labels("unique_id").is_duplicated().any())
+    if setup.time is None and "ds" in free and has_ids and np.isfinite(times("ds").values).all():
         setup = setup._replace(time="ds")
-    is_usual = setup.time == "ds" and "unique_id" in names
+    is_usual = setup.time == "ds" and has_ids
     if is_usual and not setup.series and "unique_id" in free:
         setup = setup._replace(series=("unique_id",))
     if setup.cutoff is not None or "cutoff" not in free or setup.time is None:
